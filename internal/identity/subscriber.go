@@ -1,0 +1,72 @@
+package identity
+
+import (
+	"cmp"
+	"net/netip"
+)
+
+// Subscriber is what the network knows of whoever holds an address.
+// Any field can be missing: a phone without a SIM has only an IMEI.
+type Subscriber struct {
+	IMSI   IMSI   `json:"imsi,omitempty"`
+	IMEI   IMEI   `json:"imei,omitempty"`
+	MSISDN MSISDN `json:"msisdn,omitempty"`
+}
+
+// Known reports whether s holds any identity.
+func (s Subscriber) Known() bool { return s != Subscriber{} }
+
+// Same reports whether s and o are provably one subscriber.
+func (s Subscriber) Same(o Subscriber) bool {
+	a, b := s.shared(o)
+	return a != "" && a == b
+}
+
+// Differs reports whether s and o are provably two subscribers. With no kind
+// of identity in common they are neither the same nor different.
+func (s Subscriber) Differs(o Subscriber) bool {
+	a, b := s.shared(o)
+	return a != b
+}
+
+// shared returns the strongest kind of identity that both have.
+func (s Subscriber) shared(o Subscriber) (a, b string) {
+	switch {
+	case s.IMSI != "" && o.IMSI != "":
+		return string(s.IMSI), string(o.IMSI)
+	case s.MSISDN != "" && o.MSISDN != "":
+		return string(s.MSISDN), string(o.MSISDN)
+	case s.IMEI != "" && o.IMEI != "":
+		return string(s.IMEI), string(o.IMEI)
+	}
+	return "", ""
+}
+
+// Or fills the gaps of s from o.
+func (s Subscriber) Or(o Subscriber) Subscriber {
+	return Subscriber{IMSI: cmp.Or(s.IMSI, o.IMSI), IMEI: cmp.Or(s.IMEI, o.IMEI), MSISDN: cmp.Or(s.MSISDN, o.MSISDN)}
+}
+
+// Phone names a phone by what the packet core vouches for: its IPv4 address,
+// or the /64 from which it picks its IPv6 addresses (TS 23.167 K.2.4).
+type Phone struct{ prefix [16]byte }
+
+// PhoneAt returns the phone that sends from addr.
+func PhoneAt(addr netip.Addr) Phone {
+	p := Phone{addr.As16()}
+	if !addr.Unmap().Is4() {
+		clear(p.prefix[8:])
+	}
+	return p
+}
+
+// Bytes returns the phone in a form fit for hashing.
+func (p Phone) Bytes() [16]byte { return p.prefix }
+
+func (p Phone) String() string {
+	addr := netip.AddrFrom16(p.prefix).Unmap()
+	if addr.Is4() {
+		return addr.String()
+	}
+	return addr.String() + "/64"
+}

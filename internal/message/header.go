@@ -1,0 +1,120 @@
+package message
+
+import "strings"
+
+// Header names a header field that the P-CSCF reads or writes, however the
+// sender spelt it. Every other field is Other and passes through unread.
+type Header uint8
+
+// The header fields known by name.
+const (
+	Other Header = iota
+	Accept
+	Allow
+	Authorization
+	CallID
+	Contact
+	ContentLength
+	ContentType
+	CSeq
+	Expires
+	From
+	MaxForwards
+	PAccessNetworkInfo
+	PAssertedIdentity
+	PAssociatedURI
+	Path
+	PCalledPartyID
+	PChargingFunctionAddresses
+	PChargingVector
+	PPreferredIdentity
+	Privacy
+	ProxyRequire
+	Reason
+	RecordRoute
+	Require
+	ResourcePriority
+	RetryAfter
+	Route
+	SecurityClient
+	SecurityVerify
+	SessionExpires
+	To
+	Unsupported
+	Via
+	headerCount
+)
+
+// spellings has the full name of each field, and its compact form if any.
+var spellings = [headerCount]struct{ full, compact string }{
+	Accept:                     {"Accept", ""},
+	Allow:                      {"Allow", ""},
+	Authorization:              {"Authorization", ""},
+	CallID:                     {"Call-ID", "i"},
+	Contact:                    {"Contact", "m"},
+	ContentLength:              {"Content-Length", "l"},
+	ContentType:                {"Content-Type", "c"},
+	CSeq:                       {"CSeq", ""},
+	Expires:                    {"Expires", ""},
+	From:                       {"From", "f"},
+	MaxForwards:                {"Max-Forwards", ""},
+	PAccessNetworkInfo:         {"P-Access-Network-Info", ""},
+	PAssertedIdentity:          {"P-Asserted-Identity", ""},
+	PAssociatedURI:             {"P-Associated-URI", ""},
+	Path:                       {"Path", ""},
+	PCalledPartyID:             {"P-Called-Party-ID", ""},
+	PChargingFunctionAddresses: {"P-Charging-Function-Addresses", ""},
+	PChargingVector:            {"P-Charging-Vector", ""},
+	PPreferredIdentity:         {"P-Preferred-Identity", ""},
+	Privacy:                    {"Privacy", ""},
+	ProxyRequire:               {"Proxy-Require", ""},
+	Reason:                     {"Reason", ""},
+	RecordRoute:                {"Record-Route", ""},
+	Require:                    {"Require", ""},
+	ResourcePriority:           {"Resource-Priority", ""},
+	RetryAfter:                 {"Retry-After", ""},
+	Route:                      {"Route", ""},
+	SecurityClient:             {"Security-Client", ""},
+	SecurityVerify:             {"Security-Verify", ""},
+	SessionExpires:             {"Session-Expires", "x"},
+	To:                         {"To", "t"},
+	Unsupported:                {"Unsupported", ""},
+	Via:                        {"Via", "v"},
+}
+
+var headerByLowerName = func() map[string]Header {
+	names := make(map[string]Header)
+	for h, s := range spellings {
+		names[strings.ToLower(s.full)] = Header(h)
+		names[s.compact] = Header(h)
+	}
+	delete(names, "")
+	return names
+}()
+
+func (h Header) String() string { return spellings[h].full }
+
+// headerNamed finds the field that a token names.
+func headerNamed(name string) Header {
+	var lower [32]byte
+	if len(name) > len(lower) {
+		return Other
+	}
+	for i := range len(name) {
+		c := name[i]
+		if 'A' <= c && c <= 'Z' {
+			c += 'a' - 'A'
+		}
+		lower[i] = c
+	}
+	return headerByLowerName[string(lower[:len(name)])]
+}
+
+// essential reports whether a message cannot be routed or framed without the field.
+func (h Header) essential() bool {
+	switch h {
+	case Via, From, To, CallID, CSeq, ContentLength, MaxForwards:
+		return true
+	}
+	return false
+}

@@ -1,0 +1,235 @@
+// Package message is a proxy's view of a SIP message. sipgo parses and writes
+// the header fields, all of them untyped so that they leave as they came; this
+// package reads the few that routing needs.
+package message
+
+import (
+	"bytes"
+	"iter"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/emiago/sipgo/sip"
+)
+
+// Method is a SIP method. Methods are case-sensitive (RFC 3261 7.1).
+type Method string
+
+// The methods that the P-CSCF treats specially.
+const (
+	ACK      Method = "ACK"
+	BYE      Method = "BYE"
+	CANCEL   Method = "CANCEL"
+	INVITE   Method = "INVITE"
+	MESSAGE  Method = "MESSAGE"
+	OPTIONS  Method = "OPTIONS"
+	PRACK    Method = "PRACK"
+	REGISTER Method = "REGISTER"
+	UPDATE   Method = "UPDATE"
+)
+
+// Message is a request or a response.
+type Message struct {
+	Method Method // for a response, that of its CSeq
+	URI    string // the Request-URI, as written
+	Status Status // zero for a request
+	Phrase string
+	Body   []byte
+
+	// Read once, on arrival. Editing the fields does not change them.
+	CallID  string
+	FromTag string
+	ToTag   string
+	CSeq    uint32
+	Via     Hop // the topmost
+
+	// Flaw says what was cut from a damaged optional field, if anything was.
+	// What is left is safe to forward.
+	Flaw string
+
+	fields []field
+}
+
+type field struct {
+	header Header
+	sip.Header
+}
+
+func newField(h Header, value string) field { return field{h, sip.NewHeader(h.String(), value)} }
+
+// IsRequest reports whether m is a request.
+func (m *Message) IsRequest() bool { return m.Status == 0 }
+
+// Clone returns a copy that can be edited. It shares the body.
+func (m *Message) Clone() *Message {
+	const room = 4 // for the fields that a proxy adds
+	c := *m
+	c.fields = append(make([]field, 0, len(m.fields)+room), m.fields...)
+	return &c
+}
+
+func (m *Message) index(h Header) int {
+	for i := range m.fields {
+		if m.fields[i].header == h {
+			return i
+		}
+	}
+	return -1
+}
+
+// Has reports whether the field is present.
+func (m *Message) Has(h Header) bool { return m.index(h) >= 0 }
+
+// Get returns the whole of the first such field, or "".
+func (m *Message) Get(h Header) string {
+	if i := m.index(h); i >= 0 {
+		return m.fields[i].Value()
+	}
+	return ""
+}
+
+// First returns the first value of a comma-separated field, or "".
+func (m *Message) First(h Header) string {
+	for v := range m.Values(h) {
+		return v
+	}
+	return ""
+}
+
+// Values yields each value of a comma-separated field, on one line or several.
+func (m *Message) Values(h Header) iter.Seq[string] {
+	return func(yield func(string) bool) {
+		for _, f := range m.fields {
+			if f.header != h {
+				continue
+			}
+			for rest := f.Value(); rest != ""; {
+				var v string
+				if v, rest = cutValue(rest); v != "" && !yield(v) {
+					return
+				}
+			}
+		}
+	}
+}
+
+// Lists reports whether a field such as Require has the token, in any case.
+func (m *Message) Lists(h Header, token string) bool {
+	for v := range m.Values(h) {
+		if strings.EqualFold(v, token) {
+			return true
+		}
+	}
+	return false
+}
+
+// Add puts a field last, though ahead of a closing Content-Length.
+func (m *Message) Add(h Header, value string) {
+	i := len(m.fields)
+	if i > 0 && m.fields[i-1].header == ContentLength {
+		i--
+	}
+	m.fields = slices.Insert(m.fields, i, newField(h, value))
+}
+
+// Push puts a value above all others of its field.
+func (m *Message) Push(h Header, value string) {
+	i := m.index(h)
+	if i < 0 {
+		m.Add(h, value)
+		return
+	}
+	m.fields = slices.Insert(m.fields, i, newField(h, value))
+}
+
+// Pop removes the first value of a field.
+func (m *Message) Pop(h Header) { m.ReplaceFirst(h, "") }
+
+// ReplaceFirst replaces the first value of a field; with "" it removes it.
+func (m *Message) ReplaceFirst(h Header, value string) {
+	i := m.index(h)
+	if i < 0 {
+		return
+	}
+	_, rest := cutValue(m.fields[i].Value())
+	if value != "" && rest != "" {
+		value += ", "
+	}
+	if value += rest; value == "" {
+		m.fields = slices.Delete(m.fields, i, i+1)
+		return
+	}
+	m.fields[i].Header = sip.NewHeader(m.fields[i].Name(), value)
+}
+
+// Set makes these the only values of a field, one to a line, where it stood.
+func (m *Message) Set(h Header, values ...string) {
+	i := m.index(h)
+	m.Remove(h)
+	for n, v := range values {
+		if i < 0 {
+			m.Add(h, v)
+		} else {
+			m.fields = slices.Insert(m.fields, i+n, newField(h, v))
+		}
+	}
+}
+
+// Remove deletes every line of these fields.
+func (m *Message) Remove(headers ...Header) {
+	m.fields = slices.DeleteFunc(m.fields, func(f field) bool { return slices.Contains(headers, f.header) })
+}
+
+// RemoveValues deletes the values that match. If none does, the field stays as written.
+func (m *Message) RemoveValues(h Header, match func(string) bool) {
+	for v := range m.Values(h) {
+		if match(v) {
+			m.Set(h, slices.DeleteFunc(slices.Collect(m.Values(h)), match)...)
+			return
+		}
+	}
+}
+
+// SetBody replaces the body.
+func (m *Message) SetBody(contentType string, body []byte) {
+	m.Body = body
+	m.Set(ContentType, contentType)
+	m.Set(ContentLength, strconv.Itoa(len(body)))
+}
+
+// Len returns the size of the message on the wire.
+func (m *Message) Len() int {
+	n := len(m.Method) + len(m.URI) + len("  SIP/2.0\r\n")
+	if !m.IsRequest() {
+		n = len("SIP/2.0 200 \r\n") + len(m.Phrase)
+	}
+	for _, f := range m.fields {
+		n += len(f.Name()) + len(f.Value()) + len(": \r\n")
+	}
+	return n + len("\r\n") + len(m.Body)
+}
+
+// Bytes returns the message as it goes on the wire.
+func (m *Message) Bytes() []byte {
+	b := bytes.NewBuffer(make([]byte, 0, m.Len()))
+	if m.IsRequest() {
+		b.WriteString(string(m.Method))
+		b.WriteByte(' ')
+		b.WriteString(m.URI)
+		b.WriteString(" SIP/2.0\r\n")
+	} else {
+		b.WriteString("SIP/2.0 ")
+		b.Write(strconv.AppendInt(b.AvailableBuffer(), int64(m.Status), 10))
+		b.WriteByte(' ')
+		b.WriteString(m.Phrase)
+		b.WriteString("\r\n")
+	}
+	for _, f := range m.fields {
+		f.StringWrite(b)
+		b.WriteString("\r\n")
+	}
+	b.WriteString("\r\n")
+	b.Write(m.Body)
+	return b.Bytes()
+}

@@ -1,0 +1,242 @@
+package message
+
+import (
+	"bytes"
+	"errors"
+	"strconv"
+	"strings"
+
+	"github.com/emiago/sipgo/sip"
+)
+
+// Limits on a message. Real phones stay under 4 kB and 40 fields.
+const (
+	MaxSize   = 65535
+	MaxFields = 256
+)
+
+// ErrGarbage is the error for bytes that are not a SIP message at all.
+var ErrGarbage = errors.New("not a SIP message")
+
+// Malformed is the error for a SIP message that cannot be used. It comes with
+// as much of the message as could be read, for the sake of an answer.
+type Malformed struct {
+	Status Status
+	Cause  string // never quotes the message
+}
+
+func (e *Malformed) Error() string { return e.Cause }
+
+func badRequest(cause string) error { return &Malformed{BadRequest, cause} }
+
+// Answerable reports whether a response to m can be addressed and is allowed.
+func (m *Message) Answerable() bool {
+	return m != nil && m.IsRequest() && m.Method != ACK && m.Via.Host != ""
+}
+
+var (
+	crlf      = []byte("\r\n")
+	endOfHead = []byte("\r\n\r\n")
+
+	// No typed headers: sipgo would rewrite them, and fail the message on one that it dislikes.
+	parser = sip.NewParser(sip.WithHeadersParsers(nil))
+)
+
+// Parse reads the message in a datagram, and keeps no reference to it.
+func Parse(datagram []byte) (*Message, error) {
+	datagram = bytes.TrimLeft(datagram, "\r\n")
+	end := bytes.Index(datagram, endOfHead)
+	if end < 0 {
+		m, _, err := parseHead(append(bytes.Clone(bytes.TrimRight(datagram, "\r\n")), endOfHead...))
+		if err == nil {
+			err = badRequest("no empty line after the headers")
+		}
+		return m, err
+	}
+	head, body := datagram[:end+len(endOfHead)], datagram[end+len(endOfHead):]
+	m, length, err := parseHead(head)
+	switch {
+	case err != nil:
+		return m, err
+	case length > len(body):
+		return m, badRequest("body shorter than Content-Length")
+	case length < 0:
+		// RFC 3261 18.3. The next hop may be a stream, which needs the field.
+		length = len(body)
+		m.Add(ContentLength, strconv.Itoa(length))
+	}
+	m.Body = bytes.Clone(body[:length])
+	return m, nil
+}
+
+// parseHead reads everything up to and including the empty line. length is
+// the Content-Length, or -1 if there is none to be trusted.
+func parseHead(head []byte) (m *Message, length int, err error) {
+	line, rest, _ := bytes.Cut(head, crlf)
+	m, lineErr := parseStartLine(string(line))
+	if m == nil {
+		return nil, -1, ErrGarbage
+	}
+	fieldsErr := m.parseFields(head, rest)
+	length, lengthErr := m.contentLength()
+	for _, err := range [...]error{lineErr, fieldsErr, m.readEssentials(), lengthErr} {
+		if err != nil {
+			return m, length, err
+		}
+	}
+	return m, length, nil
+}
+
+// parseStartLine does not use sipgo's reading, which rewrites the method and the Request-URI.
+func parseStartLine(line string) (*Message, error) {
+	const version = "SIP/2.0"
+	first, rest, _ := strings.Cut(trim(line), " ")
+	if strings.EqualFold(first, version) {
+		code, phrase, _ := strings.Cut(rest, " ")
+		status, err := strconv.Atoi(code)
+		if err != nil || status < 100 || status > 699 || strings.ContainsAny(phrase, "\r\n") {
+			return nil, ErrGarbage
+		}
+		return &Message{Status: Status(status), Phrase: phrase}, nil
+	}
+	gap := strings.LastIndexByte(rest, ' ')
+	if !isToken(first) || !strings.HasPrefix(strings.ToUpper(rest[gap+1:]), "SIP/") {
+		return nil, ErrGarbage
+	}
+	m := &Message{Method: Method(first), URI: trim(rest[:gap+1])}
+	if !strings.EqualFold(rest[gap+1:], version) {
+		return m, &Malformed{VersionNotSupported, "only SIP/2.0 is spoken"}
+	}
+	if _, ok := ParseURI(m.URI); !ok {
+		return m, badRequest("bad Request-URI")
+	}
+	return m, nil
+}
+
+// parseFields fills m.fields from head, whose lines after the first are rest.
+func (m *Message) parseFields(head, rest []byte) (err error) {
+	parsed, _, parseErr := parser.ParseHeaders(head, false)
+	// sipgo refuses a bare CR but lets a bare LF through inside a value.
+	if parseErr != nil || bytes.Count(head, crlf[:1]) != bytes.Count(head, crlf[1:]) {
+		head, err = m.mend(rest)
+		if parsed, _, parseErr = parser.ParseHeaders(head, false); parseErr != nil {
+			return badRequest("unreadable headers")
+		}
+	}
+	list, ok := parsed.(interface{ Headers() []sip.Header })
+	if !ok {
+		return badRequest("unreadable headers")
+	}
+	headers := list.Headers()
+	if len(headers) > MaxFields {
+		headers, err = headers[:MaxFields], &Malformed{MessageTooLarge, "too many headers"}
+	}
+	m.fields = make([]field, 0, len(headers)+4)
+	for _, h := range headers {
+		if !isToken(h.Name()) {
+			m.Flaw = "header name is not a token"
+			continue
+		}
+		m.fields = append(m.fields, field{headerNamed(h.Name()), h})
+	}
+	return err
+}
+
+// mend returns a head that sipgo can parse: a stand-in start line, no line
+// without a colon, and nothing that follows a bare CR or LF in its line. A
+// laxer parser downstream would take that text for a header of its own.
+func (m *Message) mend(lines []byte) (head []byte, err error) {
+	head = append(make([]byte, 0, len(lines)+32), "SIP/2.0 200 OK\r\n"...)
+	var current Header
+	dropping := true // a continuation needs a line to continue
+	for line := range bytes.SplitSeq(bytes.TrimSuffix(lines, endOfHead), crlf) {
+		cut := bytes.IndexAny(line, "\r\n")
+		if cut >= 0 {
+			line = line[:cut]
+		}
+		if len(line) == 0 || (line[0] != ' ' && line[0] != '\t') {
+			name, _, hasColon := bytes.Cut(line, []byte(":"))
+			current, dropping = headerNamed(string(bytes.TrimSpace(name))), !hasColon
+		}
+		if dropping {
+			m.Flaw = "header line without a colon"
+			continue
+		}
+		head = append(append(head, line...), crlf...)
+		if cut >= 0 {
+			m.Flaw, dropping = "bare line break in a header", true
+			if current.essential() {
+				err = badRequest("bare line break in " + current.String())
+			}
+		}
+	}
+	return append(head, crlf...), err
+}
+
+func (m *Message) contentLength() (int, error) {
+	length := -1
+	for _, f := range m.fields {
+		if f.header != ContentLength {
+			continue
+		}
+		n, err := strconv.ParseUint(f.Value(), 10, 31)
+		if err != nil || (length >= 0 && int(n) != length) {
+			return -1, badRequest("bad Content-Length")
+		}
+		length = int(n)
+	}
+	return length, nil
+}
+
+// readEssentials reads and checks the fields that every message has (RFC 3261 8.1.1).
+func (m *Message) readEssentials() error {
+	via, _ := cutValue(m.Get(Via))
+	m.Via, _ = parseHop(via)
+	m.CallID = m.Get(CallID)
+	from, to := ParseAddress(m.Get(From)), ParseAddress(m.Get(To))
+	m.FromTag, m.ToTag = from.Params.Get("tag"), to.Params.Get("tag")
+
+	var count [headerCount]int
+	for _, f := range m.fields {
+		count[f.header]++
+	}
+	for _, h := range [...]Header{From, To, CallID, CSeq, MaxForwards} {
+		if count[h] > 1 {
+			return badRequest("more than one " + h.String())
+		}
+		if count[h] == 0 && h != MaxForwards {
+			return badRequest("missing " + h.String())
+		}
+	}
+	switch {
+	case m.Via.Host == "":
+		return badRequest("missing or bad Via")
+	case m.CallID == "":
+		return badRequest("bad Call-ID")
+	case from.URI == "":
+		return badRequest("bad From")
+	case to.URI == "":
+		return badRequest("bad To")
+	}
+	if count[MaxForwards] == 1 {
+		if _, err := strconv.ParseUint(m.Get(MaxForwards), 10, 31); err != nil {
+			return badRequest("bad Max-Forwards")
+		}
+	}
+	return m.readCSeq()
+}
+
+func (m *Message) readCSeq() error {
+	value := m.Get(CSeq)
+	gap := max(strings.IndexAny(value, " \t"), 0)
+	n, err := strconv.ParseUint(value[:gap], 10, 32)
+	method := Method(trim(value[gap:]))
+	if err != nil || !isToken(string(method)) {
+		return badRequest("bad CSeq")
+	}
+	if m.IsRequest() && method != m.Method {
+		return badRequest("CSeq names another method")
+	}
+	m.CSeq, m.Method = uint32(n), method
+	return nil
+}

@@ -1,0 +1,49 @@
+package message
+
+// Status is a SIP status code.
+type Status int
+
+// The statuses that the P-CSCF sends or acts on.
+const (
+	Trying                 Status = 100
+	OK                     Status = 200
+	AlternativeService     Status = 380
+	BadRequest             Status = 400
+	Forbidden              Status = 403
+	NotFound               Status = 404
+	RequestTimeout         Status = 408
+	BadExtension           Status = 420
+	TemporarilyUnavailable Status = 480
+	NoSuchCall             Status = 481
+	TooManyHops            Status = 483
+	RequestTerminated      Status = 487
+	ServerInternalError    Status = 500
+	ServiceUnavailable     Status = 503
+	VersionNotSupported    Status = 505
+	MessageTooLarge        Status = 513
+)
+
+var phrases = map[Status]string{
+	Trying:                 "Trying",
+	OK:                     "OK",
+	AlternativeService:     "Alternative Service",
+	BadRequest:             "Bad Request",
+	Forbidden:              "Forbidden",
+	NotFound:               "Not Found",
+	RequestTimeout:         "Request Timeout",
+	BadExtension:           "Bad Extension",
+	TemporarilyUnavailable: "Temporarily Unavailable",
+	NoSuchCall:             "Call/Transaction Does Not Exist",
+	TooManyHops:            "Too Many Hops",
+	RequestTerminated:      "Request Terminated",
+	ServerInternalError:    "Server Internal Error",
+	ServiceUnavailable:     "Service Unavailable",
+	VersionNotSupported:    "Version Not Supported",
+	MessageTooLarge:        "Message Too Large",
+}
+
+// Provisional reports whether s is 1xx.
+func (s Status) Provisional() bool { return s/100 == 1 }
+
+// Success reports whether s is 2xx.
+func (s Status) Success() bool { return s/100 == 2 }

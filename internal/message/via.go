@@ -1,0 +1,51 @@
+package message
+
+import (
+	"net/netip"
+	"slices"
+	"strconv"
+	"strings"
+)
+
+// Hop is one Via value (RFC 3261 20.42).
+type Hop struct {
+	Host   string
+	Port   uint16 // the default port if none is written
+	Branch string
+	Params Params
+}
+
+func parseHop(value string) (Hop, bool) {
+	head, params := cutBare(value, ';')
+	_, head, _ = strings.Cut(head, "/")
+	_, head, _ = strings.Cut(head, "/")
+	head = trim(head)
+	gap := strings.IndexAny(head, " \t")
+	if gap < 0 {
+		return Hop{}, false
+	}
+	host, port, ok := splitHostPort(trim(head[gap:]))
+	if !ok {
+		return Hop{}, false
+	}
+	return Hop{Host: host, Port: portOrDefault(port), Branch: Params(params).Get("branch"), Params: Params(params)}, true
+}
+
+// PushVia puts a Via at the very top.
+func (m *Message) PushVia(value string) {
+	m.fields = slices.Insert(m.fields, 0, newField(Via, value))
+}
+
+// StampVia records in the top Via where the request really came from
+// (RFC 3261 18.2.1, RFC 3581), in place of anything the sender claimed.
+func (m *Message) StampVia(source netip.AddrPort) {
+	rport := m.Via.Params.Has("rport")
+	if addr, _ := hostAddr(m.Via.Host); addr == source.Addr() && !rport && !m.Via.Params.Has("received") {
+		return
+	}
+	via := Without(Without(m.First(Via), "received"), "rport") + ";received=" + source.Addr().WithZone("").String()
+	if rport {
+		via += ";rport=" + strconv.Itoa(int(source.Port()))
+	}
+	m.ReplaceFirst(Via, via)
+}

@@ -1,0 +1,206 @@
+// Package transaction has the four state machines of RFC 3261 section 17, as
+// RFC 6026 corrects them. A Layer belongs to one goroutine: it has no locks,
+// starts nothing, and knows time only from its timer queue.
+package transaction
+
+import (
+	crand "crypto/rand"
+	"hash/maphash"
+	"math/rand/v2"
+	"net/netip"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/pcscf/pcscf/internal/identity"
+	"github.com/pcscf/pcscf/internal/message"
+	"github.com/pcscf/pcscf/internal/timer"
+	"github.com/pcscf/pcscf/internal/transport"
+)
+
+// The timer values of RFC 3261 table 4.
+const (
+	T1      = 500 * time.Millisecond
+	T2      = 4 * time.Second
+	T4      = 5 * time.Second
+	Timeout = 64 * T1 // timers B, D, F, H, J, L and M
+)
+
+const magicCookie = "z9hG4bK"
+
+type state uint8
+
+const (
+	trying state = iota // also Calling
+	proceeding
+	accepted
+	completed
+	confirmed
+	terminated
+)
+
+// Sender is the transport layer as transactions see it.
+type Sender interface {
+	// Send queues data. If it cannot be delivered and client is not nil, the
+	// sender later calls client.TransportError on the layer's goroutine.
+	Send(to transport.Flow, data []byte, client *Client)
+}
+
+// Layer holds the transactions of one goroutine.
+type Layer struct {
+	timers *timer.Queue
+	sender Sender
+	timerC time.Duration
+
+	servers    map[serverKey]*Server
+	clients    map[clientKey]*Client
+	unanswered int
+	seeds      [2]maphash.Seed
+	random     *rand.ChaCha8
+}
+
+// NewLayer returns an empty layer. timerC is how long an INVITE may go without
+// a response once it has had a provisional one (RFC 3261 16.6 step 11).
+func NewLayer(timers *timer.Queue, sender Sender, timerC time.Duration) *Layer {
+	var seed [32]byte
+	_, _ = crand.Read(seed[:]) // never fails
+	return &Layer{
+		timers: timers, sender: sender, timerC: timerC,
+		servers: map[serverKey]*Server{}, clients: map[clientKey]*Client{},
+		seeds:  [2]maphash.Seed{maphash.MakeSeed(), maphash.MakeSeed()},
+		random: rand.NewChaCha8(seed),
+	}
+}
+
+// Len returns the number of transactions.
+func (l *Layer) Len() int { return len(l.servers) + len(l.clients) }
+
+// Unanswered returns the number of requests that still wait for a final response.
+func (l *Layer) Unanswered() int { return l.unanswered }
+
+// NewTag returns an unguessable token, for tags and other identifiers.
+func (l *Layer) NewTag() string { return strconv.FormatUint(l.random.Uint64(), 36) }
+
+// serverKey is a 128-bit keyed hash, so that a finished transaction keeps none
+// of its request's text.
+type serverKey [2]uint64
+
+// tag returns the To tag of the transaction's own responses.
+func (k serverKey) tag() string { return strconv.FormatUint(k[0], 36) }
+
+// keyOf matches as RFC 3261 17.2.3 does, and on more. Call-ID, From tag and
+// CSeq tell apart the requests of a sender that reuses branches. The sender's
+// address keeps one phone from cancelling or answering for another.
+func (l *Layer) keyOf(req *message.Message, method message.Method, from transport.Flow) serverKey {
+	id := struct {
+		branch, host, callID, fromTag string
+		method                        message.Method
+		sender                        identity.Phone
+		cseq                          uint32
+		port                          uint16
+		side                          transport.Side
+	}{
+		req.Via.Branch, req.Via.Host, req.CallID, req.FromTag, method,
+		identity.PhoneAt(from.Remote.Addr()), req.CSeq, req.Via.Port, from.Side,
+	}
+	return serverKey{maphash.Comparable(l.seeds[0], id), maphash.Comparable(l.seeds[1], id)}
+}
+
+type clientKey struct {
+	branch uint64
+	cancel bool // a CANCEL shares the branch of its INVITE
+}
+
+func branchText(branch uint64) string { return magicCookie + strconv.FormatUint(branch, 36) }
+
+// Absorb reports whether the request belongs to a transaction that exists: a
+// retransmission, or the ACK for a failure.
+func (l *Layer) Absorb(req *message.Message, from transport.Flow) bool {
+	method := req.Method
+	if method == message.ACK {
+		method = message.INVITE
+	}
+	s := l.servers[l.keyOf(req, method, from)]
+	switch {
+	case s == nil:
+		return false
+	case req.Method == message.ACK:
+		return s.acknowledged()
+	}
+	s.repeated(req, from)
+	return true
+}
+
+// Invite returns the transaction that a CANCEL names, or nil (RFC 3261 9.2).
+func (l *Layer) Invite(cancel *message.Message, from transport.Flow) *Server {
+	return l.servers[l.keyOf(cancel, message.INVITE, from)]
+}
+
+// Deliver gives a response to its client transaction, and reports whether it
+// has one. A proxy drops the others (RFC 6026 7.3).
+func (l *Layer) Deliver(res *message.Message, from transport.Flow) bool {
+	branch, err := strconv.ParseUint(strings.TrimPrefix(res.Via.Branch, magicCookie), 36, 64)
+	c := l.clients[clientKey{branch, res.Method == message.CANCEL}]
+	if err != nil || c == nil || !c.expects(res, from) {
+		return false
+	}
+	c.receive(res)
+	return true
+}
+
+// SendAck sends the ACK for a 2xx, which has no transaction. Its branch
+// follows from the one it came with, so that a repeat looks like a repeat.
+func (l *Layer) SendAck(ack *message.Message, to transport.Flow) {
+	ack.PushVia(to.Via(branchText(l.keyOf(ack, message.ACK, to)[0])))
+	l.sender.Send(to, ack.Bytes(), nil)
+}
+
+// Answer responds without keeping state (RFC 3261 8.2.7). edit completes the response.
+func (l *Layer) Answer(req *message.Message, from transport.Flow, status message.Status, edit func(*message.Message)) {
+	req.StampVia(from.Remote)
+	res := req.Reply(status, l.keyOf(req, req.Method, from).tag())
+	edit(res)
+	l.sender.Send(replyFlow(req, from), res.Bytes(), nil)
+}
+
+// replyFlow returns where responses go (RFC 3261 18.2.2, RFC 3581). The host
+// is always the sender's: maddr would make the node a reflector.
+func replyFlow(req *message.Message, from transport.Flow) transport.Flow {
+	switch {
+	case from.Reliable():
+		from.Listens = req.Via.Port
+	case !req.Via.Params.Has("rport"):
+		from.Remote = netip.AddrPortFrom(from.Remote.Addr(), req.Via.Port)
+	}
+	return from
+}
+
+// backoff times the retransmissions of a message, and the end of them.
+type backoff struct {
+	timer    timer.Timer
+	interval time.Duration // zero: no retransmission
+	deadline time.Duration
+}
+
+func (b *backoff) start(q *timer.Queue, interval, limit time.Duration, h timer.Handler) {
+	b.interval, b.deadline = interval, q.Now()+limit
+	b.schedule(q, h)
+}
+
+func (b *backoff) schedule(q *timer.Queue, h timer.Handler) {
+	wait := b.deadline - q.Now()
+	if b.interval > 0 {
+		wait = min(wait, b.interval)
+	}
+	q.Set(&b.timer, wait, h)
+}
+
+func (b *backoff) expired(q *timer.Queue) bool { return q.Now() >= b.deadline }
+
+// overUDP returns d for an unreliable flow, else zero.
+func overUDP(f transport.Flow, d time.Duration) time.Duration {
+	if f.Reliable() {
+		return 0
+	}
+	return d
+}

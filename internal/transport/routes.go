@@ -1,0 +1,107 @@
+package transport
+
+import (
+	"net"
+	"net/netip"
+	"sync"
+)
+
+// Routes chooses the listener that faces a peer.
+type Routes struct {
+	Endpoints []Endpoint
+
+	mu      sync.Mutex
+	sources map[netip.Addr]netip.Addr // for wildcard listeners: the kernel's choice, by peer
+}
+
+// To returns a flow to remote. It keeps local if a listener has that address,
+// as it has unless the flow was stored by another node.
+func (r *Routes) To(side Side, protocol Protocol, remote, local netip.AddrPort) (Flow, bool) {
+	var best Endpoint
+	bestScore := 0
+	for _, e := range r.Endpoints {
+		if !e.Reaches(side, protocol, remote) {
+			continue
+		}
+		score := 1
+		if e.Covers(local) {
+			score++
+		}
+		if e.Protocol == protocol || (protocol == Unpinned && e.Protocol == UDP) {
+			score += 2
+		}
+		if score > bestScore {
+			best, bestScore = e, score
+		}
+	}
+	if bestScore == 0 {
+		return Flow{}, false
+	}
+	if protocol == Unpinned {
+		protocol = best.Protocol
+	}
+	flow := Flow{Side: side, Protocol: protocol, Local: best.Addr, Remote: remote}
+	if !best.Addr.Addr().IsUnspecified() {
+		return flow, true
+	}
+	source, ok := r.source(remote)
+	if best.Covers(local) && r.Owns(local) {
+		source, ok = local.Addr(), true
+	}
+	flow.Local = netip.AddrPortFrom(source, best.Addr.Port())
+	return flow, ok
+}
+
+// Listens reports whether the node takes the flow's protocol at its local address.
+func (r *Routes) Listens(f Flow) bool {
+	for _, e := range r.Endpoints {
+		if e.Side == f.Side && e.Protocol == f.Protocol && e.Covers(f.Local) {
+			return true
+		}
+	}
+	return false
+}
+
+// Owns reports whether a listener of this node has the address.
+func (r *Routes) Owns(addr netip.AddrPort) bool {
+	for _, e := range r.Endpoints {
+		if e.Addr == addr {
+			return true
+		}
+		if e.Covers(addr) {
+			// The kernel reaches one of its own addresses from that address.
+			source, _ := r.source(addr)
+			return source == addr.Addr() || addr.Addr().IsLoopback()
+		}
+	}
+	return false
+}
+
+// source asks the routing table for the local address towards remote.
+// Connecting a UDP socket sends nothing and does not wait.
+func (r *Routes) source(remote netip.AddrPort) (netip.Addr, bool) {
+	const remembered = 4096
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if source, ok := r.sources[remote.Addr()]; ok {
+		return source, true
+	}
+	conn, err := net.DialUDP("udp", nil, net.UDPAddrFromAddrPort(remote))
+	if err != nil {
+		return netip.Addr{}, false
+	}
+	defer conn.Close()
+	if r.sources == nil || len(r.sources) >= remembered {
+		r.sources = make(map[netip.Addr]netip.Addr)
+	}
+	source := addrPort(conn.LocalAddr()).Addr()
+	r.sources[remote.Addr()] = source
+	return source, true
+}
+
+func addrPort(addr net.Addr) netip.AddrPort {
+	if a, ok := addr.(interface{ AddrPort() netip.AddrPort }); ok {
+		return unmap(a.AddrPort())
+	}
+	return netip.AddrPort{}
+}
