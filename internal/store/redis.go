@@ -1,0 +1,216 @@
+package store
+
+import (
+	"context"
+	"crypto/rand"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+)
+
+const (
+	formatVersion = 1
+	// Writes that follow one another closely share a pipeline.
+	flushInterval = 20 * time.Millisecond
+	flushSize     = 512
+	writeTimeout  = time.Second
+	checkInterval = time.Second
+)
+
+// wire is a record in Redis. Times are Unix microseconds.
+type wire[V any] struct {
+	Version int   `json:"v"`
+	Since   int64 `json:"since"`
+	Expires int64 `json:"expires"`
+	Value   *V    `json:"value,omitempty"` // absent once deleted
+}
+
+// putScript is Table.write's rule, kept by Redis between replicas. The
+// lifetime is relative, so that Redis's clock does not matter.
+const putScript = `local ok,old=pcall(cjson.decode,redis.call('GET',KEYS[1]) or '')
+local since=tonumber(ARGV[2])
+if ok and type(old)=='table' and type(old.since)=='number' and (old.since>since or old.since==since and not old.value) then return 0 end
+redis.call('SET',KEYS[1],ARGV[1],'PX',ARGV[3])
+return 1`
+
+// Dial returns a client with the short waits and the absence of retries that
+// a table relies on. It connects only when used.
+func Dial(url string) (redis.UniversalClient, error) {
+	options, err := redis.ParseURL(url)
+	if err != nil {
+		// The library's error can quote the URL, password and all.
+		return nil, errors.New("write it as redis://[USER:PASSWORD@]HOST:PORT[/DB], or rediss:// for TLS")
+	}
+	options.ContextTimeoutEnabled = true
+	options.MaxRetries, options.DialerRetries = -1, 1
+	options.DialTimeout, options.ReadTimeout, options.WriteTimeout = writeTimeout, writeTimeout, writeTimeout
+	options.PoolSize = 32
+	options.Protocol, options.DisableIdentity = 2, true // no handshake but AUTH
+	return redis.NewClient(options), nil
+}
+
+// enqueue marks an entry for writing. t.mu is held.
+func (t *Table[V]) enqueue(e *entry[V]) {
+	if !t.Shared() || e.queued {
+		return
+	}
+	// In a long outage the keys of expired records would pile up.
+	if len(t.unsent) >= 2*t.options.Capacity {
+		t.unsent = slices.DeleteFunc(t.unsent, func(key string) bool { return t.entries[key] == nil })
+	}
+	e.queued, t.unsent = true, append(t.unsent, e.key)
+	select {
+	case t.wake <- struct{}{}:
+	default:
+	}
+}
+
+func (t *Table[V]) run(ctx context.Context) {
+	defer close(t.stopped)
+	marker := t.options.Prefix + "~" + rand.Text()
+	tick := time.NewTicker(checkInterval)
+	defer tick.Stop()
+	t.check(ctx, marker)
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-tick.C:
+			t.sweep()
+			t.check(ctx, marker)
+		case <-t.wake:
+		}
+		if t.Shared() && !t.Stats().Down {
+			t.report(ctx, t.flush(ctx))
+			time.Sleep(flushInterval)
+		}
+	}
+}
+
+// check finds out whether Redis takes writes. A marker that has gone shows
+// that Redis may have lost more, so everything is written again.
+func (t *Table[V]) check(ctx context.Context, marker string) {
+	if !t.Shared() {
+		return
+	}
+	bounded, cancel := context.WithTimeout(ctx, writeTimeout)
+	defer cancel()
+	err := t.options.Redis.SetArgs(bounded, marker, "", redis.SetArgs{TTL: time.Minute, Get: true}).Err()
+	if errors.Is(err, redis.Nil) {
+		err = nil
+		t.mu.Lock()
+		for _, e := range t.byExpiry {
+			t.enqueue(e)
+		}
+		t.mu.Unlock()
+	}
+	t.report(ctx, err)
+}
+
+func (t *Table[V]) report(ctx context.Context, err error) {
+	if ctx.Err() != nil {
+		return
+	}
+	t.mu.Lock()
+	wasDown := t.down
+	t.down = err != nil
+	t.mu.Unlock()
+	switch log := t.options.Logger; {
+	case err != nil && !wasDown:
+		log.Warn("Redis is down: records are kept in memory until it returns", "prefix", t.options.Prefix, "cause", err)
+	case err == nil && wasDown:
+		log.Info("Redis is back", "prefix", t.options.Prefix)
+	}
+}
+
+// flush writes the backlog. What fails stays in it.
+func (t *Table[V]) flush(ctx context.Context) error {
+	for {
+		batch := t.takeBatch()
+		if len(batch) == 0 {
+			return nil
+		}
+		if err := t.send(ctx, batch); err != nil {
+			t.mu.Lock()
+			for i := range batch {
+				if e := t.entries[batch[i].key]; e != nil {
+					t.enqueue(e)
+				}
+			}
+			t.mu.Unlock()
+			return err
+		}
+		if len(batch) < flushSize {
+			return nil
+		}
+	}
+}
+
+func (t *Table[V]) takeBatch() []entry[V] {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	batch := make([]entry[V], 0, min(len(t.unsent), flushSize))
+	for len(t.unsent) > 0 && len(batch) < flushSize {
+		if e := t.entries[t.unsent[0]]; e != nil && e.queued {
+			e.queued, batch = false, append(batch, *e)
+		}
+		t.unsent = t.unsent[1:]
+	}
+	return batch
+}
+
+func (t *Table[V]) send(ctx context.Context, batch []entry[V]) error {
+	ctx, cancel := context.WithTimeout(ctx, writeTimeout)
+	defer cancel()
+	pipe := t.options.Redis.Pipeline()
+	now := time.Now().UnixMicro()
+	for i := range batch {
+		e := &batch[i]
+		w := wire[V]{Version: formatVersion, Since: e.since, Expires: e.expires}
+		if !e.deleted {
+			w.Value = &e.value
+		}
+		data, err := json.Marshal(w)
+		if err != nil {
+			continue // only a value that JSON cannot hold; it stays local
+		}
+		pipe.Eval(ctx, putScript, []string{t.options.Prefix + e.key}, data, e.since, max(1, (e.expires-now)/1000))
+	}
+	_, err := pipe.Exec(ctx)
+	return err
+}
+
+// fetch returns Redis's record, or a zero entry if it has none.
+func (t *Table[V]) fetch(ctx context.Context, key string) (entry[V], error) {
+	if !t.Shared() {
+		return entry[V]{}, nil
+	}
+	if t.Stats().Down {
+		return entry[V]{}, ErrUnavailable
+	}
+	ctx, cancel := context.WithTimeout(ctx, t.options.Timeout)
+	defer cancel()
+	data, err := t.options.Redis.Get(ctx, t.options.Prefix+key).Bytes()
+	if errors.Is(err, redis.Nil) {
+		return entry[V]{}, nil
+	}
+	var w wire[V]
+	if err == nil {
+		err = json.Unmarshal(data, &w)
+	}
+	if err == nil && w.Version != formatVersion {
+		err = fmt.Errorf("the record has format version %d", w.Version)
+	}
+	if err != nil {
+		return entry[V]{}, fmt.Errorf("%w: %w", ErrUnavailable, err)
+	}
+	e := entry[V]{key: key, since: w.Since, expires: w.Expires, deleted: w.Value == nil}
+	if w.Value != nil {
+		e.value = *w.Value
+	}
+	return e, nil
+}

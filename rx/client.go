@@ -1,0 +1,230 @@
+// Package rx is the AF side of the Diameter Rx interface (3GPP TS 29.214). It
+// asks a PCRF who holds an address, over a pool of self-healing connections.
+//
+// No method but [Client.Ready] and [Client.Shutdown] waits. Answers come to
+// callbacks, which run on the client's goroutines and must not block.
+package rx
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"math/rand/v2"
+	"net"
+	"strconv"
+	"sync"
+	"time"
+
+	"github.com/pcscf/pcscf/internal/diameter"
+)
+
+// Config says who the client is and whom it asks.
+type Config struct {
+	OriginHost       string
+	OriginRealm      string
+	DestinationRealm string
+
+	// Peers are PCRFs or routing agents, each written tcp://host:port. With
+	// ?priority=N the lowest N is preferred; equals share the load.
+	Peers []string
+
+	// Timeout bounds the wait for an answer, failover included. Default 500 ms.
+	Timeout time.Duration
+	// Watchdog is Tw of RFC 3539. Default 6 s, the least that it allows.
+	Watchdog time.Duration
+
+	// Logger hears of peers that come and go. Default: none.
+	Logger *slog.Logger
+	// Observe, if set, is told the outcome of every AAR and STR.
+	Observe func(Exchange)
+	// Dial, if set, replaces the client's own way of connecting to a peer.
+	Dial func(ctx context.Context, peer string) (net.Conn, error)
+}
+
+// Exchange is one request and its outcome.
+type Exchange struct {
+	Command string // "AAR" or "STR"
+	Elapsed time.Duration
+	Err     error // as in [Answer]
+}
+
+// Client is a pool of connections and the sessions opened through it.
+type Client struct {
+	config Config
+	node   diameter.Node
+	realm  diameter.AVP // Destination-Realm
+	prefix string       // of every Session-Id
+	peers  []*peer
+
+	stop    context.CancelFunc
+	running sync.WaitGroup
+
+	mu        sync.Mutex
+	callbacks []func() // to run once mu is released
+	changed   chan struct{}
+	legs      map[string]*leg // by Session-Id
+	farewells []*farewell     // STRs that wait for a connection
+	sessions  uint32          // counts Session-Ids
+	endToEnd  uint32
+	turn      int // spreads load
+	closed    bool
+}
+
+// NewClient starts connecting, and returns at once.
+func NewClient(config Config) (*Client, error) {
+	if config.OriginHost == "" || config.OriginRealm == "" || config.DestinationRealm == "" {
+		return nil, errors.New("rx: OriginHost, OriginRealm and DestinationRealm are required")
+	}
+	config.Timeout = cmp.Or(config.Timeout, 500*time.Millisecond)
+	config.Watchdog = cmp.Or(config.Watchdog, 6*time.Second)
+	config.Logger = cmp.Or(config.Logger, slog.New(slog.DiscardHandler))
+	now := uint32(time.Now().Unix())
+	c := &Client{
+		config: config,
+		node:   diameter.NewNode(config.OriginHost, config.OriginRealm, now),
+		realm:  diameter.DestinationRealm.Text(config.DestinationRealm),
+		prefix: config.OriginHost + ";" + strconv.FormatUint(uint64(now), 10) + ";",
+		legs:   map[string]*leg{},
+		// A random start keeps two runs within one second apart (RFC 6733 8.8).
+		sessions: rand.Uint32(),
+		endToEnd: now<<20 | rand.Uint32N(1<<20), // RFC 6733 section 3
+	}
+	for _, text := range config.Peers {
+		endpoint, err := diameter.ParseEndpoint(text)
+		if err != nil {
+			return nil, fmt.Errorf("rx: peer %q: %w", text, err)
+		}
+		c.peers = append(c.peers, &peer{client: c, endpoint: endpoint})
+	}
+	ctx, stop := context.WithCancel(context.Background())
+	c.stop = stop
+	for _, p := range c.peers {
+		c.running.Go(func() { p.maintain(ctx) })
+	}
+	c.running.Go(func() { c.keepHouse(ctx) })
+	return c, nil
+}
+
+// unlock releases c.mu, then runs the callbacks that came due under it.
+func (c *Client) unlock() {
+	callbacks := c.callbacks
+	c.callbacks = nil
+	if c.changed != nil {
+		close(c.changed)
+		c.changed = nil
+	}
+	c.mu.Unlock()
+	for _, f := range callbacks {
+		f()
+	}
+}
+
+func (c *Client) later(f func()) { c.callbacks = append(c.callbacks, f) }
+
+// await waits until done, which runs under c.mu, reports true.
+func (c *Client) await(ctx context.Context, done func() bool) error {
+	for {
+		c.mu.Lock()
+		if done() {
+			c.mu.Unlock()
+			return nil
+		}
+		if c.changed == nil {
+			c.changed = make(chan struct{})
+		}
+		changed := c.changed
+		c.mu.Unlock()
+		select {
+		case <-changed:
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+}
+
+func (c *Client) anyPeer(match func(*peer) bool) bool {
+	for _, p := range c.peers {
+		if match(p) {
+			return true
+		}
+	}
+	return false
+}
+
+// Ready waits until every peer has been tried once. It returns [ErrNoPeer] if none is up.
+func (c *Client) Ready(ctx context.Context) error {
+	var up bool
+	err := c.await(ctx, func() bool {
+		up = c.anyPeer((*peer).usable)
+		return !c.anyPeer(func(p *peer) bool { return !p.tried })
+	})
+	if up {
+		return nil
+	}
+	return cmp.Or(err, ErrNoPeer)
+}
+
+// keepHouse runs the timers that need no precision.
+func (c *Client) keepHouse(ctx context.Context) {
+	tick := time.NewTicker(250 * time.Millisecond)
+	defer tick.Stop()
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case now := <-tick.C:
+			c.mu.Lock()
+			for _, p := range c.peers {
+				if p.link != nil {
+					p.link.tick(now)
+				}
+			}
+			c.resumeFarewells(now)
+			c.unlock()
+		}
+	}
+}
+
+// Status is a snapshot of the pool.
+type Status struct {
+	// Peers tells, for each peer without its options, whether it takes requests.
+	Peers map[string]bool
+	// Sessions counts those that are open or opening.
+	Sessions int
+}
+
+// Status returns the state of the pool.
+func (c *Client) Status() Status {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	s := Status{Peers: map[string]bool{}, Sessions: len(c.legs)}
+	for _, p := range c.peers {
+		s.Peers[p.endpoint.Name()] = p.usable()
+	}
+	return s
+}
+
+// Shutdown waits for the requests under way, takes leave of each peer with a
+// DPR, and closes the connections, at the latest when ctx ends. Sessions that
+// were not closed stay open at the PCRF.
+func (c *Client) Shutdown(ctx context.Context) error {
+	c.mu.Lock()
+	c.closed = true
+	c.unlock()
+	err := c.await(ctx, func() bool {
+		return !c.anyPeer(func(p *peer) bool { return p.usable() && len(p.link.pending) > 0 })
+	})
+	c.mu.Lock()
+	for _, p := range c.peers {
+		if p.link != nil {
+			p.link.disconnect()
+		}
+	}
+	c.unlock()
+	err = cmp.Or(err, c.await(ctx, func() bool { return !c.anyPeer(func(p *peer) bool { return p.link != nil }) }))
+	c.stop()
+	c.running.Wait()
+	return err
+}

@@ -1,0 +1,57 @@
+package rx
+
+import (
+	"strings"
+
+	"github.com/pcscf/pcscf/internal/diameter"
+	"github.com/pcscf/pcscf/internal/identity"
+)
+
+// Subscriber has the fields IMSI, IMEI and MSISDN. Each is a string of digits,
+// or empty. The IMEI has 14: no check digit and no software version.
+type Subscriber = identity.Subscriber
+
+// subscriberOf reads the identities in an AAA, and counts those that are not well formed.
+func subscriberOf(aaa *diameter.Message) (s Subscriber, discarded int) {
+	keep := func(found Subscriber, err error) {
+		if s = s.Or(found); err != nil {
+			discarded++
+		}
+	}
+	for id := range aaa.Groups(diameter.SubscriptionID) {
+		switch data := id.Text(diameter.SubscriptionIDData); {
+		case id.Has(diameter.SubscriptionIDType, diameter.EndUserE164):
+			msisdn, err := identity.ParseMSISDN(data)
+			keep(Subscriber{MSISDN: msisdn}, err)
+		case id.Has(diameter.SubscriptionIDType, diameter.EndUserIMSI):
+			imsi, err := identity.ParseIMSI(data)
+			keep(Subscriber{IMSI: imsi}, err)
+		}
+	}
+	for info := range aaa.Groups(diameter.UserEquipmentInfo) {
+		if info.Has(diameter.UserEquipmentInfoType, diameter.IMEISV) {
+			keep(equipment(info.Text(diameter.UserEquipmentInfoValue)))
+		}
+	}
+	extension := aaa.Group(diameter.UserEquipmentInfoExtension)
+	for _, a := range [...]diameter.Attribute{diameter.UserEquipmentInfoIMEISV, diameter.UserEquipmentInfoIMEI} {
+		if extension.Find(a) != nil {
+			keep(equipment(extension.Text(a)))
+		}
+	}
+	return s, discarded
+}
+
+// equipment reads an IMEI or IMEISV. PCRFs send ASCII digits or TBCD; the length tells which.
+func equipment(value string) (Subscriber, error) {
+	if len(value) == 7 || len(value) == 8 {
+		const nibbles = "0123456789abcdef"
+		digits := make([]byte, 0, 16)
+		for i := range len(value) {
+			digits = append(digits, nibbles[value[i]&0xf], nibbles[value[i]>>4])
+		}
+		value = strings.TrimRight(string(digits), "f")
+	}
+	imei, err := identity.ParseIMEI(value)
+	return Subscriber{IMEI: imei}, err
+}

@@ -1,0 +1,185 @@
+package rx
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"net"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/pcscf/pcscf/internal/diameter"
+)
+
+const (
+	connectTimeout = 3 * time.Second // to connect and exchange capabilities
+	firstRetry     = 200 * time.Millisecond
+	slowestRetry   = 5 * time.Second
+	// Tc of RFC 6733 2.1, kept for a peer that left saying that it is busy or unwilling.
+	unwelcomeRetry = 30 * time.Second
+	// How long a peer that failed a request is asked only after the others.
+	penalty = 5 * time.Second
+)
+
+var errTwin = errors.New("another configured peer has the same Origin-Host and is connected")
+
+// peer is one configured address. Client.mu guards what changes.
+type peer struct {
+	client   *Client
+	endpoint diameter.Endpoint
+
+	link       *link  // nil while down
+	host       string // its Origin-Host, once learnt
+	relay      bool
+	tried      bool
+	avoidUntil time.Time
+}
+
+func (p *peer) usable() bool { return p.link != nil && p.link.usable() }
+
+func (p *peer) penalise() { p.avoidUntil = time.Now().Add(penalty) }
+
+// pick returns the best usable peer that is not in tried, and how many such peers there are.
+func (c *Client) pick(tried []*peer) (best *peer, candidates int) {
+	now := time.Now()
+	rank := func(p *peer) int {
+		if now.Before(p.avoidUntil) {
+			return 1<<16 + int(p.endpoint.Priority)
+		}
+		return int(p.endpoint.Priority)
+	}
+	equals := make([]*peer, 0, 8)
+	for _, p := range c.peers {
+		if !p.usable() || slices.Contains(tried, p) {
+			continue
+		}
+		candidates++
+		if len(equals) > 0 && rank(p) < rank(equals[0]) {
+			equals = equals[:0]
+		}
+		if len(equals) == 0 || rank(p) == rank(equals[0]) {
+			equals = append(equals, p)
+		}
+	}
+	if candidates == 0 {
+		return nil, 0
+	}
+	c.turn++
+	return equals[c.turn%len(equals)], candidates
+}
+
+// maintain keeps the peer connected until ctx ends.
+func (p *peer) maintain(ctx context.Context) {
+	log := p.client.config.Logger.With("peer", p.endpoint.Name())
+	wait, lastCause := firstRetry, ""
+	for {
+		l, err := p.connect(ctx)
+		if err == nil {
+			log.Info("Rx peer is up", "origin_host", p.host)
+			opened := time.Now()
+			if err, lastCause = l.serve(ctx), ""; time.Since(opened) > slowestRetry {
+				wait = firstRetry
+			}
+			if l.unwelcome {
+				wait = unwelcomeRetry
+			}
+		}
+		p.client.mu.Lock()
+		p.tried = true
+		closed := p.client.closed
+		p.client.unlock()
+		if closed {
+			return
+		}
+		if err.Error() != lastCause {
+			lastCause = err.Error()
+			log.Warn("Rx peer is down", "cause", lastCause)
+		}
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(wait/2 + rand.N(wait/2)):
+		}
+		wait = min(2*wait, slowestRetry)
+	}
+}
+
+// hasTwin reports whether another connection leads to the same Diameter node.
+// RFC 6733 2.1 allows one per pair of identities, so this one stands by.
+func (p *peer) hasTwin() bool {
+	return p.client.anyPeer(func(o *peer) bool { return o.link != nil && strings.EqualFold(o.host, p.host) })
+}
+
+func (p *peer) connect(ctx context.Context) (*link, error) {
+	c := p.client
+	c.mu.Lock()
+	twin := p.hasTwin()
+	c.mu.Unlock()
+	if twin {
+		return nil, errTwin
+	}
+	ctx, cancel := context.WithTimeout(ctx, connectTimeout)
+	defer cancel()
+	socket, err := p.dial(ctx)
+	if err != nil {
+		return nil, err
+	}
+	conn := diameter.NewConn(socket)
+	uninterrupted := context.AfterFunc(ctx, conn.Interrupt)
+	cea, err := c.exchangeCapabilities(conn, socket.LocalAddr())
+	if !uninterrupted() {
+		err = errors.New("no answer to the capabilities exchange")
+	}
+	var l *link
+	if err == nil {
+		l, err = p.open(conn, cea)
+	}
+	if err != nil {
+		conn.Close()
+	}
+	return l, err
+}
+
+func (p *peer) dial(ctx context.Context) (net.Conn, error) {
+	if dial := p.client.config.Dial; dial != nil {
+		return dial(ctx, p.endpoint.Name())
+	}
+	return p.endpoint.Dial(ctx)
+}
+
+func (c *Client) exchangeCapabilities(conn *diameter.Conn, local net.Addr) (*diameter.Message, error) {
+	cer := diameter.NewRequest(diameter.CapabilitiesExchange, c.node.Host, c.node.Realm).Add(c.node.Capabilities(local)...)
+	cer.HopByHop, cer.EndToEnd = rand.Uint32(), rand.Uint32()
+	conn.Send(cer)
+	cea, _, err := conn.Read()
+	switch {
+	case err != nil:
+		return nil, fmt.Errorf("capabilities exchange: %w", err)
+	case cea.IsRequest() || cea.Command != diameter.CapabilitiesExchange || cea.Text(diameter.OriginHost) == "":
+		return nil, errors.New("the first message is not a valid CEA")
+	case !cea.Result().OK():
+		return nil, fmt.Errorf("the peer refused the CER with result %d: check that it knows Origin-Host %s", cea.Result(), c.config.OriginHost)
+	case !cea.Offers(diameter.RxApplication) && !cea.Offers(diameter.RelayApplication):
+		return nil, errors.New("the peer offers neither Rx nor relay")
+	}
+	return cea, nil
+}
+
+// open puts a connection that has exchanged capabilities into service.
+func (p *peer) open(conn *diameter.Conn, cea *diameter.Message) (*link, error) {
+	c := p.client
+	c.mu.Lock()
+	defer c.unlock()
+	p.host, p.relay = cea.Text(diameter.OriginHost), cea.Offers(diameter.RelayApplication)
+	switch {
+	case c.closed:
+		return nil, net.ErrClosed
+	case p.hasTwin():
+		return nil, errTwin
+	}
+	p.link, p.tried = newLink(p, conn), true
+	c.resumeFarewells(time.Now())
+	return p.link, nil
+}

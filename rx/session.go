@@ -1,0 +1,227 @@
+package rx
+
+import (
+	"errors"
+	"net/netip"
+	"strconv"
+	"time"
+
+	"github.com/pcscf/pcscf/internal/diameter"
+)
+
+// Why an answer brings nothing. A PCRF's refusal is a [ResultError].
+var (
+	ErrNoPeer  = errors.New("rx: no peer is up")
+	ErrTimeout = errors.New("rx: no answer in time")
+
+	errMalformed = errors.New("rx: the answer is malformed or has no result")
+)
+
+// ResultError is a Result-Code or Experimental-Result-Code other than success.
+// 5065 means that nobody holds the address.
+type ResultError uint32
+
+func (e ResultError) Error() string { return "rx: refused with result " + strconv.Itoa(int(e)) }
+
+// Request opens a session.
+type Request struct {
+	// Address is the phone's.
+	Address netip.Addr
+	// Service is the emergency service without "urn:service:", such as
+	// "sos.fire". It is empty for an ordinary session.
+	Service string
+
+	// OnAnswer is called once, within Config.Timeout. If no peer is up, that
+	// happens before Open returns.
+	OnAnswer func(Answer)
+	// OnEvent, if set, hears what the PCRF says later.
+	OnEvent func(Event)
+}
+
+// Answer is the outcome of Open.
+type Answer struct {
+	// Subscriber can lack any identity, even when Err is nil.
+	Subscriber Subscriber
+	// Discarded counts identities that were not digits of a legal length.
+	Discarded int
+	Err       error
+}
+
+// EventKind tells events apart.
+type EventKind uint8
+
+// The kinds of event.
+const (
+	// Identified brings the Subscriber of an answer that came after ErrTimeout.
+	Identified EventKind = iota + 1
+)
+
+// Event is news of a session.
+type Event struct {
+	Kind       EventKind
+	Subscriber Subscriber
+}
+
+// Session is an Rx session. It must be closed, whatever its answer was.
+type Session struct {
+	client  *Client
+	request Request
+
+	// Client.mu guards the rest.
+	leg      *leg // the one that a PCRF accepted
+	closed   bool
+	*opening // nil once OnAnswer is due
+}
+
+// opening is the search for a peer that answers.
+type opening struct {
+	deadline time.Time
+	timer    *time.Timer
+	tried    []*peer
+	waiting  int // AARs under way
+}
+
+// leg is a Diameter session. Each peer that is tried gets its own Session-Id:
+// ending the losers then cannot end the winner, even at one and the same PCRF.
+type leg struct {
+	session *Session
+	route
+}
+
+// route is what it takes to reach a Diameter session.
+type route struct {
+	id          string
+	peer        *peer
+	host, realm string // of the PCRF, once it has answered
+}
+
+// Open asks who holds an address.
+func (c *Client) Open(r Request) *Session {
+	s := &Session{client: c, request: r, opening: &opening{deadline: time.Now().Add(c.config.Timeout)}}
+	c.mu.Lock()
+	defer c.unlock()
+	if !s.tryNextPeer() {
+		s.resolve(Answer{Err: ErrNoPeer})
+	}
+	return s
+}
+
+// tryNextPeer sends the first AAR to a peer that has not had it, if there is one.
+func (s *Session) tryNextPeer() bool {
+	c := s.client
+	p, candidates := c.pick(s.tried)
+	if p == nil || c.closed || s.closed {
+		return false
+	}
+	c.sessions++
+	l := &leg{s, route{id: c.prefix + strconv.FormatUint(uint64(c.sessions), 10), peer: p}}
+	c.legs[l.id] = l
+	s.tried = append(s.tried, p)
+	s.waiting++
+	p.link.ask(s.firstAAR(l.route), l.answered)
+
+	// Each peer gets its share of the time, and may still win after it.
+	share := time.Until(s.deadline) / time.Duration(min(candidates, 3))
+	if s.timer == nil {
+		s.timer = time.AfterFunc(share, s.silence)
+	} else {
+		s.timer.Reset(share)
+	}
+	return true
+}
+
+// silence runs when the latest peer has had its share of the time.
+func (s *Session) silence() {
+	s.client.mu.Lock()
+	defer s.client.unlock()
+	if s.opening == nil {
+		return
+	}
+	now := time.Now()
+	silent := s.tried[len(s.tried)-1]
+	if silent.penalise(); silent.link != nil {
+		silent.link.probe(now)
+	}
+	switch {
+	case !now.Before(s.deadline):
+		s.resolve(Answer{Err: ErrTimeout})
+	case !s.tryNextPeer():
+		s.timer.Reset(s.deadline.Sub(now))
+	}
+}
+
+func (s *Session) resolve(a Answer) {
+	if s.timer != nil {
+		s.timer.Stop()
+	}
+	if done := s.request.OnAnswer; done != nil {
+		s.client.later(func() { done(a) })
+	}
+	s.opening, s.request.OnAnswer = nil, nil
+}
+
+func (s *Session) tell(e Event) {
+	if hear := s.request.OnEvent; hear != nil && !s.closed {
+		s.client.later(func() { hear(e) })
+	}
+}
+
+// answered takes the outcome of a leg's first AAR.
+func (l *leg) answered(aaa *diameter.Message, err error) {
+	s, c := l.session, l.session.client
+	if aaa != nil {
+		l.host, l.realm = aaa.Text(diameter.OriginHost), aaa.Text(diameter.OriginRealm)
+	}
+	if err != nil {
+		l.failed(err)
+		return
+	}
+	if s.leg != nil || s.closed {
+		c.end(l)
+	} else {
+		s.leg = l
+	}
+	subscriber, discarded := subscriberOf(aaa)
+	if s.opening != nil {
+		s.resolve(Answer{Subscriber: subscriber, Discarded: discarded})
+	} else if s.leg == l && subscriber.Known() {
+		s.tell(Event{Kind: Identified, Subscriber: subscriber})
+	}
+}
+
+func (l *leg) failed(err error) {
+	s, c := l.session, l.session.client
+	result, refused := errors.AsType[ResultError](err)
+	if refused {
+		delete(c.legs, l.id) // RFC 6733 8.1: no session came to be
+	} else {
+		c.end(l) // one may have
+	}
+	peerFailed := !diameter.Result(result).Permanent()
+	if peerFailed {
+		l.peer.penalise()
+	}
+	if s.opening == nil {
+		return
+	}
+	s.waiting--
+	// Without a routing agent to find it, the phone's session may be at another PCRF.
+	elsewhere := diameter.Result(result) == diameter.IPCANSessionNotAvailable && !l.peer.relay
+	if (peerFailed || elsewhere) && s.tryNextPeer() {
+		return
+	}
+	if s.waiting == 0 {
+		s.resolve(Answer{Err: err})
+	}
+}
+
+// Close ends the session with an STR. If the PCRF has yet to answer, the STR follows its answer.
+func (s *Session) Close() {
+	s.client.mu.Lock()
+	defer s.client.unlock()
+	s.closed = true
+	if s.leg != nil {
+		s.client.end(s.leg)
+		s.leg = nil
+	}
+}

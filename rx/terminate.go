@@ -1,0 +1,98 @@
+package rx
+
+import (
+	"errors"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/pcscf/pcscf/internal/diameter"
+)
+
+// Bounds on STRs that could not be delivered at once.
+const (
+	maxFarewells     = 100_000
+	farewellLifetime = time.Hour
+	farewellTries    = 6
+)
+
+// farewell is an STR that has not been answered yet.
+type farewell struct {
+	route
+	str     *diameter.Message // nil until first sent
+	tries   int
+	due     time.Time
+	expires time.Time
+}
+
+func (c *Client) end(l *leg) {
+	delete(c.legs, l.id)
+	c.terminate(l.route)
+}
+
+func (c *Client) terminate(r route) {
+	if f := (&farewell{route: r, expires: time.Now().Add(farewellLifetime)}); !c.sendFarewell(f) {
+		c.postpone(f)
+	}
+}
+
+// stray takes an answer that nothing waits for any more. If it opened a session, that is ended.
+func (c *Client) stray(m *diameter.Message, p *peer) {
+	id := m.Text(diameter.SessionID)
+	if m.Command == diameter.AA && m.Result().OK() && strings.HasPrefix(id, c.prefix) && c.legs[id] == nil {
+		c.terminate(route{id, p, m.Text(diameter.OriginHost), m.Text(diameter.OriginRealm)})
+	}
+}
+
+// linkFor returns a connection that leads to the session's PCRF: the one that
+// did before, another to the same node, or one to a routing agent.
+func (c *Client) linkFor(r route) *link {
+	if r.peer.usable() {
+		return r.peer.link
+	}
+	for _, p := range c.peers {
+		if p.usable() && (strings.EqualFold(p.host, r.peer.host) || strings.EqualFold(p.host, r.host) || p.relay && (r.host != "" || r.peer.relay)) {
+			return p.link
+		}
+	}
+	return nil
+}
+
+func (c *Client) sendFarewell(f *farewell) bool {
+	l := c.linkFor(f.route)
+	// A backlog of STRs leaves room for the AARs of new calls.
+	if l == nil || len(l.pending) > maxPending/2 {
+		return false
+	}
+	if f.str == nil {
+		f.str = c.newRequest(diameter.SessionTermination, f.route).Add(diameter.TerminationCause.Uint32(diameter.Logout))
+	}
+	f.tries++
+	l.ask(f.str, func(_ *diameter.Message, err error) {
+		result, _ := errors.AsType[ResultError](err)
+		if err != nil && !diameter.Result(result).Permanent() && f.tries < farewellTries {
+			f.due = time.Now().Add(time.Second / 4 << f.tries)
+			c.postpone(f)
+		}
+	})
+	return true
+}
+
+func (c *Client) postpone(f *farewell) {
+	if len(c.farewells) < maxFarewells {
+		c.farewells = append(c.farewells, f)
+	} else if c.config.Observe != nil {
+		c.later(func() { c.config.Observe(Exchange{Command: "STR", Err: ErrNoPeer}) })
+	}
+}
+
+func (c *Client) resumeFarewells(now time.Time) {
+	budget := 2000 // at a time, for c.mu is held
+	c.farewells = slices.DeleteFunc(c.farewells, func(f *farewell) bool {
+		if budget > 0 && !now.Before(f.due) && c.sendFarewell(f) {
+			budget--
+			return true
+		}
+		return now.After(f.expires)
+	})
+}
