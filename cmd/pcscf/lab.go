@@ -1,0 +1,158 @@
+package main
+
+import (
+	"encoding/json"
+	"fmt"
+	"log/slog"
+	"net/http"
+	"os"
+	"os/signal"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"github.com/pcscf/pcscf/internal/admin"
+	"github.com/pcscf/pcscf/internal/config"
+	"github.com/pcscf/pcscf/internal/diameter"
+	"github.com/pcscf/pcscf/internal/lab"
+	"github.com/pcscf/pcscf/internal/lab/pcrf"
+)
+
+func labCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "lab", Short: "Run stand-in peers for labs and load tests", Args: cobra.NoArgs, RunE: func(cmd *cobra.Command, _ []string) error { return cmd.Help() }}
+	cmd.AddCommand(pcrfCommand(), psapCommand())
+	return cmd
+}
+
+// serveControl serves a lab peer's HTTP routes, if it was given an address for them.
+func serveControl(address string, handler http.Handler, log *slog.Logger) (stop func(), err error) {
+	if address == "" {
+		return func() {}, nil
+	}
+	server, err := admin.Serve(address, handler)
+	if err != nil {
+		return nil, fmt.Errorf("--control: %w", err)
+	}
+	log.Info("control", "url", server.URL)
+	return func() { _ = server.Close() }, nil
+}
+
+type pcrfFlags struct {
+	pcrf.Options
+	listen, subscribers, control string
+}
+
+func pcrfCommand() *cobra.Command {
+	var f pcrfFlags
+	cmd := &cobra.Command{
+		Use:   "pcrf --listen tcp://ADDRESS:PORT",
+		Short: "A PCRF: subscribers from a file, else derived from the address",
+		Args:  cobra.NoArgs,
+		RunE:  f.run,
+	}
+	flags := cmd.Flags()
+	flags.StringVar(&f.listen, "listen", "tcp://127.0.0.1:3868", "the `URL` at which to take Diameter connections")
+	flags.StringVar(&f.subscribers, "subscribers", "", "a YAML `FILE` of who holds which address, read again on SIGHUP")
+	flags.StringVar(&f.Host, "origin-host", "", "its Diameter identity (default pcrf-PORT.REALM)")
+	flags.StringVar(&f.Realm, "origin-realm", "lab.test", "its Diameter realm")
+	flags.BoolVar(&f.TBCD, "tbcd", false, "send the IMEISV as TBCD, not as digits")
+	flags.StringVar(&f.control, "control", "", "serve HTTP at this `ADDRESS:PORT`: GET /stats")
+	return cmd
+}
+
+func (f *pcrfFlags) run(cmd *cobra.Command, _ []string) error {
+	log := slog.New(slog.NewJSONHandler(cmd.ErrOrStderr(), nil))
+	endpoint, err := diameter.ParseEndpoint(f.listen)
+	if err != nil {
+		return fmt.Errorf("--listen %s: %w", f.listen, err)
+	}
+	if f.DeriveOthers = f.subscribers == ""; !f.DeriveOthers {
+		if f.Subscribers, err = pcrf.ReadDirectory(f.subscribers); err != nil {
+			return err
+		}
+	}
+	if f.Host == "" {
+		f.Host = fmt.Sprintf("pcrf-%d.%s", endpoint.Port, f.Realm)
+	}
+	listener, err := endpoint.Listen()
+	if err != nil {
+		return err
+	}
+	server := pcrf.New(f.Options)
+	server.Serve(listener)
+	defer server.Close()
+	stop, err := serveControl(f.control, server.Handler(), log)
+	if err != nil {
+		return err
+	}
+	defer stop()
+
+	reread := make(chan os.Signal, 1)
+	signal.Notify(reread, syscall.SIGHUP)
+	log.Info("serving", "listen", listener.Addr().String(), "origin_host", f.Host, "subscribers", len(f.Subscribers))
+	for {
+		select {
+		case <-cmd.Context().Done():
+			log.Info("stopped", "stats", server.Stats())
+			return nil
+		case <-reread:
+			if directory, err := pcrf.ReadDirectory(f.subscribers); err != nil {
+				log.Error("subscribers kept as they were", "cause", err)
+			} else {
+				server.Change(func(o *pcrf.Options) { o.Subscribers = directory })
+				log.Info("subscribers read again", "subscribers", len(directory))
+			}
+		}
+	}
+}
+
+type psapFlags struct {
+	listen  []string
+	control string
+	quiet   bool
+}
+
+func psapCommand() *cobra.Command {
+	var f psapFlags
+	cmd := &cobra.Command{
+		Use:   "psap --listen udp://ADDRESS:PORT",
+		Short: "A PSAP: answers calls, prints what it was told, and calls back on request",
+		Args:  cobra.NoArgs,
+		RunE:  f.run,
+	}
+	flags := cmd.Flags()
+	flags.StringSliceVar(&f.listen, "listen", []string{"udp://127.0.0.1:5070"}, "a udp:// or tcp:// `URL` at which to take calls; may be repeated")
+	flags.StringVar(&f.control, "control", "", "serve HTTP at this `ADDRESS:PORT`: GET /calls, POST /callback")
+	flags.BoolVar(&f.quiet, "quiet", false, "do not print each call")
+	return cmd
+}
+
+func (f *psapFlags) run(cmd *cobra.Command, _ []string) error {
+	log := slog.New(slog.NewJSONHandler(cmd.ErrOrStderr(), nil))
+	psap, err := lab.NewPSAP(func(r lab.Report) {
+		if !f.quiet {
+			_ = json.NewEncoder(cmd.OutOrStdout()).Encode(r)
+		}
+	})
+	if err != nil {
+		return err
+	}
+	defer psap.Close()
+	for _, url := range f.listen {
+		var l config.Listener
+		if err = l.UnmarshalText([]byte(url)); err == nil {
+			_, err = psap.Listen(l.Protocol, l.Addr, nil)
+		}
+		if err != nil {
+			return fmt.Errorf("--listen %s: %w", url, err)
+		}
+	}
+	stop, err := serveControl(f.control, psap.Handler(), log)
+	if err != nil {
+		return err
+	}
+	defer stop()
+	log.Info("serving", "listen", psap.Addr().String())
+	<-cmd.Context().Done()
+	return nil
+}

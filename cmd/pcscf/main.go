@@ -1,0 +1,51 @@
+// Command pcscf is a P-CSCF for the emergency calls of roamers.
+package main
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"os/signal"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"github.com/pcscf/pcscf/internal/demo"
+)
+
+func main() {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	context.AfterFunc(ctx, stop)   // a second signal ends the process at once
+	signal.Ignore(syscall.SIGPIPE) // a log reader that goes away must not take the calls with it
+	if err := newRoot().ExecuteContext(ctx); err != nil {
+		fmt.Fprintln(os.Stderr, err)
+		os.Exit(1)
+	}
+}
+
+func newRoot() *cobra.Command {
+	root := &cobra.Command{
+		Use:           "pcscf",
+		Short:         "A P-CSCF that gets a roamer's emergency call through, identified, and lets the PSAP call back",
+		SilenceUsage:  true,
+		SilenceErrors: true,
+	}
+	root.CompletionOptions.HiddenDefaultCmd = true
+	root.SetOut(os.Stdout)
+	root.AddCommand(demoCommand(), serveCommand(), checkCommand(), labCommand())
+	return root
+}
+
+func demoCommand() *cobra.Command {
+	var stay bool
+	cmd := &cobra.Command{
+		Use:   "demo",
+		Short: "Play emergency calls through the real proxy on loopback, and show the messages",
+		Args:  cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			return demo.Run(cmd.Context(), cmd.OutOrStdout(), cmd.ErrOrStderr(), stay)
+		},
+	}
+	cmd.Flags().BoolVar(&stay, "stay", false, "keep serving afterwards, and print the addresses to aim SIPp at")
+	return cmd
+}

@@ -1,0 +1,53 @@
+package main
+
+import (
+	"context"
+
+	"github.com/redis/go-redis/v9/logging"
+	"github.com/spf13/cobra"
+
+	"github.com/pcscf/pcscf/proxy"
+)
+
+// withConfig returns a command that runs once the configuration has passed its checks.
+func withConfig(use, short string, run func(*cobra.Command, *proxy.Config) error) *cobra.Command {
+	var path string
+	cmd := &cobra.Command{
+		Use:   use + " --config FILE",
+		Short: short,
+		Args:  cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			config, err := proxy.LoadConfig(path)
+			if err != nil {
+				return err
+			}
+			return run(cmd, config)
+		},
+	}
+	cmd.Flags().StringVarP(&path, "config", "c", "", "the YAML `FILE`; without it, only PCSCF_ variables are read")
+	return cmd
+}
+
+func serveCommand() *cobra.Command {
+	return withConfig("serve", "Run the proxy", func(cmd *cobra.Command, config *proxy.Config) error {
+		// go-redis would print plain text among the JSON; the proxy logs the same faults itself.
+		logging.Disable()
+		p, err := proxy.Start(config, cmd.ErrOrStderr())
+		if err != nil {
+			return err
+		}
+		<-cmd.Context().Done()
+		p.Shutdown(context.WithoutCancel(cmd.Context()))
+		return nil
+	})
+}
+
+func checkCommand() *cobra.Command {
+	return withConfig("check", "Check a configuration, and name each mistake with its line", func(cmd *cobra.Command, config *proxy.Config) error {
+		for _, warning := range config.Warnings() {
+			cmd.PrintErrln("warning:", warning)
+		}
+		cmd.Println("The configuration is valid.")
+		return nil
+	})
+}

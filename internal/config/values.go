@@ -1,0 +1,103 @@
+package config
+
+import (
+	"errors"
+	"log/slog"
+	"net/netip"
+	"regexp"
+	"slices"
+	"strings"
+
+	"github.com/pcscf/pcscf/internal/message"
+	"github.com/pcscf/pcscf/internal/transport"
+)
+
+// Listener is a SIP listening address, written udp://ADDRESS:PORT.
+type Listener struct {
+	Protocol transport.Protocol
+	Addr     netip.AddrPort
+}
+
+// UnmarshalText implements encoding.TextUnmarshaler.
+func (l *Listener) UnmarshalText(text []byte) (err error) {
+	scheme, address, _ := strings.Cut(strings.TrimSuffix(string(text), "/"), "://")
+	if l.Protocol, err = transport.ParseProtocol(scheme); err != nil || l.Protocol == transport.Unpinned {
+		return errors.New("write it as udp://ADDRESS:PORT or tcp://ADDRESS:PORT")
+	}
+	if strings.HasPrefix(address, ":") && strings.Count(address, ":") == 1 {
+		address = "0.0.0.0" + address
+	}
+	if addr, err := netip.ParseAddr(strings.Trim(address, "[]")); err == nil && (addr.Is4() || address[0] == '[') {
+		l.Addr = netip.AddrPortFrom(addr, message.DefaultPort)
+	} else if l.Addr, err = netip.ParseAddrPort(address); err != nil {
+		return errors.New("give an IP address and a port up to 65535, such as udp://192.0.2.1:5060 or udp://[2001:db8::1]:5060")
+	}
+	l.Addr = netip.AddrPortFrom(l.Addr.Addr().Unmap(), l.Addr.Port())
+	return nil
+}
+
+// Range is an address or a CIDR prefix.
+type Range struct{ netip.Prefix }
+
+// UnmarshalText implements encoding.TextUnmarshaler.
+func (r *Range) UnmarshalText(text []byte) (err error) {
+	if addr, err := netip.ParseAddr(string(text)); err == nil {
+		r.Prefix = netip.PrefixFrom(addr.Unmap(), addr.Unmap().BitLen())
+		return nil
+	}
+	if r.Prefix, err = netip.ParsePrefix(string(text)); err != nil {
+		return errors.New("write an address or a prefix, such as 192.0.2.1, 192.0.2.0/24 or 2001:db8::/32")
+	}
+	return nil
+}
+
+// Ranges is a set of addresses.
+type Ranges []Range
+
+// Contains reports whether a range has the address.
+func (rs Ranges) Contains(addr netip.Addr) bool {
+	return slices.ContainsFunc(rs, func(r Range) bool { return r.Contains(addr.WithZone("")) })
+}
+
+// Domain is a host name or a Diameter identity.
+type Domain string
+
+var domainSyntax = regexp.MustCompile(`^[a-z0-9_]([a-z0-9_-]*[a-z0-9_])?(\.[a-z0-9_]([a-z0-9_-]*[a-z0-9_])?)*$`)
+
+// UnmarshalText implements encoding.TextUnmarshaler.
+func (d *Domain) UnmarshalText(text []byte) error {
+	if *d = Domain(strings.TrimSuffix(strings.ToLower(string(text)), ".")); len(*d) > 253 || !domainSyntax.MatchString(string(*d)) {
+		return errors.New("write a domain name without scheme or port, such as pcscf.example.org")
+	}
+	return nil
+}
+
+func oneOf[T ~string](target *T, text []byte, choices ...string) error {
+	if *target = T(strings.ToLower(string(text))); !slices.Contains(choices, string(*target)) {
+		return errors.New("write " + strings.Join(choices, " or "))
+	}
+	return nil
+}
+
+// Undetected says what happens to an emergency number dialled as a normal call.
+type Undetected string
+
+// UnmarshalText implements encoding.TextUnmarshaler.
+func (u *Undetected) UnmarshalText(text []byte) error { return oneOf(u, text, "allow", "redirect") }
+
+// Format is the form of the log.
+type Format string
+
+// UnmarshalText implements encoding.TextUnmarshaler.
+func (f *Format) UnmarshalText(text []byte) error { return oneOf(f, text, "json", "text") }
+
+// Level is the least that is logged.
+type Level slog.Level
+
+// UnmarshalText implements encoding.TextUnmarshaler.
+func (l *Level) UnmarshalText(text []byte) error {
+	if (*slog.Level)(l).UnmarshalText([]byte(strings.TrimSuffix(strings.ToLower(string(text)), "ing"))) != nil {
+		return errors.New("write debug, info, warn or error")
+	}
+	return nil
+}

@@ -1,0 +1,225 @@
+// Package lab has a phone and a PSAP for demos and tests. They run on sipgo's
+// whole stack, and so share no transaction or transport code with the proxy.
+package lab
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/netip"
+	"sync"
+	"time"
+
+	"github.com/emiago/sipgo"
+	"github.com/emiago/sipgo/sip"
+
+	"github.com/pcscf/pcscf/internal/transport"
+)
+
+// Tap sees each datagram that an agent sends or receives.
+type Tap func(datagram []byte, arriving bool)
+
+// sipgo keeps these in globals.
+var configureStack = sync.OnceFunc(func() {
+	sip.UDPMTUSize = 65535
+	sip.SetDefaultLogger(slog.New(slog.DiscardHandler))
+})
+
+// agent is a user agent at one address. It answers every call.
+type agent struct {
+	ua       *sipgo.UserAgent
+	server   *sipgo.Server
+	client   *sipgo.Client
+	protocol transport.Protocol // of the requests that it starts
+	addr     netip.AddrPort
+	user     string // of its Contact
+	sockets  []interface{ Close() error }
+	running  sync.WaitGroup
+
+	// onRequest sees each new INVITE or MESSAGE before it is answered.
+	onRequest func(*sip.Request)
+	// onBye sees each BYE that is answered.
+	onBye func(*sip.Request)
+
+	mu      sync.Mutex
+	unacked map[string]chan struct{} // by Call-ID
+}
+
+func newAgent(user string) (a *agent, err error) {
+	configureStack()
+	a = &agent{user: user, unacked: map[string]chan struct{}{}, onRequest: func(*sip.Request) {}, onBye: func(*sip.Request) {}}
+	if a.ua, err = sipgo.NewUA(); err != nil {
+		return nil, err
+	}
+	if a.server, err = sipgo.NewServer(a.ua); err != nil {
+		return nil, err
+	}
+	if a.client, err = sipgo.NewClient(a.ua); err != nil {
+		return nil, err
+	}
+	a.server.OnInvite(a.answer)
+	a.server.OnAck(a.acknowledged)
+	a.server.OnNoRoute(a.accept)
+	return a, nil
+}
+
+// listen serves one more socket. The first is the agent's address.
+func (a *agent) listen(protocol transport.Protocol, addr netip.AddrPort, tap Tap) (netip.AddrPort, error) {
+	var serve func()
+	reading := make(chan struct{})
+	if protocol == transport.TCP {
+		listener, err := net.ListenTCP("tcp", net.TCPAddrFromAddrPort(addr))
+		if err != nil {
+			return addr, err
+		}
+		addr, a.sockets = netip.AddrPortFrom(addr.Addr(), listener.Addr().(*net.TCPAddr).AddrPort().Port()), append(a.sockets, listener)
+		serve = func() { close(reading); _ = a.server.ServeTCP(listener) }
+	} else {
+		conn, err := net.ListenUDP("udp", net.UDPAddrFromAddrPort(addr))
+		if err != nil {
+			return addr, err
+		}
+		_ = conn.SetReadBuffer(4 << 20)
+		addr, a.sockets = netip.AddrPortFrom(addr.Addr(), conn.LocalAddr().(*net.UDPAddr).AddrPort().Port()), append(a.sockets, conn)
+		serve = func() { _ = a.server.ServeUDP(&tapped{conn, tap, sync.OnceFunc(func() { close(reading) })}) }
+	}
+	if !a.addr.IsValid() {
+		a.protocol, a.addr = protocol, addr
+	}
+	a.running.Go(serve)
+	<-reading // until sipgo knows the socket, it would send from another
+	return addr, nil
+}
+
+type tapped struct {
+	net.PacketConn
+	tap     Tap
+	reading func()
+}
+
+func (t *tapped) ReadFrom(p []byte) (int, net.Addr, error) {
+	t.reading()
+	n, addr, err := t.PacketConn.ReadFrom(p)
+	if err == nil && t.tap != nil {
+		t.tap(p[:n], true)
+	}
+	return n, addr, err
+}
+
+func (t *tapped) WriteTo(p []byte, addr net.Addr) (int, error) {
+	if t.tap != nil {
+		t.tap(p, false)
+	}
+	return t.PacketConn.WriteTo(p, addr)
+}
+
+// Addr returns where the agent listens.
+func (a *agent) Addr() netip.AddrPort { return a.addr }
+
+// Close stops the agent.
+func (a *agent) Close() {
+	for _, socket := range a.sockets {
+		_ = socket.Close()
+	}
+	_ = a.ua.Close()
+	a.running.Wait()
+}
+
+func (a *agent) contactURI() string {
+	uri := "sip:" + a.user + "@" + a.addr.String()
+	if a.protocol == transport.TCP {
+		uri += ";transport=tcp"
+	}
+	return uri
+}
+
+func (a *agent) sdp() []byte {
+	family := "IP6"
+	if a.addr.Addr().Is4() {
+		family = "IP4"
+	}
+	return fmt.Appendf(nil, "v=0\r\no=- 1 1 IN %[1]s %[2]s\r\ns=-\r\nc=IN %[1]s %[2]s\r\nt=0 0\r\n"+
+		"m=audio 40000 RTP/AVP 104\r\nb=AS:41\r\na=rtpmap:104 AMR-WB/16000/1\r\na=sendrecv\r\n", family, a.addr.Addr())
+}
+
+func isInitial(req *sip.Request) bool { return req.To() != nil && !req.To().Params.Has("tag") }
+
+// accept answers 200 to whatever needs no more than that.
+func (a *agent) accept(req *sip.Request, tx sip.ServerTransaction) {
+	if req.Method == sip.MESSAGE && isInitial(req) {
+		a.onRequest(req)
+	}
+	_ = tx.Respond(sip.NewResponseFromRequest(req, sip.StatusOK, "OK", nil)) // a lost answer is asked for again
+	if req.Method == sip.BYE {
+		a.onBye(req)
+	}
+}
+
+// answer takes a call, and repeats the 200 until it is acknowledged (RFC 3261 13.3.1.4).
+func (a *agent) answer(req *sip.Request, tx sip.ServerTransaction) {
+	if req.CallID() == nil || req.To() == nil || req.From() == nil {
+		_ = tx.Respond(sip.NewResponseFromRequest(req, sip.StatusBadRequest, "Bad Request", nil))
+		return
+	}
+	callID, acked := req.CallID().Value(), make(chan struct{})
+	a.mu.Lock()
+	a.unacked[callID] = acked
+	a.mu.Unlock()
+	defer a.acknowledged(req, nil)
+
+	ringing := sip.NewResponseFromRequest(req, sip.StatusRinging, "Ringing", nil)
+	ringing.AppendHeader(sip.NewHeader("Contact", "<"+a.contactURI()+">"))
+	ok := ringing.Clone()
+	ok.StatusCode, ok.Reason = sip.StatusOK, "OK"
+	ok.AppendHeader(sip.NewHeader("Content-Type", "application/sdp"))
+	ok.SetBody(a.sdp())
+	if isInitial(req) {
+		a.onRequest(req)
+		_ = tx.Respond(ringing)
+	}
+	for wait := sip.T1; tx.Respond(ok) == nil; wait = min(2*wait, sip.T2) {
+		select {
+		case <-acked:
+			return
+		case <-tx.Done():
+			return
+		case <-time.After(wait):
+		}
+	}
+}
+
+func (a *agent) acknowledged(req *sip.Request, _ sip.ServerTransaction) {
+	if req.CallID() == nil {
+		return
+	}
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if acked, ok := a.unacked[req.CallID().Value()]; ok {
+		delete(a.unacked, req.CallID().Value())
+		close(acked)
+	}
+}
+
+// RefusedError is a final response other than 2xx.
+type RefusedError struct{ Response *sip.Response }
+
+func (e *RefusedError) Error() string {
+	return fmt.Sprintf("refused with %d %s", e.Response.StatusCode, e.Response.Reason)
+}
+
+// do sends a request to next and returns its 2xx.
+func (a *agent) do(ctx context.Context, req *sip.Request, next netip.AddrPort) (*sip.Response, error) {
+	a.address(req, next)
+	res, err := a.client.Do(ctx, req)
+	switch {
+	case err != nil:
+		return nil, err
+	case res == nil:
+		return nil, errors.New("no response")
+	case !res.IsSuccess():
+		return nil, &RefusedError{res}
+	}
+	return res, nil
+}

@@ -1,0 +1,94 @@
+// Package metrics defines every Prometheus series of the P-CSCF. No label
+// holds an identity, and each has a small, fixed set of values.
+package metrics
+
+import (
+	"net/http"
+	"sync"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+	"github.com/prometheus/client_golang/prometheus/promauto"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+)
+
+// Set is the series of one node. New gives each one's name, labels and meaning.
+type Set struct {
+	Registrations, Emergencies, Identities, Callbacks, Failovers *prometheus.CounterVec
+	Messages, Refusals, TransportFaults                          *prometheus.CounterVec
+	RxRequests, StoreEvictions                                   *prometheus.CounterVec
+
+	Mismatches, Repairs, UDPFallbacks, RxDiscarded, Panics, LogDropped prometheus.Counter
+
+	SetupDelay, RxDuration prometheus.Histogram
+
+	Calls, Transactions, RxSessions                        prometheus.Gauge
+	ECSCFUp, RxPeerUp, StoreRecords, StoreBacklog, StoreUp *prometheus.GaugeVec
+
+	registry *prometheus.Registry
+}
+
+// New returns a set with its own registry, which also has the Go and process series.
+func New() *Set {
+	registry := prometheus.NewRegistry()
+	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	with := promauto.With(registry)
+	counters := func(name, help string, labels ...string) *prometheus.CounterVec {
+		return with.NewCounterVec(prometheus.CounterOpts{Name: name, Help: help}, labels)
+	}
+	gauges := func(name, help string, labels ...string) *prometheus.GaugeVec {
+		return with.NewGaugeVec(prometheus.GaugeOpts{Name: name, Help: help}, labels)
+	}
+	counter := func(name, help string) prometheus.Counter { return counters(name, help).WithLabelValues() }
+	gauge := func(name, help string) prometheus.Gauge { return gauges(name, help).WithLabelValues() }
+	latency := func(name, help string) prometheus.Histogram {
+		return with.NewHistogram(prometheus.HistogramOpts{Name: name, Help: help, Buckets: prometheus.ExponentialBuckets(0.0005, 2, 14)})
+	}
+	return &Set{
+		registry: registry,
+
+		Registrations: counters("pcscf_emergency_registrations_total", "Emergency REGISTERs.", "outcome"),
+		Emergencies:   counters("pcscf_emergency_requests_total", "Emergency INVITEs and MESSAGEs.", "method", "path", "service", "outcome"),
+		Identities:    counters("pcscf_emergency_identities_total", "Identities asserted, by where the subscriber was learnt.", "source", "asserted"),
+		Mismatches:    counter("pcscf_emergency_identity_mismatches_total", "Registered callers that claimed another identity."),
+		SetupDelay:    latency("pcscf_emergency_setup_delay_seconds", "Time from an emergency request's arrival to its first forwarding."),
+		Callbacks:     counters("pcscf_callbacks_total", "Requests from the core for a caller.", "outcome"),
+		Calls:         gauge("pcscf_calls", "Calls being set up or in progress."),
+
+		ECSCFUp:   gauges("pcscf_ecscf_up", "Whether an E-CSCF is believed to answer.", "uri"),
+		Failovers: counters("pcscf_ecscf_failures_total", "Emergency requests that an E-CSCF failed to take.", "cause"),
+
+		Messages:        counters("pcscf_sip_messages_total", "SIP messages received.", "side"),
+		Refusals:        counters("pcscf_sip_refusals_total", "Messages refused or dropped before any procedure.", "side", "reason"),
+		Repairs:         counter("pcscf_sip_repairs_total", "Messages used after a damaged optional header was cut."),
+		UDPFallbacks:    counter("pcscf_sip_udp_fallbacks_total", "Large requests sent over UDP because TCP failed."),
+		TransportFaults: counters("pcscf_sip_transport_faults_total", "Messages or connections lost in the transport layer.", "side", "kind"),
+		Transactions:    gauge("pcscf_sip_transactions", "Server and client transactions held."),
+
+		RxRequests:  counters("pcscf_rx_requests_total", "Rx requests.", "command", "result"),
+		RxDuration:  latency("pcscf_rx_aar_duration_seconds", "Time from an AAR to its outcome."),
+		RxDiscarded: counter("pcscf_rx_identities_discarded_total", "Identities from a PCRF that were not well formed."),
+		RxPeerUp:    gauges("pcscf_rx_peer_up", "Whether a Diameter peer takes requests.", "peer"),
+		RxSessions:  gauge("pcscf_rx_sessions", "Rx sessions open or opening."),
+
+		StoreRecords:   gauges("pcscf_store_records", "Records in memory.", "table"),
+		StoreBacklog:   gauges("pcscf_store_backlog", "Records still to be written to Redis.", "table"),
+		StoreUp:        gauges("pcscf_store_up", "Whether Redis takes writes. Absent without Redis.", "table"),
+		StoreEvictions: counters("pcscf_store_evictions_total", "Records dropped early for want of room.", "table"),
+
+		Panics:     counter("pcscf_panics_total", "Panics survived."),
+		LogDropped: counter("pcscf_log_lines_dropped_total", "Log lines thinned out, or lost to a slow reader."),
+	}
+}
+
+// Handler serves the series. It calls refresh before each scrape, never twice at once.
+func (s *Set) Handler(refresh func()) http.Handler {
+	var refreshing sync.Mutex
+	scrape := promhttp.HandlerFor(s.registry, promhttp.HandlerOpts{})
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		refreshing.Lock()
+		refresh()
+		refreshing.Unlock()
+		scrape.ServeHTTP(w, r)
+	})
+}

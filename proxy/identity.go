@@ -1,0 +1,43 @@
+package proxy
+
+import (
+	"cmp"
+	"net/netip"
+
+	"github.com/pcscf/pcscf/callbackmap"
+	"github.com/pcscf/pcscf/internal/identity"
+	"github.com/pcscf/pcscf/internal/transport"
+)
+
+// callbackID returns the identity by which a caller can be called back. If the
+// network does not know the caller, stranger tells it from others.
+func (n *node) callbackID(s identity.Subscriber, stranger string) callbackmap.ID {
+	switch {
+	case s.MSISDN != "":
+		return callbackmap.ID("+" + s.MSISDN)
+	case s.IMSI != "":
+		return n.mappings.Temporary(n.keys.Current(), "imsi "+string(s.IMSI))
+	case s.IMEI != "":
+		return n.mappings.Temporary(n.keys.Current(), "imei "+string(s.IMEI))
+	}
+	return n.mappings.Temporary(n.keys.Current(), "stranger "+stranger)
+}
+
+// identities lists a subscriber's public identities. There is room for one tel
+// and one SIP URI (RFC 3325 9.1), and a temporary identity takes the latter.
+func (n *node) identities(id callbackmap.ID, s identity.Subscriber, home identity.PLMN) string {
+	list := "<" + id.URI(string(n.config.Node.Domain)) + ">"
+	if id.IsTemporary() || s.IMSI == "" {
+		return list
+	}
+	return list + ", <" + s.IMSI.URI(cmp.Or(home, s.IMSI.Home(n.config.Home.PLMNs))) + ">"
+}
+
+// pathEntry returns the URI by which the core knows this node. It is the same
+// on every flow, for a phone compares it with the sender of a later 380.
+func (n *node) pathEntry() string {
+	if flow, ok := n.routes.To(transport.Core, transport.Unpinned, n.ecscfs[0].Addr, netip.AddrPort{}); ok {
+		return "<sip:" + flow.Local.String() + ";lr>"
+	}
+	return "<sip:" + string(n.config.Node.Domain) + ";lr>"
+}

@@ -1,0 +1,118 @@
+package proxy
+
+import (
+	"iter"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/pcscf/pcscf/internal/identity"
+	"github.com/pcscf/pcscf/internal/message"
+	"github.com/pcscf/pcscf/internal/routetoken"
+	"github.com/pcscf/pcscf/internal/transport"
+)
+
+// The node has one Record-Route entry, and rewrites it in the response
+// (RFC 3261 16.7 step 8). The core's holds a token that leads to the phone.
+// The phone's holds one that is good for its own address and one peer only.
+
+// peer is the core's end of a dialog, as a phone must address it.
+type peer struct {
+	tag    string
+	routes string // the route set beyond this node, from routeSetOf
+	target routetoken.Target
+}
+
+func createsDialogs(method message.Method) bool {
+	return method == message.INVITE || method == "SUBSCRIBE" || method == "REFER"
+}
+
+func formsDialog(res *message.Message) bool {
+	return res.Status < 300 && res.ToTag != "" && createsDialogs(res.Method)
+}
+
+// canonical keeps the parts of a URI that decide where a request ends up.
+// Phones may rewrite the rest, such as the order of parameters.
+func canonical(uri message.URI) string {
+	host := strings.ToLower(uri.Host)
+	if addr, ok := uri.AddrPort(); ok && addr.Addr().Is6() {
+		host = addr.Addr().String()
+	}
+	if uri.Port == 0 {
+		uri.Port = message.DefaultPort
+	}
+	return uri.Subscriber() + "@" + host + ":" + strconv.Itoa(int(uri.Port)) + " " + strings.ToLower(uri.Params.Get("maddr")) + " "
+}
+
+func routeSetOf(routes iter.Seq[string]) string {
+	var set strings.Builder
+	for route := range routes {
+		set.WriteString(canonical(message.URIOf(route)))
+	}
+	return set.String()
+}
+
+// targetOf returns the remote target that a message from the core announces, or zero for none.
+func targetOf(m *message.Message) routetoken.Target {
+	uri := message.URIOf(m.First(message.Contact))
+	if uri.Scheme == "" {
+		return routetoken.Target{}
+	}
+	return routetoken.TargetOf(canonical(uri))
+}
+
+func (s *shard) tokenToPhone(callID string, phone hop) string {
+	return s.signer.Sign(routetoken.Token{Flow: phone.flow, Pinned: phone.pinned}, callID)
+}
+
+func (s *shard) tokenToCore(callID string, phone identity.Phone, p peer, core hop) string {
+	return s.signer.Sign(routetoken.Token{Flow: core.flow, Pinned: core.pinned, Target: p.target}, callID, phone.String(), p.tag, p.routes)
+}
+
+// entryFor returns the Record-Route entry by which the far end of a hop reaches this node.
+func (n *node) entryFor(h hop, token string) string {
+	params := ";lr>"
+	if h.flow.Reliable() && n.routes.Listens(h.flow) {
+		params = ";transport=tcp;lr>"
+	}
+	return "<sip:" + token + "@" + h.flow.Local.String() + params
+}
+
+// recordRouteToCaller swaps the core's token for the caller's in a response, and returns the peer.
+func (s *shard) recordRouteToCaller(res *message.Message, coreToken string, caller transport.Flow, from hop) peer {
+	entries := slices.Collect(res.Values(message.RecordRoute))
+	own := slices.IndexFunc(entries, func(entry string) bool { return strings.Contains(entry, coreToken) })
+	if own < 0 { // dropped on the way; the phone can reach the core only through this node
+		own, entries = len(entries), append(entries, "")
+	}
+	beyond := slices.Clone(entries[:own])
+	slices.Reverse(beyond)
+	p := peer{tag: res.ToTag, routes: routeSetOf(slices.Values(beyond)), target: targetOf(res)}
+	entries[own] = s.entryFor(hop{flow: caller}, s.tokenToCore(res.CallID, identity.PhoneAt(caller.Remote.Addr()), p, from))
+	res.Set(message.RecordRoute, entries...)
+	return p
+}
+
+// openRoute takes this node's entry off an in-dialog request, and checks its token (RFC 3261 16.4).
+func (s *shard) openRoute(req *message.Message, from transport.Flow) (routetoken.Token, error) {
+	own, _ := message.ParseURI(req.URI)
+	if own.User != "" && own.Params.Has("lr") && req.Has(message.Route) && s.isSelf(own) {
+		// A strict router came before: the real Request-URI is the last Route.
+		routes := slices.Collect(req.Values(message.Route))
+		req.URI = message.ParseAddress(routes[len(routes)-1]).URI
+		if _, ok := message.ParseURI(req.URI); !ok {
+			return routetoken.Token{}, routetoken.ErrInvalid
+		}
+		req.Set(message.Route, routes[:len(routes)-1]...)
+	} else {
+		own = message.URIOf(req.First(message.Route))
+		if req.Pop(message.Route); own.User == "" && s.isSelf(own) { // the sender's outbound proxy setting
+			own = message.URIOf(req.First(message.Route))
+			req.Pop(message.Route)
+		}
+	}
+	if from.Side == transport.Core {
+		return s.signer.Open(own.User, req.CallID)
+	}
+	return s.signer.Open(own.User, req.CallID, identity.PhoneAt(from.Remote.Addr()).String(), req.ToTag, routeSetOf(req.Values(message.Route)))
+}

@@ -1,0 +1,259 @@
+package proxy
+
+import (
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/pcscf/pcscf/internal/message"
+	"github.com/pcscf/pcscf/internal/nexthop"
+	"github.com/pcscf/pcscf/internal/timer"
+	"github.com/pcscf/pcscf/internal/transaction"
+	"github.com/pcscf/pcscf/internal/transport"
+)
+
+// hopPatience is how long a hop may stay silent before the next is tried.
+const hopPatience = 2 * time.Second
+
+var errSilence = errors.New("no response")
+
+// hop is one place to send a request.
+type hop struct {
+	flow   transport.Flow
+	pinned bool         // a URI chose the protocol
+	ecscf  *nexthop.Hop // nil for a phone or a dialog's peer
+}
+
+// procedure is the part of forwarding that differs between kinds of request.
+type procedure interface {
+	// outbound completes the request for one hop.
+	outbound(req *message.Message, to hop)
+	// inbound sees each response that is about to go back, and may edit it.
+	inbound(res *message.Message, from hop)
+	// failsOver reports whether a final response only means "try the next hop".
+	failsOver(message.Status) bool
+	// hopFailed hears of each hop that is passed over. err is nil if it refused.
+	hopFailed(h hop, err error)
+	// exhausted returns the answer when no hop is left, or nil for none.
+	exhausted(err error) *message.Message
+	// ended hears the final status, once; zero if there was no answer.
+	ended(message.Status)
+}
+
+// relay is the response context of RFC 3261 16.7. It tries hops in turn. A
+// silent hop stays in the race, and the first to show life has the request.
+type relay struct {
+	shard     *shard
+	server    *transaction.Server
+	procedure procedure
+
+	// Dropped at the final response.
+	request  *message.Message
+	hops     []hop // not tried yet
+	branches []*branch
+
+	// deadline, if not zero, is when to give up on hops that are all silent.
+	deadline  time.Duration
+	silence   timer.Timer
+	vias      []string // the request's, if a phone is to answer it
+	cancelled bool
+}
+
+// branch is one attempt at a hop.
+type branch struct {
+	relay                         *relay
+	hop                           hop
+	client                        *transaction.Client // nil until sent
+	overTCP, retried, alive, over bool
+}
+
+// forward sends the server's request on. It has been screened already.
+func (s *shard) forward(server *transaction.Server, p procedure, hops []hop, deadline time.Duration) {
+	r := &relay{shard: s, server: server, procedure: p, request: server.Request, hops: hops, deadline: deadline}
+	r.request.SpendHop()
+	server.OnCancel = r.cancel
+	r.tryNext(transaction.ErrTransport)
+}
+
+// tryNext moves on after the latest hop failed with cause.
+func (r *relay) tryNext(cause error) {
+	if len(r.hops) == 0 {
+		r.finish(r.procedure.exhausted(cause), nil)
+		return
+	}
+	b := &branch{relay: r, hop: r.hops[0]}
+	r.hops, r.branches = r.hops[1:], append(r.branches, b)
+	if b.hop.flow.Side == transport.Access && r.vias == nil {
+		r.vias = slices.Collect(r.request.Values(message.Via))
+	}
+	timers := &r.shard.timers
+	switch left := r.deadline - timers.Now(); {
+	case r.deadline == 0 && len(r.hops) == 0:
+		timers.Stop(&r.silence) // the transaction's own timer decides
+	case r.deadline == 0:
+		timers.Set(&r.silence, hopPatience, r)
+	case len(r.hops) == 0:
+		timers.Set(&r.silence, left, r)
+	default:
+		timers.Set(&r.silence, min(hopPatience, left), r)
+	}
+	b.send()
+}
+
+// Fire implements timer.Handler: the latest hop has been silent for too long.
+func (r *relay) Fire() {
+	r.procedure.hopFailed(r.latest().hop, errSilence)
+	if r.deadline != 0 && r.shard.timers.Now() >= r.deadline {
+		r.hops = nil
+	}
+	r.tryNext(errSilence)
+}
+
+func (r *relay) latest() *branch { return r.branches[len(r.branches)-1] }
+
+func (b *branch) send() {
+	r := b.relay
+	req := r.request.Clone()
+	r.procedure.outbound(req, b.hop)
+	r.shard.chooseTransport(req, b.hop, func(flow transport.Flow) {
+		if !b.over {
+			b.overTCP, b.client = flow.Reliable(), r.shard.transactions.NewClient(req, flow, b)
+		}
+	})
+}
+
+// Response implements transaction.User.
+func (b *branch) Response(res *message.Message) {
+	r := b.relay
+	if b.hop.ecscf != nil && res.Status < message.ServerInternalError {
+		r.shard.ecscfAnswered(b.hop.ecscf)
+	}
+	switch {
+	case res.Status.Success() && !r.server.Answered():
+		r.finish(b.passUp(res), nil)
+	case res.Status.Success() && res.Method == message.INVITE: // forked, repeated or late
+		r.server.Respond(b.passUp(res))
+	case b.over:
+	case res.Status.Provisional():
+		b.showLife()
+		if res.Status != message.Trying {
+			r.server.Respond(b.passUp(res))
+		}
+	case r.procedure.failsOver(res.Status):
+		b.fail(nil)
+	default:
+		if res.Status == message.ServiceUnavailable { // RFC 3261 16.7 step 6: it is not this node that is unavailable
+			res.Status, res.Phrase = message.ServerInternalError, "Next Hop Unavailable"
+			res.Remove(message.RetryAfter)
+		}
+		r.finish(b.passUp(res), nil)
+	}
+}
+
+// Failure implements transaction.User.
+func (b *branch) Failure(err error) {
+	switch {
+	case b.over:
+	case errors.Is(err, transaction.ErrTransport) && b.overTCP && !b.retried && !b.relay.cancelled:
+		// The connection had died. Once more: over UDP if only size chose TCP, else on a new one.
+		if b.retried = true; !b.hop.flow.Reliable() {
+			b.relay.shard.metrics.UDPFallbacks.Inc()
+			b.hop.pinned = true
+		}
+		b.send()
+	default:
+		b.fail(err)
+	}
+}
+
+func (b *branch) showLife() {
+	if b.alive {
+		return
+	}
+	r := b.relay
+	b.alive = true
+	r.shard.timers.Stop(&r.silence)
+	for _, other := range r.branches {
+		if other != b {
+			other.abandon(nil)
+		}
+	}
+}
+
+func (b *branch) abandon(reasons []string) {
+	if b.over = true; b.client != nil {
+		b.client.Cancel(reasons)
+	}
+}
+
+func (b *branch) fail(err error) {
+	r := b.relay
+	b.over = true
+	if r.cancelled {
+		r.finish(r.server.Reply(message.RequestTerminated), nil)
+		return
+	}
+	if b != r.latest() && !b.alive {
+		return // passed over already, and a later hop has the request
+	}
+	r.procedure.hopFailed(b.hop, err)
+	if r.deadline != 0 {
+		// However long this hop rang, the next gets a fair chance.
+		r.deadline = max(r.deadline, r.shard.timers.Now()+hopPatience)
+	}
+	r.tryNext(err)
+}
+
+// cancel stops the search. A hop that has shown life gives the final response.
+func (r *relay) cancel(reasons []string) {
+	r.cancelled = true
+	for _, b := range r.branches {
+		if b.alive && !b.over {
+			b.client.Cancel(reasons)
+			return
+		}
+	}
+	r.finish(r.server.Reply(message.RequestTerminated), reasons)
+}
+
+// passUp makes a response fit to go back.
+func (b *branch) passUp(res *message.Message) *message.Message {
+	r := b.relay
+	switch res.Pop(message.Via); {
+	case r.vias != nil: // a phone must not redirect the response
+		res.Set(message.Via, r.vias...)
+	case !res.Has(message.Via) && r.request != nil: // some servers build a 487 from the CANCEL
+		res.Set(message.Via, slices.Collect(r.request.Values(message.Via))...)
+	}
+	screen(res, b.hop.flow.Side)
+	r.procedure.inbound(res, b.hop)
+	return res
+}
+
+// finish sends the final response, and keeps only what a repeated 2xx needs.
+func (r *relay) finish(res *message.Message, cancelReasons []string) {
+	var status message.Status
+	if res == nil {
+		r.server.Abandon()
+	} else {
+		status = res.Status
+		r.server.Respond(res)
+	}
+	r.shard.timers.Stop(&r.silence)
+	for _, b := range r.branches {
+		b.abandon(cancelReasons)
+	}
+	r.request, r.hops, r.branches = nil, nil, nil
+	r.procedure.ended(status)
+}
+
+// unanswerable returns what a plain proxy says when its request got nowhere.
+func unanswerable(server *transaction.Server, err error, unreachable message.Status) *message.Message {
+	switch {
+	case errors.Is(err, transaction.ErrTransport):
+		return server.Reply(unreachable).Because("next hop unreachable")
+	case server.Request.Method == message.INVITE:
+		return server.Reply(message.RequestTimeout)
+	}
+	return nil // RFC 4320 4.2
+}

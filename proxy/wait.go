@@ -1,0 +1,90 @@
+package proxy
+
+import (
+	"context"
+	"time"
+
+	"github.com/pcscf/pcscf/internal/message"
+	"github.com/pcscf/pcscf/internal/store"
+	"github.com/pcscf/pcscf/internal/transport"
+)
+
+const (
+	// A larger request needs a congestion-controlled transport (RFC 3261 18.1.1).
+	maxUDPRequest = 1300
+	// How long a large request waits for a new connection before it goes by UDP.
+	connectWait = 500 * time.Millisecond
+
+	maxLookups = 1024 // for each shard
+	maxHeld    = 32   // for each call
+)
+
+// lookUp reads the shared store off the shard, then continues on it.
+func lookUp[T any](s *shard, read func(context.Context) (T, error), then func(T, error)) {
+	if s.lookups >= maxLookups {
+		var none T
+		s.post(func() { then(none, store.ErrUnavailable) })
+		return
+	}
+	s.lookups++
+	go func() {
+		value, err := read(context.Background()) // the store bounds the wait
+		s.post(func() {
+			s.lookups--
+			then(value, err)
+		})
+	}()
+}
+
+// hold makes a call's later requests wait behind one that cannot leave yet.
+func (s *shard) hold(callID string) {
+	if _, ok := s.held[callID]; !ok {
+		s.held[callID] = nil
+	}
+}
+
+// release lets the waiting request go first, and then those behind it.
+func (s *shard) release(callID string, first func()) {
+	behind := s.held[callID]
+	delete(s.held, callID)
+	s.guard(first)
+	for _, f := range behind {
+		s.guard(func() { s.inOrder(callID, f) })
+	}
+}
+
+// inOrder runs f once no earlier request of the call is held. A call with an
+// absurd number waiting loses its order, not its requests.
+func (s *shard) inOrder(callID string, f func()) {
+	if behind, ok := s.held[callID]; ok && len(behind) < maxHeld {
+		s.held[callID] = append(behind, f)
+		return
+	}
+	f()
+}
+
+// chooseTransport calls send with the flow for a request: the hop's own, or
+// TCP if the request is large, the hop is in the core and takes TCP.
+func (s *shard) chooseTransport(req *message.Message, to hop, send func(transport.Flow)) {
+	const longestBranch = "z9hG4bK1234567890123"
+	if to.pinned || to.flow.Side != transport.Core || to.flow.Reliable() ||
+		req.Len()+len("Via: \r\n")+len(to.flow.Via(longestBranch)) <= maxUDPRequest {
+		send(to.flow)
+		return
+	}
+	tcp, _ := s.routes.To(transport.Core, transport.TCP, to.flow.Remote, to.flow.Local)
+	decide := func() {
+		if s.network.Reach(tcp) == transport.Connected {
+			send(tcp)
+			return
+		}
+		s.metrics.UDPFallbacks.Inc()
+		send(to.flow)
+	}
+	if s.network.Reach(tcp) != transport.Untried {
+		decide()
+		return
+	}
+	s.hold(req.CallID)
+	s.network.Connect(tcp, connectWait, func() { s.post(func() { s.release(req.CallID, decide) }) })
+}
