@@ -1,0 +1,417 @@
+package proxy
+
+import (
+	"bytes"
+	"context"
+	"fmt"
+	"maps"
+	"net"
+	"net/http/httptest"
+	"net/netip"
+	"slices"
+	"strings"
+	"sync"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/pcscf/pcscf/internal/diameter"
+	"github.com/pcscf/pcscf/internal/identity"
+	"github.com/pcscf/pcscf/internal/lab/pcrf"
+	"github.com/pcscf/pcscf/internal/message"
+	"github.com/pcscf/pcscf/internal/rig"
+	"github.com/pcscf/pcscf/internal/transport"
+)
+
+// The tests of this package run the whole node and the lab PCRF on a fake
+// clock and an in-memory network. Those in test/ use real sockets.
+
+const baseConfig = `
+node: {domain: pcscf.test, secret: the secret of the tests}
+access: {listen: ["udp://127.0.0.1:5060", "tcp://127.0.0.1:5060", "udp://[::1]:5060", "tcp://[::1]:5060"]}
+core:
+  listen: ["udp://127.0.0.1:5062", "tcp://127.0.0.1:5062"]
+  trusted: 127.0.0.2
+  ecscf: sip:127.0.0.2:5070
+home: {plmns: 001-01}
+rx: {peers: "tcp://pcrf.test"}
+`
+
+const (
+	twoECSCFs = "CORE_ECSCF=sip:127.0.0.2:5070,sip:127.0.0.3:5070"
+	nodePath  = "<sip:127.0.0.1:5062;lr>"
+	aliceAt   = "127.0.0.11:5060"
+	bobAt     = "127.0.0.12:5060"
+	aliceIDs  = "<tel:+447700900001>, <sip:999700000000001@ims.mnc070.mcc999.3gppnetwork.org>"
+)
+
+var (
+	alice = identity.Subscriber{IMSI: "999700000000001", IMEI: "00100000000001", MSISDN: "447700900001"}
+	bob   = identity.Subscriber{IMSI: "999700000000002", IMEI: "00100000000002"}
+	carol = identity.Subscriber{IMSI: "999700000000003", IMEI: "00100000000003", MSISDN: "447700900003"}
+)
+
+type world struct {
+	t       *testing.T
+	node    *node
+	pcrf    *pcrf.Server
+	ecscf   *party
+	environ []string
+	serial  int
+	raw     func([]byte) // if set, gets all that the node sends
+
+	mu      sync.Mutex
+	handler transport.Handler
+	parties map[netip.AddrPort]*party
+	tried   map[netip.AddrPort]bool // by TCP
+	logs    bytes.Buffer
+	rx      []*diameter.Message // Rx requests that reached the PCRF
+}
+
+// play runs a test with settings such as "EMERGENCY_GIBA=false", and then checks that nothing leaks.
+func play(t *testing.T, test func(w *world), settings ...string) {
+	t.Helper()
+	synctest.Test(t, func(t *testing.T) {
+		w := &world{t: t, parties: map[netip.AddrPort]*party{}, tried: map[netip.AddrPort]bool{}}
+		w.pcrf = pcrf.New(pcrf.Options{Subscribers: pcrf.Directory{}, Observe: w.observe})
+		defer w.pcrf.Close()
+		w.attach("127.0.0.11", alice)
+		w.attach("127.0.0.12", bob)
+		w.ecscf = w.core("127.0.0.2:5070")
+		for _, s := range append([]string{"CORE_PROBE_INTERVAL=1h"}, settings...) {
+			w.environ = append(w.environ, "PCSCF_"+s)
+		}
+		w.start()
+		defer func() { w.node.close() }()
+		test(w)
+		w.checkNothingLeaks()
+	})
+}
+
+func (w *world) start() {
+	w.t.Helper()
+	cfg, err := ParseConfig("test", []byte(baseConfig), w.environ)
+	if err != nil {
+		w.t.Fatal(err)
+	}
+	w.node, err = startNode(cfg, w, w, &transport.Routes{Endpoints: cfg.values.Endpoints()}, func(context.Context, string) (net.Conn, error) {
+		near, far := net.Pipe()
+		w.pcrf.ServeConn(far)
+		return near, nil
+	})
+	if err != nil {
+		w.t.Fatal(err)
+	}
+	synctest.Wait()
+}
+
+func (w *world) restart() {
+	w.node.close()
+	w.start()
+}
+
+func (w *world) checkNothingLeaks() {
+	w.t.Helper()
+	w.misbehave(nil)
+	w.sleep(17 * time.Minute) // past Timer C
+	if l := w.node.load(); l.unanswered != 0 || l.transactions > 2*int64(len(w.node.ecscfs)) {
+		w.t.Errorf("transactions are left: %+v", l)
+	}
+	if panics := w.metric("pcscf_panics_total"); panics != 0 && !strings.Contains(w.t.Name(), "Panic") {
+		w.t.Errorf("the node panicked: %s", w.log())
+	}
+}
+
+func (w *world) observe(m *diameter.Message, arriving bool) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if arriving && m.Application == diameter.RxApplication {
+		w.rx = append(w.rx, m)
+	}
+}
+
+func (w *world) rxRequests(command diameter.Command) []*diameter.Message {
+	synctest.Wait()
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return slices.DeleteFunc(slices.Clone(w.rx), func(m *diameter.Message) bool { return m.Command != command })
+}
+
+func (w *world) attach(addr string, s identity.Subscriber) {
+	w.pcrf.Change(func(o *pcrf.Options) {
+		o.Subscribers = maps.Clone(o.Subscribers)
+		o.Subscribers[identity.PhoneAt(netip.MustParseAddr(addr))] = s
+	})
+}
+
+// misbehave applies a fault to every AAR, or with nil to none.
+func (w *world) misbehave(fault *pcrf.Fault) {
+	w.pcrf.Change(func(o *pcrf.Options) {
+		o.Misbehave = func(m *diameter.Message) pcrf.Fault {
+			if fault == nil || m.Command != diameter.AA {
+				return pcrf.Fault{}
+			}
+			return *fault
+		}
+	})
+}
+
+func (w *world) sleep(d time.Duration) {
+	time.Sleep(d)
+	synctest.Wait()
+}
+
+func (w *world) wantSessions(n int) {
+	w.t.Helper()
+	if synctest.Wait(); w.pcrf.Stats().Open != n {
+		w.t.Fatalf("the PCRF holds %d sessions, want %d", w.pcrf.Stats().Open, n)
+	}
+}
+
+func (w *world) get(path string) (int, string) {
+	synctest.Wait()
+	r := httptest.NewRecorder()
+	w.node.adminHandler().ServeHTTP(r, httptest.NewRequest("GET", path, nil))
+	return r.Code, r.Body.String()
+}
+
+func (w *world) metric(name string, labels ...string) float64 {
+	_, page := w.get("/metrics")
+	return rig.Series(page, name, labels...)
+}
+
+func (w *world) wantMetric(want float64, name string, labels ...string) {
+	w.t.Helper()
+	if got := w.metric(name, labels...); got != want {
+		w.t.Errorf("%s%v = %v, want %v", name, labels, got, want)
+	}
+}
+
+func (w *world) log() string {
+	w.sleep(time.Second)
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return w.logs.String()
+}
+
+func (w *world) Write(line []byte) (int, error) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return w.logs.Write(line)
+}
+
+// The world is the node's network.
+
+func (w *world) Close()                      {}
+func (w *world) Flush()                      {}
+func (w *world) NewWriter() transport.Writer { return w }
+
+func (w *world) Serve(h transport.Handler) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.handler = h
+}
+
+func (w *world) Reach(f transport.Flow) transport.Reach {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	switch p := w.parties[f.Remote]; {
+	case !w.tried[f.Remote]:
+		return transport.Untried
+	case p == nil || p.noTCP:
+		return transport.Refused
+	}
+	return transport.Connected
+}
+
+func (w *world) Connect(f transport.Flow, _ time.Duration, done func()) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	var delay time.Duration
+	if p := w.parties[f.Remote]; p != nil {
+		delay = p.dialTime
+	}
+	time.AfterFunc(delay, func() {
+		w.mu.Lock()
+		w.tried[f.Remote] = true
+		w.mu.Unlock()
+		done()
+	})
+}
+
+func (w *world) Send(to transport.Flow, data []byte, watcher transport.Watcher) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if w.raw != nil {
+		w.raw(data)
+		return
+	}
+	p := w.parties[to.Listener()]
+	if connected := w.parties[to.Remote]; to.Reliable() && connected != nil && connected.protocol == transport.TCP {
+		p = connected
+	}
+	if to.Reliable() && (p == nil || p.noTCP || p.resetsTCP) {
+		if watcher != nil {
+			watcher.SendFailed()
+		}
+		return
+	}
+	m, err := message.Parse(data)
+	if err != nil || m.Flaw != "" {
+		w.t.Errorf("the node sent a malformed message (%v):\n%s", err, data)
+		return
+	}
+	switch r := (received{m, string(data), to, w.t}); {
+	case p == nil:
+	case m.Method != message.OPTIONS || !m.IsRequest() || m.ToTag != "" || p.side == transport.Access:
+		p.inbox = append(p.inbox, r)
+	case !p.deaf:
+		p.probes++
+		go p.deliver(r.reply("200 OK", "probe"))
+	}
+}
+
+// party is a phone or a node of the core.
+type party struct {
+	w        *world
+	side     transport.Side
+	protocol transport.Protocol
+	addr     netip.AddrPort
+
+	// world.mu guards the rest.
+	inbox     []received
+	probes    int
+	deaf      bool // to probes
+	noTCP     bool
+	resetsTCP bool // takes connections, and loses what is sent on them
+	dialTime  time.Duration
+}
+
+func (w *world) party(side transport.Side, protocol transport.Protocol, addr string) *party {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	p := &party{w: w, side: side, protocol: protocol, addr: netip.MustParseAddrPort(addr)}
+	w.parties[p.addr] = p
+	return p
+}
+
+func (w *world) phone(addr string) *party    { return w.party(transport.Access, transport.UDP, addr) }
+func (w *world) tcpPhone(addr string) *party { return w.party(transport.Access, transport.TCP, addr) }
+func (w *world) core(addr string) *party     { return w.party(transport.Core, transport.UDP, addr) }
+
+func (p *party) change(edit func()) {
+	p.w.mu.Lock()
+	defer p.w.mu.Unlock()
+	edit()
+}
+
+func (p *party) leave() { p.change(func() { delete(p.w.parties, p.addr) }) }
+
+func (p *party) deliver(text string) {
+	local := netip.MustParseAddr("127.0.0.1")
+	if p.addr.Addr().Is6() {
+		local = netip.IPv6Loopback()
+	}
+	p.w.mu.Lock()
+	handler := p.w.handler
+	p.w.mu.Unlock()
+	m, err := message.Parse([]byte(text))
+	handler.Receive(transport.Flow{Side: p.side, Protocol: p.protocol, Remote: p.addr, Local: netip.AddrPortFrom(local, 5060+2*uint16(p.side))}, m, err)
+}
+
+// send delivers a message, and returns it once the node has done all that it can at this instant.
+func (p *party) send(text string) string {
+	p.deliver(text)
+	synctest.Wait()
+	return text
+}
+
+// drain returns all that has arrived.
+func (p *party) drain() (all []received) {
+	synctest.Wait()
+	p.change(func() { all, p.inbox = p.inbox, nil })
+	return all
+}
+
+// expect returns the next message, which must be this method or status.
+func (p *party) expect(what string) (r received) {
+	p.w.t.Helper()
+	synctest.Wait()
+	p.change(func() {
+		if len(p.inbox) > 0 {
+			r, p.inbox = p.inbox[0], p.inbox[1:]
+		}
+	})
+	if r.Message == nil || r.name() != what {
+		p.w.t.Fatalf("%s wanted %s, got:\n%s", p.addr, what, r.text)
+	}
+	return r
+}
+
+func (p *party) expectNothing() {
+	p.w.t.Helper()
+	if all := p.drain(); len(all) > 0 {
+		p.w.t.Fatalf("%s wanted nothing, got:\n%s", p.addr, all[0].text)
+	}
+}
+
+func (p *party) via() string {
+	p.w.serial++
+	return fmt.Sprintf("Via: SIP/2.0/%s %s;branch=z9hG4bK%d;rport", strings.ToUpper(p.protocol.String()), p.addr, p.w.serial)
+}
+
+type received struct {
+	*message.Message
+	text string
+	flow transport.Flow
+	t    *testing.T
+}
+
+func (r received) name() string {
+	if r.IsRequest() {
+		return string(r.Method)
+	}
+	return fmt.Sprint(int(r.Status))
+}
+
+func (r received) all(h message.Header) string {
+	return strings.Join(slices.Collect(r.Values(h)), ", ")
+}
+
+func (r received) want(h message.Header, value string) received {
+	r.t.Helper()
+	if r.all(h) != value {
+		r.t.Errorf("%s is %q, want %q, in:\n%s", h, r.all(h), value, r.text)
+	}
+	return r
+}
+
+func (r received) has(parts ...string) received {
+	r.t.Helper()
+	for _, part := range parts {
+		if !strings.Contains(r.text, part) {
+			r.t.Errorf("%q is missing from:\n%s", part, r.text)
+		}
+	}
+	return r
+}
+
+func (r received) lacks(parts ...string) received {
+	r.t.Helper()
+	for _, part := range parts {
+		if strings.Contains(strings.ToLower(r.text), strings.ToLower(part)) {
+			r.t.Errorf("%q should not be in:\n%s", part, r.text)
+		}
+	}
+	return r
+}
+
+// temporary returns the temporary identity that a message asserts.
+func (r received) temporary() string {
+	r.t.Helper()
+	id := strings.Trim(r.all(message.PAssertedIdentity), "<>")
+	if !strings.HasPrefix(id, "sip:sos") || !strings.HasSuffix(id, "@pcscf.test") || len(id) != len("sip:@pcscf.test")+27 {
+		r.t.Fatalf("%q is not a temporary identity alone", id)
+	}
+	return id
+}

@@ -1,0 +1,79 @@
+<?xml version="1.0" encoding="UTF-8"?>
+<!--
+  Answers calls, texts and health probes. With -trace_logs it logs each asserted identity.
+
+  sipp -sf ecscf.xml -i ECSCF_ADDRESS -p ECSCF_PORT
+-->
+<scenario name="E-CSCF and PSAP that answer">
+  <recv request="OPTIONS" optional="true" next="standalone"/>
+  <recv request="MESSAGE" optional="true" next="standalone">
+    <action>
+      <ereg regexp="[^ ].*" search_in="hdr" header="P-Asserted-Identity:" check_it="true" assign_to="caller"/>
+      <log message="MESSAGE [$caller]"/>
+    </action>
+  </recv>
+  <recv request="INVITE">
+    <action>
+      <ereg regexp="[^ ].*" search_in="hdr" header="P-Asserted-Identity:" check_it="true" assign_to="caller"/>
+      <log message="INVITE [$caller]"/>
+    </action>
+  </recv>
+  <send><![CDATA[
+SIP/2.0 180 Ringing
+[last_Via:]
+[last_Record-Route:]
+[last_From:]
+[last_To:];tag=[pid]p[call_number]
+[last_Call-ID:]
+[last_CSeq:]
+Contact: <sip:psap@[local_ip]:[local_port];transport=[transport]>
+Content-Length: 0
+
+]]></send>
+  <send retrans="500"><![CDATA[
+SIP/2.0 200 OK
+[last_Via:]
+[last_Record-Route:]
+[last_From:]
+[last_To:];tag=[pid]p[call_number]
+[last_Call-ID:]
+[last_CSeq:]
+Contact: <sip:psap@[local_ip]:[local_port];transport=[transport]>
+Content-Type: application/sdp
+Content-Length: [len]
+
+v=0
+o=- 2 2 IN IP[media_ip_type] [media_ip]
+s=-
+c=IN IP[media_ip_type] [media_ip]
+t=0 0
+m=audio 42000 RTP/AVP 104
+b=AS:41
+a=rtpmap:104 AMR-WB/16000/1
+a=sendrecv
+]]></send>
+  <recv request="ACK"/>
+  <recv request="BYE"/>
+  <send next="end"><![CDATA[
+SIP/2.0 200 OK
+[last_Via:]
+[last_From:]
+[last_To:]
+[last_Call-ID:]
+[last_CSeq:]
+Content-Length: 0
+
+]]></send>
+  <label id="standalone"/>
+  <send><![CDATA[
+SIP/2.0 200 OK
+[last_Via:]
+[last_From:]
+[last_To:];tag=[pid]p[call_number]
+[last_Call-ID:]
+[last_CSeq:]
+Content-Length: 0
+
+]]></send>
+  <label id="end"/>
+</scenario>
