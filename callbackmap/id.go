@@ -62,8 +62,8 @@ func (id ID) Masked() string {
 // changes daily, except for a caller whose mapping this store still holds.
 func (s *Store) Temporary(secret []byte, caller string) ID {
 	now := time.Now()
-	for _, daysAgo := range [...]time.Duration{1, 2} {
-		id := derive(secret, caller, now.Add(-daysAgo*epoch))
+	for _, ago := range [...]time.Duration{epoch, 2 * epoch} {
+		id := derive(secret, caller, now.Add(-ago))
 		if _, held := s.table.Local(string(id)); held {
 			return id
 		}

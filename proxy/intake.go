@@ -28,7 +28,7 @@ func (n *node) newIntake() *intake {
 // leaves the excess to the kernel: TCP pushes back, and UDP is retransmitted.
 func (in *intake) Receive(from transport.Flow, m *message.Message, err error) {
 	in.received[from.Side].Inc()
-	malformed, _ := errors.AsType[*message.Malformed](err)
+	malformed, _ := errors.AsType[*message.MalformedError](err)
 	if err != nil && !m.Answerable() {
 		in.countRefusal(from, garbage, err.Error())
 		return

@@ -51,7 +51,7 @@ type shard struct {
 type arrival struct {
 	message   *message.Message
 	from      transport.Flow
-	malformed *message.Malformed
+	malformed *message.MalformedError
 }
 
 func newShard(n *node) *shard {

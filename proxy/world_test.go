@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"maps"
 	"net"
+	"net/http"
 	"net/http/httptest"
 	"net/netip"
 	"slices"
@@ -171,7 +172,7 @@ func (w *world) wantSessions(n int) {
 func (w *world) get(path string) (int, string) {
 	synctest.Wait()
 	r := httptest.NewRecorder()
-	w.node.adminHandler().ServeHTTP(r, httptest.NewRequest("GET", path, nil))
+	w.node.adminHandler().ServeHTTP(r, httptest.NewRequest(http.MethodGet, path, nil))
 	return r.Code, r.Body.String()
 }
 

@@ -44,11 +44,7 @@ type stage struct {
 // Run plays the stories. With stay it then keeps serving until ctx ends.
 func Run(ctx context.Context, out, logs io.Writer, stay bool) error {
 	s := &stage{out: out}
-	defer func() {
-		for _, closer := range slices.Backward(s.closers) {
-			closer()
-		}
-	}()
+	defer s.close()
 	if err := s.start(logs); err != nil {
 		return err
 	}
@@ -62,6 +58,12 @@ func Run(ctx context.Context, out, logs io.Writer, stay bool) error {
 		return s.stay(ctx)
 	}
 	return nil
+}
+
+func (s *stage) close() {
+	for _, closer := range slices.Backward(s.closers) {
+		closer()
+	}
 }
 
 func (s *stage) start(logs io.Writer) error {

@@ -18,16 +18,16 @@ const (
 // ErrGarbage is the error for bytes that are not a SIP message at all.
 var ErrGarbage = errors.New("not a SIP message")
 
-// Malformed is the error for a SIP message that cannot be used. It comes with
+// MalformedError is the error for a SIP message that cannot be used. It comes with
 // as much of the message as could be read, for the sake of an answer.
-type Malformed struct {
+type MalformedError struct {
 	Status Status
 	Cause  string // never quotes the message
 }
 
-func (e *Malformed) Error() string { return e.Cause }
+func (e *MalformedError) Error() string { return e.Cause }
 
-func badRequest(cause string) error { return &Malformed{BadRequest, cause} }
+func badRequest(cause string) error { return &MalformedError{BadRequest, cause} }
 
 // Answerable reports whether a response to m can be addressed and is allowed.
 func (m *Message) Answerable() bool {
@@ -105,7 +105,7 @@ func parseStartLine(line string) (*Message, error) {
 	}
 	m := &Message{Method: Method(first), URI: trim(rest[:gap+1])}
 	if !strings.EqualFold(rest[gap+1:], version) {
-		return m, &Malformed{VersionNotSupported, "only SIP/2.0 is spoken"}
+		return m, &MalformedError{VersionNotSupported, "only SIP/2.0 is spoken"}
 	}
 	if _, ok := ParseURI(m.URI); !ok {
 		return m, badRequest("bad Request-URI")
@@ -129,7 +129,7 @@ func (m *Message) parseFields(head, rest []byte) (err error) {
 	}
 	headers := list.Headers()
 	if len(headers) > MaxFields {
-		headers, err = headers[:MaxFields], &Malformed{MessageTooLarge, "too many headers"}
+		headers, err = headers[:MaxFields], &MalformedError{MessageTooLarge, "too many headers"}
 	}
 	m.fields = make([]field, 0, len(headers)+4)
 	for _, h := range headers {

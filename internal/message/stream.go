@@ -62,7 +62,7 @@ func (s *Stream) nextHead() (*Message, error) {
 			return nil, ErrPing
 		}
 	}
-	tooLarge := &Malformed{MessageTooLarge, "over 65535 bytes"}
+	tooLarge := &MalformedError{MessageTooLarge, "over 65535 bytes"}
 	i := bytes.Index(s.buf[s.scanned:], endOfHead)
 	if i < 0 {
 		s.scanned = max(0, len(s.buf)-len(endOfHead))

@@ -134,18 +134,23 @@ func (t *Table[V]) flush(ctx context.Context) error {
 		if len(batch) == 0 {
 			return nil
 		}
-		if err := t.send(ctx, batch); err != nil {
-			t.mu.Lock()
-			for i := range batch {
-				if e := t.entries[batch[i].key]; e != nil {
-					t.enqueue(e)
-				}
-			}
-			t.mu.Unlock()
+		err := t.send(ctx, batch)
+		t.settle(batch, err)
+		if err != nil || len(batch) < flushSize {
 			return err
 		}
-		if len(batch) < flushSize {
-			return nil
+	}
+}
+
+func (t *Table[V]) settle(batch []entry[V], err error) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.sending = 0; err == nil {
+		return
+	}
+	for i := range batch {
+		if e := t.entries[batch[i].key]; e != nil {
+			t.enqueue(e)
 		}
 	}
 }
@@ -160,6 +165,7 @@ func (t *Table[V]) takeBatch() []entry[V] {
 		}
 		t.unsent = t.unsent[1:]
 	}
+	t.sending = len(batch)
 	return batch
 }
 

@@ -50,6 +50,7 @@ type Table[V any] struct {
 	entries  map[string]*entry[V]
 	byExpiry expiries[V]
 	unsent   []string // keys, oldest first
+	sending  int      // taken from unsent, and not yet confirmed
 	evicted  uint64
 	down     bool
 }
@@ -166,7 +167,7 @@ type Stats struct {
 func (t *Table[V]) Stats() Stats {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return Stats{Records: len(t.entries), Backlog: len(t.unsent), Evicted: t.evicted, Down: t.down}
+	return Stats{Records: len(t.entries), Backlog: len(t.unsent) + t.sending, Evicted: t.evicted, Down: t.down}
 }
 
 // sweep frees what has expired, a little at a time so that writers get their turn.
