@@ -9,6 +9,8 @@ import (
 	"time"
 
 	"github.com/fiorix/go-diameter/v4/diam"
+
+	"github.com/pcscf/pcscf/internal/sockio"
 )
 
 const (
@@ -36,6 +38,7 @@ type Conn struct {
 
 // NewConn takes over conn. Close must follow.
 func NewConn(conn net.Conn) *Conn {
+	conn = sockio.Stream(conn)
 	c := &Conn{conn: conn, reader: bufio.NewReaderSize(conn, MaxSize), wake: make(chan struct{}, 1), done: make(chan struct{})}
 	go c.write()
 	return c

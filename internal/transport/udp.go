@@ -9,23 +9,14 @@ import (
 	"golang.org/x/net/ipv6"
 
 	"github.com/pcscf/pcscf/internal/message"
+	"github.com/pcscf/pcscf/internal/sockio"
 )
 
-const (
-	batchSize    = 16
-	socketBuffer = 4 << 20 // the kernel caps it at net.core.rmem_max
-)
-
-// batchConn is recvmmsg and sendmmsg, for either address family.
-type batchConn interface {
-	ReadBatch([]ipv4.Message, int) (int, error)
-	WriteBatch([]ipv4.Message, int) (int, error)
-}
+const socketBuffer = 4 << 20 // the kernel caps it at net.core.rmem_max
 
 type udpSocket struct {
 	Endpoint
-	conn  *net.UDPConn
-	batch batchConn
+	conn *net.UDPConn
 }
 
 func listenUDP(e Endpoint) (*udpSocket, error) {
@@ -38,11 +29,9 @@ func listenUDP(e Endpoint) (*udpSocket, error) {
 	e.Addr = addrPort(conn.LocalAddr())
 	s := &udpSocket{Endpoint: e, conn: conn}
 	if e.Addr.Addr().Is4() {
-		p := ipv4.NewPacketConn(conn)
-		s.batch, err = p, p.SetControlMessage(ipv4.FlagDst, s.wildcard())
+		err = ipv4.NewPacketConn(conn).SetControlMessage(ipv4.FlagDst, s.wildcard())
 	} else {
-		p := ipv6.NewPacketConn(conn)
-		s.batch, err = p, p.SetControlMessage(ipv6.FlagDst, s.wildcard())
+		err = ipv6.NewPacketConn(conn).SetControlMessage(ipv6.FlagDst, s.wildcard())
 	}
 	if err != nil {
 		_ = conn.Close()
@@ -85,25 +74,11 @@ func (s *udpSocket) sourceControl(local netip.Addr) []byte {
 }
 
 func (l *Layer) readUDP(s *udpSocket) {
-	batch := make([]ipv4.Message, batchSize)
-	for i := range batch {
-		batch[i].Buffers = [][]byte{make([]byte, message.MaxSize)}
-		if s.wildcard() {
-			batch[i].OOB = make([]byte, 64)
-		}
+	receive := func(d sockio.Datagram) {
+		l.receiveDatagram(Flow{Side: s.Side, Protocol: UDP, Local: s.destination(d.Control), Remote: d.Peer}, d.Data)
 	}
-	for {
-		n, err := s.batch.ReadBatch(batch, 0)
-		if err != nil {
-			if l.retry(s.Side, err) {
-				continue
-			}
-			return
-		}
-		for _, d := range batch[:n] {
-			from := Flow{Side: s.Side, Protocol: UDP, Local: s.destination(d.OOB[:d.NN]), Remote: addrPort(d.Addr)}
-			l.receiveDatagram(from, d.Buffers[0][:d.N])
-		}
+	for reading := true; reading; {
+		reading = l.retry(s.Side, sockio.ReadEach(s.conn, receive))
 	}
 }
 

@@ -2,10 +2,9 @@ package transport
 
 import (
 	"errors"
-	"net"
 	"syscall"
 
-	"golang.org/x/net/ipv4"
+	"github.com/pcscf/pcscf/internal/sockio"
 )
 
 // Watcher is told, on any goroutine, that a message may not have arrived.
@@ -25,15 +24,11 @@ type Writer interface {
 type batchWriter struct {
 	layer *Layer
 
-	socket  *udpSocket // of the gathered datagrams
-	n       int
-	batch   [batchSize]ipv4.Message
-	storage [batchSize]struct {
-		data    [1][]byte
-		addr    net.UDPAddr
-		ip      [16]byte
-		watcher Watcher
-	}
+	sender sockio.Sender
+
+	socket    *udpSocket // of the gathered datagrams
+	datagrams []sockio.Datagram
+	watchers  []Watcher
 }
 
 // NewWriter returns a writer for one goroutine.
@@ -50,22 +45,18 @@ func (w *batchWriter) Send(to Flow, data []byte, watcher Watcher) {
 		w.layer.failed(to.Side, watcher, errNoListener)
 		return
 	}
-	if socket != w.socket || w.n == batchSize {
+	if socket != w.socket || len(w.datagrams) == sockio.BatchSize {
 		w.Flush()
 	}
-	s, remote := &w.storage[w.n], to.Listener()
-	s.data[0], s.ip, s.watcher = data, remote.Addr().As16(), watcher
-	s.addr = net.UDPAddr{IP: s.ip[:], Port: int(remote.Port()), Zone: remote.Addr().Zone()}
-	w.batch[w.n] = ipv4.Message{Buffers: s.data[:], Addr: &s.addr, OOB: socket.sourceControl(to.Local.Addr())}
-	w.socket = socket
-	w.n++
+	w.socket, w.watchers = socket, append(w.watchers, watcher)
+	w.datagrams = append(w.datagrams, sockio.Datagram{Peer: to.Listener(), Data: data, Control: socket.sourceControl(to.Local.Addr())})
 }
 
 func (w *batchWriter) Flush() {
-	for sent := 0; sent < w.n; {
-		n, err := w.socket.batch.WriteBatch(w.batch[sent:w.n], syscall.MSG_DONTWAIT)
+	for sent := 0; sent < len(w.datagrams); {
+		n, err := w.sender.Send(w.socket.conn, w.datagrams[sent:])
 		if err != nil {
-			watcher := w.storage[sent].watcher
+			watcher := w.watchers[sent]
 			if errors.Is(err, syscall.EAGAIN) || errors.Is(err, syscall.ENOBUFS) {
 				watcher = nil // a full buffer is packet loss: retransmission mends it
 			}
@@ -74,8 +65,8 @@ func (w *batchWriter) Flush() {
 		}
 		sent += n
 	}
-	clear(w.storage[:w.n])
-	w.n = 0
+	clear(w.watchers)
+	w.datagrams, w.watchers = w.datagrams[:0], w.watchers[:0]
 }
 
 func (l *Layer) socketAt(f Flow) *udpSocket {

@@ -1,0 +1,80 @@
+package sockio
+
+import (
+	"io"
+	"net"
+	"os"
+	"syscall"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+)
+
+type stream struct {
+	net.Conn
+	reader, writer transfer
+}
+
+// transfer is one direction of a stream.
+type transfer struct {
+	wait    func(func(fd uintptr) bool) error
+	attempt func(fd uintptr) bool // kept, so that a transfer allocates nothing
+	buf     []byte
+	n       int
+	errno   syscall.Errno
+}
+
+// Stream returns conn with raw reads and writes, if it is a TCP connection.
+// One goroutine at a time may read it, and one may write.
+func Stream(conn net.Conn) net.Conn {
+	tcp, ok := conn.(*net.TCPConn)
+	if !ok {
+		return conn
+	}
+	raw, err := tcp.SyscallConn()
+	if err != nil {
+		return conn
+	}
+	s := &stream{Conn: conn}
+	s.reader.init(raw.Read, unix.SYS_READ)
+	s.writer.init(raw.Write, unix.SYS_WRITE)
+	return s
+}
+
+func (t *transfer) init(wait func(func(uintptr) bool) error, trap uintptr) {
+	t.wait = wait
+	t.attempt = func(fd uintptr) bool {
+		for {
+			n, _, errno := unix.RawSyscall(trap, fd, uintptr(unsafe.Pointer(unsafe.SliceData(t.buf))), uintptr(len(t.buf)))
+			if t.n, t.errno = int(n), errno; errno != unix.EINTR {
+				return errno != unix.EAGAIN
+			}
+		}
+	}
+}
+
+func (t *transfer) do(name string, p []byte) (int, error) {
+	t.buf = p
+	if err := t.wait(t.attempt); err != nil {
+		return 0, err
+	}
+	if t.errno != 0 {
+		return 0, os.NewSyscallError(name, t.errno)
+	}
+	return t.n, nil
+}
+
+func (s *stream) Read(p []byte) (int, error) {
+	n, err := s.reader.do("read", p)
+	if n == 0 && err == nil && len(p) > 0 {
+		return 0, io.EOF
+	}
+	return n, err
+}
+
+func (s *stream) Write(p []byte) (written int, err error) {
+	for n := 0; written < len(p) && err == nil; written += n {
+		n, err = s.writer.do("write", p[written:])
+	}
+	return written, err
+}
