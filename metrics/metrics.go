@@ -16,7 +16,7 @@ import (
 type Set struct {
 	Registrations, Emergencies, Identities, Callbacks, Failovers *prometheus.CounterVec
 	Messages, Refusals, TransportFaults                          *prometheus.CounterVec
-	RxRequests, StoreEvictions                                   *prometheus.CounterVec
+	RxRequests, BearerFaults, Locations, StoreEvictions          *prometheus.CounterVec
 
 	Mismatches, Repairs, UDPFallbacks, RxDiscarded, Panics, LogDropped prometheus.Counter
 
@@ -65,11 +65,13 @@ func New() *Set {
 		TransportFaults: counters("pcscf_sip_transport_faults_total", "Messages or connections lost in the transport layer.", "side", "kind"),
 		Transactions:    gauge("pcscf_sip_transactions", "Server and client transactions held."),
 
-		RxRequests:  counters("pcscf_rx_requests_total", "Rx requests.", "command", "result"),
-		RxDuration:  latency("pcscf_rx_aar_duration_seconds", "Time from an AAR to its outcome."),
-		RxDiscarded: counter("pcscf_rx_identities_discarded_total", "Identities from a PCRF that were not well formed."),
-		RxPeerUp:    gauges("pcscf_rx_peer_up", "Whether a Diameter peer takes requests.", "peer"),
-		RxSessions:  gauge("pcscf_rx_sessions", "Rx sessions open or opening."),
+		RxRequests:   counters("pcscf_rx_requests_total", "Rx requests.", "command", "result"),
+		RxDuration:   latency("pcscf_rx_aar_duration_seconds", "Time from an AAR to its outcome."),
+		RxDiscarded:  counter("pcscf_rx_identities_discarded_total", "Identities from a PCRF that were not well formed."),
+		BearerFaults: counters("pcscf_rx_bearer_faults_total", "Troubles with a call's bearer.", "kind"),
+		Locations:    counters("pcscf_rx_locations_total", "Location reports from a PCRF.", "result"),
+		RxPeerUp:     gauges("pcscf_rx_peer_up", "Whether a Diameter peer takes requests.", "peer"),
+		RxSessions:   gauge("pcscf_rx_sessions", "Rx sessions open or opening."),
 
 		StoreRecords:   gauges("pcscf_store_records", "Records in memory.", "table"),
 		StoreBacklog:   gauges("pcscf_store_backlog", "Records still to be written to Redis.", "table"),

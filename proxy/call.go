@@ -6,11 +6,11 @@ import (
 
 	"github.com/pcscf/pcscf/callbackmap"
 	"github.com/pcscf/pcscf/internal/identity"
+	"github.com/pcscf/pcscf/internal/media"
 	"github.com/pcscf/pcscf/internal/message"
 	"github.com/pcscf/pcscf/internal/routetoken"
 	"github.com/pcscf/pcscf/internal/timer"
 	"github.com/pcscf/pcscf/internal/transport"
-	"github.com/pcscf/pcscf/rx"
 )
 
 // maxDialogs bounds the forks of one call that are followed. Further ones are still routed.
@@ -25,6 +25,11 @@ type call struct {
 	session session
 	mapping callbackmap.Mapping // without an ID in a callback
 	dialogs []*dialog
+	bearer  bearer
+
+	location         string // the network's, as P-Access-Network-Info
+	locationKnown    bool   // or known not to come
+	awaitingLocation func() // sends the request that waits for it
 
 	timer   timer.Timer
 	expires time.Duration
@@ -43,29 +48,22 @@ type dialog struct {
 	// onlyTarget is the remote target in every token that the phone has; zero if they differ.
 	onlyTarget routetoken.Target
 	latest     transport.Flow // of the phone's latest request within the dialog
+	media      *media.Negotiation
 	confirmed  bool
 	ended      bool
 }
 
-func (s *shard) newCall(id string, flow transport.Flow) *call {
-	c := &call{shard: s, id: id, flow: flow, pending: true, expires: s.timers.Now() + s.config.Limits.CallDuration}
+func (s *shard) newCall(req *message.Message, from transport.Flow) *call {
+	c := &call{shard: s, id: req.CallID, pending: true, expires: s.timers.Now() + s.config.Limits.CallDuration}
+	if c.bearer = (bearer{invite: req.BodyAlone(), phoneCalled: from.Side == transport.Access}); c.bearer.phoneCalled {
+		c.flow = from
+	}
 	s.calls[c] = struct{}{}
 	c.schedule()
 	return c
 }
 
 func (c *call) phone() identity.Phone { return identity.PhoneAt(c.flow.Remote.Addr()) }
-
-// hear takes news from the PCRF, on the Rx client's goroutine.
-func (c *call) hear(e rx.Event) {
-	c.shard.post(func() {
-		if e.Kind == rx.Identified && !c.closed && !c.mapping.Subscriber.Known() {
-			// Too late for the PSAP, but it lets a callback detect a reused address.
-			c.mapping.Subscriber = e.Subscriber
-			c.renew()
-		}
-	})
-}
 
 // remember stores the callback mapping, and keeps it alive while the call lasts.
 func (c *call) remember(m callbackmap.Mapping) {
@@ -103,7 +101,7 @@ func (c *call) Fire() {
 }
 
 // track follows a response that forms or confirms a dialog.
-func (c *call) track(res *message.Message, phoneTag string, p peer) {
+func (c *call) track(res *message.Message, from transport.Side, phoneTag string, p peer) {
 	s, id := c.shard, dialogID{c.id, phoneTag, p.tag, c.phone()}
 	if c.closed || res.Method != message.INVITE {
 		return
@@ -124,17 +122,21 @@ func (c *call) track(res *message.Message, phoneTag string, p peer) {
 		d.onlyTarget = routetoken.Target{}
 		s.grantTarget(id, p.target)
 	}
-	d.confirmed = d.confirmed || res.Status.Success()
+	if !d.confirmed { // a repeated 2xx tells nothing new
+		d.confirmed = res.Status.Success()
+		d.sawResponse(res, from)
+	}
 }
 
 // settled is called when the first request has its final response.
 func (c *call) settled() {
 	c.pending = false
+	c.awaitingLocation = nil
 	c.closeIfOver()
 }
 
 func (c *call) closeIfOver() {
-	if !c.pending && !slices.ContainsFunc(c.dialogs, func(d *dialog) bool { return d.confirmed && !d.ended }) {
+	if !c.pending && c.answeredDialog() == nil {
 		c.close()
 	}
 }
@@ -152,13 +154,15 @@ func (c *call) close() {
 	for _, d := range c.dialogs {
 		d.forget()
 	}
-	c.dialogs, c.session = nil, session{} // the INVITE's transaction refers to the call for 32 s more
+	c.dialogs, c.session, c.bearer = nil, session{}, bearer{} // the INVITE's transaction refers to the call for 32 s more
 }
 
-// closeCalls runs at shutdown.
+// closeCalls runs at shutdown. A call in progress outlives the node, and an STR would take its bearer away.
 func (s *shard) closeCalls() {
 	for c := range s.calls {
-		c.close()
+		if c.answeredDialog() == nil || c.bearer.owner == nil {
+			c.close()
+		}
 	}
 }
 
@@ -169,11 +173,17 @@ func (d *dialog) sawRequest(req *message.Message, from transport.Flow) {
 	if req.Method == message.BYE {
 		d.end()
 	}
+	d.observeMedia(req, from.Side)
 }
 
-func (d *dialog) sawResponse(res *message.Message) {
-	if res.Status == message.NoSuchCall && (res.Method == message.INVITE || res.Method == message.UPDATE) {
+func (d *dialog) sawResponse(res *message.Message, from transport.Side) {
+	d.observeMedia(res, from)
+	switch {
+	case res.Method != message.INVITE && res.Method != message.UPDATE:
+	case res.Status == message.NoSuchCall:
 		d.end() // RFC 3261 12.2.1.2
+	case res.Status.Success() && d == d.call.answeredDialog():
+		d.call.followSessionTimer(res)
 	}
 }
 
@@ -181,6 +191,9 @@ func (d *dialog) end() {
 	d.ended = true
 	d.forget()
 	d.call.closeIfOver()
+	if c, next := d.call, d.call.answeredDialog(); next != nil { // the phone kept another fork
+		c.shard.afterSending(func() { c.authoriseMedia(next, false) })
+	}
 }
 
 func (d *dialog) forget() {

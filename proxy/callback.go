@@ -33,7 +33,7 @@ func (s *shard) callback(req *message.Message, from transport.Flow) {
 	if server == nil {
 		return
 	}
-	c := &callback{call: s.newCall(req.CallID, transport.Flow{}), server: server, from: from}
+	c := &callback{call: s.newCall(req, from), server: server, from: from}
 	server.OnCancel = func([]string) { c.answer("", server.Reply(message.RequestTerminated)) }
 	uri, _ := message.ParseURI(req.URI)
 	var ok bool
@@ -54,8 +54,10 @@ func (c *callback) found(m callbackmap.Mapping, err error) {
 		s.log.Warn("a callback cannot be looked up", "call_id", logText(c.id), "cause", err)
 		c.answer("store_unavailable", c.server.Reply(message.ServiceUnavailable).Because("callback store unavailable"))
 	default:
+		protocol, _ := transport.ParseProtocol(m.Transport)
+		c.flow = transport.Flow{Side: transport.Access, Protocol: protocol, Remote: m.Address, Local: m.Listener}
 		// The emergency APN refuses a session without a Service-URN.
-		request := rx.Request{Address: m.Address.Addr(), Service: string(emergency.SOS), OnEvent: c.hear}
+		request := rx.Request{Address: m.Address.Addr(), Service: string(emergency.SOS), Locate: s.config.Rx.Location, OnEvent: c.hear}
 		s.askPCRF(c.server, &c.session, request, func(holder identity.Subscriber) { c.route(m, holder) })
 	}
 }
@@ -69,8 +71,6 @@ func (c *callback) route(m callbackmap.Mapping, holder identity.Subscriber) {
 		return
 	}
 	c.confirmed = holder.Same(m.Subscriber)
-	protocol, _ := transport.ParseProtocol(m.Transport)
-	c.flow = transport.Flow{Side: transport.Access, Protocol: protocol, Remote: m.Address, Local: m.Listener}
 
 	screen(req, transport.Core)
 	req.Remove(message.Route)
@@ -100,13 +100,14 @@ func (c *callback) inbound(res *message.Message, from hop) {
 	s := c.shard
 	if c.confirmed && res.Status < 300 {
 		res.Add(message.PAssertedIdentity, "<"+c.callee.URI(string(s.config.Node.Domain))+">")
+		c.addLocation(res)
 	}
 	if formsDialog(res) {
 		// Built afresh: the phone has no say in the core's route set.
 		own := s.entryFor(hop{flow: c.from}, s.tokenToPhone(c.id, from))
 		res.Set(message.RecordRoute, append([]string{own}, c.recordRoute...)...)
 		c.flow = from.flow
-		c.track(res, res.ToTag, c.peer)
+		c.track(res, transport.Access, res.ToTag, c.peer)
 	}
 }
 

@@ -116,7 +116,9 @@ func (m *midDialog) route(req *message.Message, from transport.Flow) {
 	d := s.dialogs[m.id]
 	var hops []hop
 	if from.Side == transport.Access {
-		hops = m.hopsToCore(req)
+		if hops = m.hopsToCore(req); d != nil {
+			d.call.addLocation(req)
+		}
 	} else {
 		hops = m.hopsToPhone(d)
 		if refreshesTarget(req.Method) {
@@ -175,7 +177,10 @@ func (m *midDialog) inbound(res *message.Message, from hop) {
 		m.shard.grantTarget(m.id, targetOf(res))
 	}
 	if d := m.shard.dialogs[m.id]; d != nil {
-		d.sawResponse(res)
+		if from.flow.Side == transport.Access {
+			d.call.addLocation(res)
+		}
+		d.sawResponse(res, from.flow.Side)
 	}
 }
 

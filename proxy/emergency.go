@@ -44,11 +44,11 @@ func (s *shard) emergency(req *message.Message, from transport.Flow, service eme
 		return
 	}
 	a := &attempt{
-		call: s.newCall(req.CallID, from), server: server, method: req.Method, service: service,
+		call: s.newCall(req, from), server: server, method: req.Method, service: service,
 		arrived: s.timers.Now(), source: emergency.FromNowhere, path: s.path,
 	}
 	server.OnCancel = func([]string) { a.answer(server.Reply(message.RequestTerminated)) }
-	request := rx.Request{Address: from.Remote.Addr(), Service: string(service), OnEvent: a.hear}
+	request := rx.Request{Address: from.Remote.Addr(), Service: string(service), Locate: s.config.Rx.Location, OnEvent: a.hear}
 	s.askPCRF(server, &a.session, request, a.identify)
 }
 
@@ -104,7 +104,7 @@ func (a *attempt) authorise(caller emergency.Caller, claim emergency.Claim, inDo
 		a.answer(alternativeService(a.server, a.path, a.service, "anonymous emergency calls are not allowed", action))
 	default:
 		a.assert(caller, claim)
-		a.route()
+		a.awaitLocation(a.route)
 	}
 }
 
@@ -168,6 +168,7 @@ func (a *attempt) route() {
 
 func (a *attempt) outbound(req *message.Message, to hop) {
 	req.Add(message.Route, to.ecscf.Route)
+	a.addLocation(req)
 	if req.Method == message.INVITE {
 		req.Push(message.RecordRoute, a.shard.entryFor(to, a.token))
 	}
@@ -176,7 +177,7 @@ func (a *attempt) outbound(req *message.Message, to hop) {
 func (a *attempt) inbound(res *message.Message, from hop) {
 	if formsDialog(res) {
 		peer := a.shard.recordRouteToCaller(res, a.token, a.flow, from)
-		a.track(res, res.FromTag, peer)
+		a.track(res, transport.Core, res.FromTag, peer)
 	}
 }
 

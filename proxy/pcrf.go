@@ -3,7 +3,9 @@ package proxy
 import (
 	"context"
 	"errors"
+	"fmt"
 	"net"
+	"net/netip"
 
 	"github.com/pcscf/pcscf/internal/diameter"
 	"github.com/pcscf/pcscf/internal/identity"
@@ -20,7 +22,16 @@ func (n *node) connectPCRF(dial func(context.Context, string) (net.Conn, error))
 	for i, peer := range c.Peers {
 		peers[i] = peer.String()
 	}
+	var local []netip.Addr
+	for _, addr := range c.SCTPAddresses {
+		local = append(local, addr.Addr)
+	}
+	tls, err := c.TLS.Load()
+	if err != nil {
+		return nil, fmt.Errorf("rx.tls: %w", err)
+	}
 	return rx.NewClient(rx.Config{
+		TLS: tls, SCTPAddresses: local, NCILowBits: c.NCIBits == "low",
 		OriginHost: string(c.OriginHost), OriginRealm: string(c.OriginRealm), DestinationRealm: string(c.DestinationRealm),
 		Peers: peers, Timeout: c.Timeout, Watchdog: c.Watchdog, Logger: n.log.Logger, Dial: dial,
 		Observe: func(x rx.Exchange) {
@@ -50,9 +61,13 @@ func rxResult(err error) string {
 }
 
 // session is an Rx session, or none where there is no PCRF.
-type session struct{ rx *rx.Session }
+type session struct {
+	rx       *rx.Session
+	accepted bool                // by a PCRF, in time
+	holder   identity.Subscriber // as that PCRF said
+}
 
-func (s session) close() {
+func (s *session) close() {
 	if s.rx != nil {
 		s.rx.Close()
 	}
@@ -66,6 +81,7 @@ func (s *shard) askPCRF(server *transaction.Server, into *session, request rx.Re
 		return
 	}
 	callID := server.Request.CallID
+	request.Priority = s.config.Rx.Priority
 	request.OnAnswer = func(a rx.Answer) {
 		if a.Discarded > 0 {
 			s.metrics.RxDiscarded.Add(float64(a.Discarded))
@@ -77,7 +93,10 @@ func (s *shard) askPCRF(server *transaction.Server, into *session, request rx.Re
 		if errors.Is(a.Err, rx.ErrNoPeer) {
 			s.metrics.RxRequests.WithLabelValues("AAR", rxResult(a.Err)).Inc()
 		}
-		s.resume(server, func() { then(a.Subscriber) })
+		s.resume(server, func() {
+			into.accepted, into.holder = a.Err == nil, a.Subscriber
+			then(a.Subscriber)
+		})
 	}
 	s.writer.Flush() // the 100 goes first
 	into.rx = s.pcrf.Open(request)

@@ -23,7 +23,12 @@ func (s *shard) register(req *message.Message, from transport.Flow, r emergency.
 	}
 	phone := identity.PhoneAt(from.Remote.Addr())
 	b := new(binding)
-	s.askPCRF(server, &b.session, rx.Request{Address: from.Remote.Addr(), Service: string(emergency.SOS)}, func(network identity.Subscriber) {
+	request := rx.Request{Address: from.Remote.Addr(), Service: string(emergency.SOS), OnEvent: func(e rx.Event) {
+		if e.Kind == rx.Aborted {
+			s.post(func() { s.addressReleased(phone, b.session.holder) })
+		}
+	}}
+	s.askPCRF(server, &b.session, request, func(network identity.Subscriber) {
 		if old, ok := s.registrations.Local(phone.String()); ok && old.Value.Subscriber.Differs(network) {
 			s.deregister(phone)
 		}
@@ -84,6 +89,14 @@ func (s *shard) acceptRegister(server *transaction.Server, phone identity.Phone,
 	res.Add(message.Path, s.path)
 	res.Add(message.PAssociatedURI, s.identities(registration.ID, network, registration.Home))
 	return res
+}
+
+// addressReleased ends the registration of an address that its holder has lost.
+// The news can be late, so it spares a registration of the next holder.
+func (n *node) addressReleased(phone identity.Phone, holder identity.Subscriber) {
+	if current, ok := n.registrations.Local(phone.String()); !ok || !current.Value.Subscriber.Differs(holder) {
+		n.deregister(phone)
+	}
 }
 
 // deregister ends the registration at an address, on every node.

@@ -44,6 +44,7 @@ type shard struct {
 	calls        map[*call]struct{}
 	dialogs      map[dialogID]*dialog
 	held         map[string][]func() // by Call-ID; see inOrder
+	deferred     []func()            // see afterSending
 	lookups      int                 // reads from Redis under way
 	serving      *transaction.Server // gets a 500 if its handler panics
 }
@@ -108,6 +109,11 @@ func (s *shard) turn(first arrival) {
 	}
 	s.guard(s.timers.FireDue)
 	s.writer.Flush()
+	for _, f := range s.deferred {
+		s.guard(f)
+	}
+	clear(s.deferred)
+	s.deferred = s.deferred[:0]
 
 	s.transactionCount.Store(int64(s.transactions.Len()))
 	s.unansweredCount.Store(int64(s.transactions.Unanswered()))
@@ -140,6 +146,9 @@ func (s *shard) post(f func()) {
 	default:
 	}
 }
+
+// afterSending runs f at the end of the turn, when its messages have left. f must send none.
+func (s *shard) afterSending(f func()) { s.deferred = append(s.deferred, f) }
 
 // resume is post for the next step of a request, which is skipped if it has been answered meanwhile.
 func (s *shard) resume(server *transaction.Server, step func()) {

@@ -1,5 +1,6 @@
 // Package rx is the AF side of the Diameter Rx interface (3GPP TS 29.214). It
-// asks a PCRF who holds an address, over a pool of self-healing connections.
+// asks a PCRF who holds an address and where the phone is, and authorises its
+// media, over a pool of self-healing connections.
 //
 // No method but [Client.Ready] and [Client.Shutdown] waits. Answers come to
 // callbacks, which run on the client's goroutines and must not block.
@@ -8,11 +9,13 @@ package rx
 import (
 	"cmp"
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"log/slog"
 	"math/rand/v2"
 	"net"
+	"net/netip"
 	"strconv"
 	"sync"
 	"time"
@@ -26,9 +29,18 @@ type Config struct {
 	OriginRealm      string
 	DestinationRealm string
 
-	// Peers are PCRFs or routing agents, each written tcp://host:port. With
+	// Peers are PCRFs or routing agents, each written tcp://host:port,
+	// tls://host:port or, if multi-homed, sctp://host/host:port. With
 	// ?priority=N the lowest N is preferred; equals share the load.
 	Peers []string
+	// TLS is for tls:// peers. Nil trusts the system's roots, and shows no certificate.
+	TLS *tls.Config
+	// SCTPAddresses are this end's addresses in an association. Default: all of the host's.
+	SCTPAddresses []netip.Addr
+
+	// NCILowBits says that the PCRF puts an NR cell identity in the low 36 of
+	// its 40 bits, not the high. It matters only if both readings are possible.
+	NCILowBits bool
 
 	// Timeout bounds the wait for an answer, failover included. Default 500 ms.
 	Timeout time.Duration
@@ -64,9 +76,10 @@ type Client struct {
 	mu        sync.Mutex
 	callbacks []func() // to run once mu is released
 	changed   chan struct{}
-	legs      map[string]*leg // by Session-Id
-	farewells []*farewell     // STRs that wait for a connection
-	sessions  uint32          // counts Session-Ids
+	legs      map[string]*leg       // by Session-Id
+	farewells []*farewell           // STRs that wait for a connection
+	stalled   map[*Session]struct{} // whose updates wait for one
+	sessions  uint32                // counts Session-Ids
 	endToEnd  uint32
 	turn      int // spreads load
 	closed    bool
@@ -82,11 +95,12 @@ func NewClient(config Config) (*Client, error) {
 	config.Logger = cmp.Or(config.Logger, slog.New(slog.DiscardHandler))
 	now := uint32(time.Now().Unix())
 	c := &Client{
-		config: config,
-		node:   diameter.NewNode(config.OriginHost, config.OriginRealm, now),
-		realm:  diameter.DestinationRealm.Text(config.DestinationRealm),
-		prefix: config.OriginHost + ";" + strconv.FormatUint(uint64(now), 10) + ";",
-		legs:   map[string]*leg{},
+		config:  config,
+		node:    diameter.NewNode(config.OriginHost, config.OriginRealm, now),
+		realm:   diameter.DestinationRealm.Text(config.DestinationRealm),
+		prefix:  config.OriginHost + ";" + strconv.FormatUint(uint64(now), 10) + ";",
+		legs:    map[string]*leg{},
+		stalled: map[*Session]struct{}{},
 		// A random start keeps two runs within one second apart (RFC 6733 8.8).
 		sessions: rand.Uint32(),
 		endToEnd: now<<20 | rand.Uint32N(1<<20), // RFC 6733 section 3
@@ -182,6 +196,7 @@ func (c *Client) keepHouse(ctx context.Context) {
 				}
 			}
 			c.resumeFarewells(now)
+			c.resumeUpdates()
 			c.unlock()
 		}
 	}

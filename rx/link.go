@@ -141,7 +141,7 @@ func (l *link) readOne() (err error) {
 	case fault != nil:
 		l.conn.Send(c.node.Refuse(m, fault))
 	default:
-		l.conn.Send(l.answer(m))
+		l.serveRequest(m)
 	}
 	return err
 }
@@ -164,18 +164,20 @@ func (l *link) receiveAnswer(m *diameter.Message, fault *diameter.Fault) {
 	}
 }
 
-// answer serves a request from the peer.
-func (l *link) answer(req *diameter.Message) *diameter.Message {
-	c := l.peer.client
+func (l *link) serveRequest(req *diameter.Message) {
+	node := l.peer.client.node
 	switch req.Command {
+	case diameter.ReAuth, diameter.AbortSession:
+		l.serveSession(req)
 	case diameter.DeviceWatchdog:
-		return c.node.Answer(req, diameter.Success).Add(c.node.State)
+		l.conn.Send(node.Answer(req, diameter.Success).Add(node.State))
 	case diameter.DisconnectPeer:
 		cause, _ := req.Uint32(diameter.DisconnectCause)
 		l.leaving, l.unwelcome = time.Now(), cause != diameter.Rebooting
-		return c.node.Answer(req, diameter.Success)
+		l.conn.Send(node.Answer(req, diameter.Success))
+	default:
+		l.conn.Send(node.Answer(req, diameter.CommandUnsupported))
 	}
-	return c.node.Answer(req, diameter.CommandUnsupported)
 }
 
 func (l *link) disconnect() {

@@ -146,7 +146,11 @@ func (p *peer) dial(ctx context.Context) (net.Conn, error) {
 	if dial := p.client.config.Dial; dial != nil {
 		return dial(ctx, p.endpoint.Name())
 	}
-	return p.endpoint.Dial(ctx)
+	var local []string
+	for _, addr := range p.client.config.SCTPAddresses {
+		local = append(local, addr.String())
+	}
+	return p.endpoint.Dial(ctx, p.client.config.TLS, local)
 }
 
 func (c *Client) exchangeCapabilities(conn *diameter.Conn, local net.Addr) (*diameter.Message, error) {

@@ -30,6 +30,10 @@ type Request struct {
 	// Service is the emergency service without "urn:service:", such as
 	// "sos.fire". It is empty for an ordinary session.
 	Service string
+	// Priority is the Reservation-Priority, from 1 to 15. Zero sends none.
+	Priority int
+	// Locate asks for the phone's location, which comes as an event.
+	Locate bool
 
 	// OnAnswer is called once, within Config.Timeout. If no peer is up, that
 	// happens before Open returns.
@@ -47,30 +51,24 @@ type Answer struct {
 	Err       error
 }
 
-// EventKind tells events apart.
-type EventKind uint8
-
-// The kinds of event.
-const (
-	// Identified brings the Subscriber of an answer that came after ErrTimeout.
-	Identified EventKind = iota + 1
-)
-
-// Event is news of a session.
-type Event struct {
-	Kind       EventKind
-	Subscriber Subscriber
-}
-
 // Session is an Rx session. It must be closed, whatever its answer was.
 type Session struct {
 	client  *Client
 	request Request
 
 	// Client.mu guards the rest.
-	leg      *leg // the one that a PCRF accepted
-	closed   bool
-	*opening // nil once OnAnswer is due
+	leg        *leg // the one that a PCRF accepted
+	closed     bool
+	*opening        // nil unless a peer is being sought
+	unanswered int  // first AARs under way
+	reopen     bool // the last search failed for want of a peer, not by a refusal
+	located    bool
+
+	updates  []update
+	updating bool
+	ending   *route // whose STR waits for that update
+	granted  []int  // the numbers of the media components that the PCRF has
+	refused  []MediaType
 }
 
 // opening is the search for a peer that answers.
@@ -78,7 +76,6 @@ type opening struct {
 	deadline time.Time
 	timer    *time.Timer
 	tried    []*peer
-	waiting  int // AARs under way
 }
 
 // leg is a Diameter session. Each peer that is tried gets its own Session-Id:
@@ -93,17 +90,23 @@ type route struct {
 	id          string
 	peer        *peer
 	host, realm string // of the PCRF, once it has answered
+	unsure      bool   // its first AAR may still be queued at the PCRF
 }
 
 // Open asks who holds an address.
 func (c *Client) Open(r Request) *Session {
-	s := &Session{client: c, request: r, opening: &opening{deadline: time.Now().Add(c.config.Timeout)}}
+	s := &Session{client: c, request: r}
 	c.mu.Lock()
 	defer c.unlock()
+	s.open()
+	return s
+}
+
+func (s *Session) open() {
+	s.opening = &opening{deadline: time.Now().Add(s.client.config.Timeout)}
 	if !s.tryNextPeer() {
 		s.resolve(Answer{Err: ErrNoPeer})
 	}
-	return s
 }
 
 // tryNextPeer sends the first AAR to a peer that has not had it, if there is one.
@@ -117,7 +120,7 @@ func (s *Session) tryNextPeer() bool {
 	l := &leg{s, route{id: c.prefix + strconv.FormatUint(uint64(c.sessions), 10), peer: p}}
 	c.legs[l.id] = l
 	s.tried = append(s.tried, p)
-	s.waiting++
+	s.unanswered++
 	p.link.ask(s.firstAAR(l.route), l.answered)
 
 	// Each peer gets its share of the time, and may still win after it.
@@ -157,19 +160,14 @@ func (s *Session) resolve(a Answer) {
 	if done := s.request.OnAnswer; done != nil {
 		s.client.later(func() { done(a) })
 	}
-	s.opening, s.request.OnAnswer = nil, nil
-}
-
-func (s *Session) tell(e Event) {
-	if hear := s.request.OnEvent; hear != nil && !s.closed {
-		s.client.later(func() { hear(e) })
-	}
+	result, _ := errors.AsType[ResultError](a.Err)
+	s.opening, s.request.OnAnswer, s.reopen = nil, nil, !diameter.Result(result).Permanent()
 }
 
 // answered takes the outcome of a leg's first AAR.
 func (l *leg) answered(aaa *diameter.Message, err error) {
 	s, c := l.session, l.session.client
-	if aaa != nil {
+	if s.unanswered--; aaa != nil {
 		l.host, l.realm = aaa.Text(diameter.OriginHost), aaa.Text(diameter.OriginRealm)
 	}
 	if err != nil {
@@ -182,11 +180,13 @@ func (l *leg) answered(aaa *diameter.Message, err error) {
 		s.leg = l
 	}
 	subscriber, discarded := subscriberOf(aaa)
-	if s.opening != nil {
-		s.resolve(Answer{Subscriber: subscriber, Discarded: discarded})
-	} else if s.leg == l && subscriber.Known() {
+	if s.request.OnAnswer == nil && s.leg == l && subscriber.Known() {
 		s.tell(Event{Kind: Identified, Subscriber: subscriber})
 	}
+	if s.opening != nil {
+		s.resolve(Answer{Subscriber: subscriber, Discarded: discarded})
+	}
+	s.sendUpdate()
 }
 
 func (l *leg) failed(err error) {
@@ -195,7 +195,8 @@ func (l *leg) failed(err error) {
 	if refused {
 		delete(c.legs, l.id) // RFC 6733 8.1: no session came to be
 	} else {
-		c.end(l) // one may have
+		l.unsure = true // one may have, or may yet
+		c.end(l)
 	}
 	peerFailed := !diameter.Result(result).Permanent()
 	if peerFailed {
@@ -204,13 +205,12 @@ func (l *leg) failed(err error) {
 	if s.opening == nil {
 		return
 	}
-	s.waiting--
 	// Without a routing agent to find it, the phone's session may be at another PCRF.
 	elsewhere := diameter.Result(result) == diameter.IPCANSessionNotAvailable && !l.peer.relay
 	if (peerFailed || elsewhere) && s.tryNextPeer() {
 		return
 	}
-	if s.waiting == 0 {
+	if s.unanswered == 0 {
 		s.resolve(Answer{Err: err})
 	}
 }
@@ -219,9 +219,19 @@ func (l *leg) failed(err error) {
 func (s *Session) Close() {
 	s.client.mu.Lock()
 	defer s.client.unlock()
-	s.closed = true
-	if s.leg != nil {
-		s.client.end(s.leg)
-		s.leg = nil
+	s.close()
+}
+
+func (s *Session) close() {
+	l := s.leg
+	s.closed, s.leg, s.updates = true, nil, nil
+	switch {
+	case l == nil:
+	case s.updating:
+		// Were the STR to overtake the AAR, the AAR would open the session anew.
+		delete(s.client.legs, l.id)
+		s.ending = &l.route
+	default:
+		s.client.end(l)
 	}
 }

@@ -40,7 +40,7 @@ func (c *Client) terminate(r route) {
 func (c *Client) stray(m *diameter.Message, p *peer) {
 	id := m.Text(diameter.SessionID)
 	if m.Command == diameter.AA && m.Result().OK() && strings.HasPrefix(id, c.prefix) && c.legs[id] == nil {
-		c.terminate(route{id, p, m.Text(diameter.OriginHost), m.Text(diameter.OriginRealm)})
+		c.terminate(route{id: id, peer: p, host: m.Text(diameter.OriginHost), realm: m.Text(diameter.OriginRealm)})
 	}
 }
 
@@ -70,7 +70,12 @@ func (c *Client) sendFarewell(f *farewell) bool {
 	f.tries++
 	l.ask(f.str, func(_ *diameter.Message, err error) {
 		result, _ := errors.AsType[ResultError](err)
-		if err != nil && !diameter.Result(result).Permanent() && f.tries < farewellTries {
+		switch {
+		case f.unsure && diameter.Result(result) == diameter.UnknownSessionID:
+			// The STR may have overtaken the AAR, whose answer has no connection to come back on.
+			f.unsure, f.str, f.due = false, nil, time.Now().Add(patience)
+			c.postpone(f)
+		case err != nil && !diameter.Result(result).Permanent() && f.tries < farewellTries:
 			f.due = time.Now().Add(time.Second / 4 << f.tries)
 			c.postpone(f)
 		}

@@ -40,6 +40,7 @@ func serveControl(address string, handler http.Handler, log *slog.Logger) (stop 
 type pcrfFlags struct {
 	pcrf.Options
 	listen, subscribers, control string
+	tls                          config.TLS
 }
 
 func pcrfCommand() *cobra.Command {
@@ -51,12 +52,17 @@ func pcrfCommand() *cobra.Command {
 		RunE:  f.run,
 	}
 	flags := cmd.Flags()
-	flags.StringVar(&f.listen, "listen", "tcp://127.0.0.1:3868", "the `URL` at which to take Diameter connections")
+	flags.StringVar(&f.listen, "listen", "tcp://127.0.0.1:3868", "the `URL` at which to take Diameter connections: tcp://, tls:// or sctp://")
 	flags.StringVar(&f.subscribers, "subscribers", "", "a YAML `FILE` of who holds which address, read again on SIGHUP")
 	flags.StringVar(&f.Host, "origin-host", "", "its Diameter identity (default pcrf-PORT.REALM)")
 	flags.StringVar(&f.Realm, "origin-realm", "lab.test", "its Diameter realm")
 	flags.BoolVar(&f.TBCD, "tbcd", false, "send the IMEISV as TBCD, not as digits")
-	flags.StringVar(&f.control, "control", "", "serve HTTP at this `ADDRESS:PORT`: GET /stats")
+	flags.BytesHexVar(&f.Location, "location", nil, "report this 3GPP-User-Location-Info, in `HEX`, when asked")
+	flags.BoolVar(&f.Open5GS, "open5gs", false, "behave as Open5GS does: no identities, no location, no text media")
+	flags.StringVar(&f.tls.Cert, "tls-cert", "", "the PEM `FILE` of its certificate, for tls://")
+	flags.StringVar(&f.tls.Key, "tls-key", "", "the PEM `FILE` of its key")
+	flags.StringVar(&f.tls.CA, "tls-ca", "", "require client certificates of the CA in this PEM `FILE`")
+	flags.StringVar(&f.control, "control", "", "serve HTTP at this `ADDRESS:PORT`: GET /stats, POST /release, POST /lose-bearer")
 	return cmd
 }
 
@@ -74,7 +80,11 @@ func (f *pcrfFlags) run(cmd *cobra.Command, _ []string) error {
 	if f.Host == "" {
 		f.Host = fmt.Sprintf("pcrf-%d.%s", endpoint.Port, f.Realm)
 	}
-	listener, err := endpoint.Listen()
+	tls, err := f.tls.Load()
+	if err != nil {
+		return fmt.Errorf("--tls-%w", err)
+	}
+	listener, err := endpoint.Listen(tls)
 	if err != nil {
 		return err
 	}

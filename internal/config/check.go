@@ -19,15 +19,7 @@ func (c *Config) check(file *yamlfile.File) {
 	c.checkListeners(file)
 	c.checkNextHops(file)
 	c.checkBounds(file)
-	for i, peer := range c.Rx.Peers {
-		key := fmt.Sprintf("rx.peers[%d]", i)
-		if peer.Port == 0 {
-			file.Report(key, "port 0 cannot be reached; Diameter's usual port is 3868")
-		}
-		if slices.ContainsFunc(c.Rx.Peers[:i], func(o diameter.Endpoint) bool { return o.Name() == peer.Name() }) {
-			file.Report(key, "%s is listed twice; keep one", peer.Name())
-		}
-	}
+	c.checkRx(file)
 	if c.Redis.URL != "" {
 		if client, err := store.Dial(c.Redis.URL); err != nil {
 			file.Report("redis.url", "%v", err)
@@ -39,6 +31,24 @@ func (c *Config) check(file *yamlfile.File) {
 		if _, err := strconv.ParseUint(port, 10, 16); err != nil {
 			file.Report("admin.listen", "%q is not valid; write ADDRESS:PORT, such as 127.0.0.1:8060", c.Admin.Listen)
 		}
+	}
+}
+
+func (c *Config) checkRx(file *yamlfile.File) {
+	for i, peer := range c.Rx.Peers {
+		key := fmt.Sprintf("rx.peers[%d]", i)
+		if peer.Port == 0 {
+			file.Report(key, "port 0 cannot be reached; Diameter's usual port is 3868")
+		}
+		if slices.ContainsFunc(c.Rx.Peers[:i], func(o diameter.Endpoint) bool { return o.Name() == peer.Name() }) {
+			file.Report(key, "%s is listed twice; keep one", peer.Name())
+		}
+	}
+	if c.Rx.Priority > 15 {
+		file.Report("rx.reservation_priority", "%d is out of range; give between 0 and 15", c.Rx.Priority)
+	}
+	if _, err := c.Rx.TLS.Load(); err != nil {
+		file.Report("rx.tls", "%v", err)
 	}
 }
 
@@ -91,6 +101,7 @@ func (c *Config) checkBounds(file *yamlfile.File) {
 		{"core.timer_c", c.Core.TimerC, 3*time.Minute + time.Second, long}, // RFC 3261 16.6 step 11
 		{"emergency.registration_expiry", c.Emergency.RegistrationExpiry, time.Second, long},
 		{"rx.timeout", c.Rx.Timeout, time.Millisecond, 6 * time.Second}, // the E-CSCF needs its 2 s of the 8
+		{"rx.location_wait", c.Rx.LocationWait, 0, max(0, 6*time.Second-c.Rx.Timeout)},
 		{"rx.watchdog", c.Rx.Watchdog, time.Second, time.Hour},
 		{"callback.ttl", c.Callback.TTL, 100 * time.Millisecond, long},
 		{"redis.timeout", c.Redis.Timeout, time.Millisecond, time.Second},
@@ -127,6 +138,10 @@ func (c *Config) warnings(unknownVariables []string) (warnings []string) {
 	warn(!c.Emergency.Anonymous && (!c.Emergency.GIBA || len(c.Rx.Peers) == 0),
 		"emergency.anonymous is off and no phone can register: every emergency call will get 380")
 	warn(len(c.Core.ICSCF) > 0, "core.icscf has no effect: home subscribers are served like inbound roamers")
+	if slices.ContainsFunc(c.Rx.Peers, func(p diameter.Endpoint) bool { return p.Scheme == "sctp" }) {
+		err := diameter.CheckSCTP()
+		warn(err != nil, fmt.Sprint("rx.peers: ", err))
+	}
 	for _, name := range unknownVariables {
 		warn(!serviceLink.MatchString(name), name+" names no configuration key and is ignored")
 	}

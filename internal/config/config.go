@@ -57,6 +57,13 @@ type Config struct {
 		Peers            []diameter.Endpoint `yaml:"peers"`
 		Timeout          time.Duration       `yaml:"timeout"`
 		Watchdog         time.Duration       `yaml:"watchdog"`
+		TLS              TLS                 `yaml:"tls"`
+		SCTPAddresses    []Address           `yaml:"sctp_addresses"`
+		Media            bool                `yaml:"media"`
+		Priority         int                 `yaml:"reservation_priority"`
+		Location         bool                `yaml:"location"`
+		LocationWait     time.Duration       `yaml:"location_wait"`
+		NCIBits          NCIBits             `yaml:"nci_bits"`
 	} `yaml:"rx"`
 
 	Callback struct {
@@ -106,6 +113,7 @@ func defaults() *Config {
 	c.Emergency.RegistrationExpiry = time.Hour
 	c.Rx.OriginHost, c.Rx.OriginRealm, c.Rx.DestinationRealm = "pcscf.lab.test", "lab.test", "lab.test"
 	c.Rx.Timeout, c.Rx.Watchdog = 500*time.Millisecond, 6*time.Second
+	c.Rx.Media, c.Rx.Priority, c.Rx.Location, c.Rx.NCIBits = true, 15, true, "high"
 	c.Callback.TTL = 30 * time.Minute
 	c.Redis.Timeout = 100 * time.Millisecond
 	c.Limits.Transactions, c.Limits.Calls, c.Limits.Records, c.Limits.Connections = 2_000_000, 500_000, 2_000_000, 50_000

@@ -51,6 +51,17 @@ func (r *Range) UnmarshalText(text []byte) (err error) {
 	return nil
 }
 
+// Address is an IP address.
+type Address struct{ netip.Addr }
+
+// UnmarshalText implements encoding.TextUnmarshaler.
+func (a *Address) UnmarshalText(text []byte) (err error) {
+	if a.Addr, err = netip.ParseAddr(strings.Trim(string(text), "[]")); err != nil {
+		return errors.New("write an IP address, without a port")
+	}
+	return nil
+}
+
 // Ranges is a set of addresses.
 type Ranges []Range
 
@@ -84,6 +95,12 @@ type Undetected string
 
 // UnmarshalText implements encoding.TextUnmarshaler.
 func (u *Undetected) UnmarshalText(text []byte) error { return oneOf(u, text, "allow", "redirect") }
+
+// NCIBits says which 36 of 40 bits hold an NR cell identity.
+type NCIBits string
+
+// UnmarshalText implements encoding.TextUnmarshaler.
+func (n *NCIBits) UnmarshalText(text []byte) error { return oneOf(n, text, "high", "low") }
 
 // Format is the form of the log.
 type Format string

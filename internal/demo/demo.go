@@ -23,11 +23,14 @@ const configuration = `
 access: {listen: ["udp://127.0.0.1:0", "tcp://127.0.0.1:0"]}
 core:   {listen: ["udp://127.0.0.1:0", "tcp://127.0.0.1:0"], ecscf: ["sip:%s;transport=udp"]}
 home:   {plmns: ["001-01"]}
-rx:     {peers: ["tcp://%s"], timeout: 3s}
+rx:     {peers: ["tcp://%s"], timeout: 3s, location_wait: 2s}
 limits: {exempt: ["127.0.0.0/8"]}
 admin:  {listen: "127.0.0.1:0"}
 log:    {level: error}
 `
+
+// location is the phones' cell as the PCRF reports it: network 001-01, tracking area 1, cell 0x101.
+const location = "\x82\x00\xf1\x10\x00\x01\x00\xf1\x10\x00\x00\x01\x01"
 
 var loopback = netip.MustParseAddrPort("127.0.0.1:0")
 
@@ -71,7 +74,7 @@ func (s *stage) start(logs io.Writer) error {
 	if err != nil {
 		return err
 	}
-	s.pcrf = pcrf.New(pcrf.Options{Subscribers: pcrf.Directory{}, DeriveOthers: true, Observe: s.ladder.rxTap})
+	s.pcrf = pcrf.New(pcrf.Options{Subscribers: pcrf.Directory{}, DeriveOthers: true, Location: []byte(location), Observe: s.ladder.rxTap})
 	s.pcrf.Serve(rx)
 	s.closers = append(s.closers, s.pcrf.Close)
 

@@ -95,6 +95,10 @@ func (l *ladder) rxTap(m *diameter.Message, arriving bool) {
 		r.label = fmt.Sprint(name, "A ", m.Result())
 	} else if addr, ok := pcrf.Address(m); ok && m.Find(diameter.AFRequestedData) != nil {
 		r.label += " who is " + addr.String() + "?"
+	} else if m.Find(diameter.MediaComponentDescription) != nil {
+		r.label += " voice bearer"
+	} else if m.Find(diameter.UserLocationInfo) != nil {
+		r.label += " location"
 	}
 	var identities []string
 	for id := range m.Groups(diameter.SubscriptionID) {

@@ -108,6 +108,7 @@ const (
 	ReleaseOfBearer           = 4
 	FailedResourcesAllocation = 9
 	AccessNetworkInfoReport   = 12
+	AccessNetworkInfoFailure  = 14
 )
 
 // Result is a Result-Code, or a 3GPP Experimental-Result-Code.

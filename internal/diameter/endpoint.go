@@ -2,14 +2,20 @@ package diameter
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"net"
 	"net/url"
+	"slices"
 	"strconv"
 	"strings"
 )
 
-// Endpoint is the address of a peer or listener, written tcp://host:port.
+// ErrNoSCTP is the error for an sctp:// endpoint where there is no SCTP.
+var ErrNoSCTP = errors.New("this kernel has no SCTP: load it on the host with `modprobe sctp`, or use tcp:// or tls://")
+
+// Endpoint is the address of a peer or listener: tcp://host:port,
+// tls://host:port, or sctp://host/host:port with each address of a multi-homed one.
 type Endpoint struct {
 	Scheme string
 	Hosts  []string
@@ -22,8 +28,12 @@ type Endpoint struct {
 func ParseEndpoint(s string) (Endpoint, error) {
 	scheme, rest, _ := strings.Cut(s, "://")
 	e := Endpoint{Scheme: strings.ToLower(scheme), Port: 3868}
-	if e.Scheme != "tcp" {
-		return e, errors.New("write it as tcp://HOST:PORT")
+	switch e.Scheme {
+	case "tcp", "sctp":
+	case "tls":
+		e.Port = 5868
+	default:
+		return e, errors.New("write it as tcp://HOST:PORT, tls://HOST:PORT or sctp://HOST/HOST:PORT")
 	}
 	rest, query, _ := strings.Cut(rest, "?")
 	if query != "" {
@@ -48,8 +58,8 @@ func ParseEndpoint(s string) (Endpoint, error) {
 		}
 		e.Hosts = append(e.Hosts, u.Hostname())
 	}
-	if len(e.Hosts) > 1 {
-		return e, errors.New("give one address")
+	if len(e.Hosts) > 1 && e.Scheme != "sctp" {
+		return e, errors.New("only sctp:// takes several addresses")
 	}
 	return e, nil
 }
@@ -71,19 +81,38 @@ func (e Endpoint) String() string {
 }
 
 func (e Endpoint) hostPort() string {
-	hosts := make([]string, len(e.Hosts))
-	for i, host := range e.Hosts {
-		if hosts[i] = host; strings.Contains(host, ":") {
+	return strings.Join(bracketed(e.Hosts), "/") + ":" + strconv.Itoa(int(e.Port))
+}
+
+func bracketed(hosts []string) []string {
+	hosts = slices.Clone(hosts)
+	for i, host := range hosts {
+		if strings.Contains(host, ":") {
 			hosts[i] = "[" + host + "]"
 		}
 	}
-	return strings.Join(hosts, "/") + ":" + strconv.Itoa(int(e.Port))
+	return hosts
 }
 
-// Dial connects to the endpoint.
-func (e Endpoint) Dial(ctx context.Context) (net.Conn, error) {
+// Dial connects to the endpoint. config is for tls://, and may be nil.
+// localHosts are this end's addresses for sctp://; none means all.
+func (e Endpoint) Dial(ctx context.Context, config *tls.Config, localHosts []string) (net.Conn, error) {
+	switch e.Scheme {
+	case "sctp":
+		return dialSCTP(ctx, localHosts, e.hostPort())
+	case "tls":
+		return (&tls.Dialer{Config: config}).DialContext(ctx, "tcp", e.hostPort())
+	}
 	return new(net.Dialer).DialContext(ctx, "tcp", e.hostPort())
 }
 
-// Listen listens at the endpoint.
-func (e Endpoint) Listen() (net.Listener, error) { return net.Listen("tcp", e.hostPort()) }
+// Listen listens at the endpoint. config is for tls://.
+func (e Endpoint) Listen(config *tls.Config) (net.Listener, error) {
+	switch e.Scheme {
+	case "sctp":
+		return listenSCTP(e.hostPort())
+	case "tls":
+		return tls.Listen("tcp", e.hostPort(), config)
+	}
+	return net.Listen("tcp", e.hostPort())
+}

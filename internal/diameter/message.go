@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/fiorix/go-diameter/v4/diam"
+	"github.com/ishidawataru/sctp"
 )
 
 // Message is a Diameter message.
@@ -144,9 +145,16 @@ func (n Node) Capabilities(local net.Addr) AVPs {
 	)
 }
 
-func hostAddresses(local net.Addr) []netip.Addr {
-	if tcp, ok := local.(*net.TCPAddr); ok {
-		return []netip.Addr{tcp.AddrPort().Addr().Unmap()}
+func hostAddresses(local net.Addr) (all []netip.Addr) {
+	switch local := local.(type) {
+	case *net.TCPAddr:
+		return []netip.Addr{local.AddrPort().Addr().Unmap()}
+	case *sctp.SCTPAddr:
+		for _, a := range local.IPAddrs {
+			addr, _ := netip.AddrFromSlice(a.IP)
+			all = append(all, addr.Unmap())
+		}
+		return all
 	}
 	return []netip.Addr{netip.IPv4Unspecified()}
 }

@@ -69,6 +69,15 @@ func (m *Message) Clone() *Message {
 	return &c
 }
 
+// BodyAlone returns a copy with just the method, the CSeq and the body, which is cheap to keep.
+func (m *Message) BodyAlone() *Message {
+	c := &Message{Method: m.Method, CSeq: m.CSeq, Body: m.Body}
+	if i := m.index(ContentType); i >= 0 {
+		c.fields = []field{m.fields[i]}
+	}
+	return c
+}
+
 func (m *Message) index(h Header) int {
 	for i := range m.fields {
 		if m.fields[i].header == h {

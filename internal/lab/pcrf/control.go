@@ -2,15 +2,27 @@ package pcrf
 
 import (
 	"encoding/json"
+	"fmt"
 	"net/http"
+	"net/netip"
 )
 
-// Handler serves GET /stats.
+// Handler serves GET /stats, and POST /release and /lose-bearer with the form value "address".
 func (s *Server) Handler() http.Handler {
 	mux := http.NewServeMux()
 	mux.HandleFunc("GET /stats", func(w http.ResponseWriter, _ *http.Request) {
 		w.Header().Set("Content-Type", "application/json")
 		_ = json.NewEncoder(w).Encode(s.Stats())
 	})
+	for path, act := range map[string]func(netip.Addr) int{"/release": s.Release, "/lose-bearer": s.LoseBearer} {
+		mux.HandleFunc("POST "+path, func(w http.ResponseWriter, r *http.Request) {
+			addr, err := netip.ParseAddr(r.FormValue("address"))
+			if err != nil {
+				http.Error(w, "give the phone's IP address as address=", http.StatusBadRequest)
+				return
+			}
+			_, _ = fmt.Fprintln(w, act(addr), "sessions")
+		})
+	}
 	return mux
 }

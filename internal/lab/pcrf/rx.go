@@ -7,10 +7,16 @@ import (
 	"github.com/pcscf/pcscf/internal/identity"
 )
 
-const maxSessions = 2_000_000
+const (
+	maxSessions   = 2_000_000
+	updateRequest = 1 // Rx-Request-Type
+)
 
 type session struct {
-	address netip.Addr
+	id          string
+	address     netip.Addr
+	conn        *diameter.Conn
+	host, realm string // of the AF
 }
 
 // Address returns the phone's address in an AAR.
@@ -44,7 +50,14 @@ func (s *Server) authorise(conn *diameter.Conn, aar *diameter.Message) {
 	id := aar.Text(diameter.SessionID)
 	addr, hasAddress := Address(aar)
 	subscriber, attached := s.holder(addr)
+	components, refusal := s.judge(aar)
 	switch {
+	case refusal != 0:
+		s.send(conn, s.node.ExperimentalAnswer(aar, refusal).Add(application))
+		return
+	case s.sessions[id] == nil && aar.Has(diameter.RxRequestType, updateRequest) && !s.options.Open5GS:
+		s.send(conn, s.node.Answer(aar, diameter.UnknownSessionID))
+		return
 	case !hasAddress || !attached:
 		s.send(conn, s.node.ExperimentalAnswer(aar, diameter.IPCANSessionNotAvailable).Add(application))
 		return
@@ -53,14 +66,78 @@ func (s *Server) authorise(conn *diameter.Conn, aar *diameter.Message) {
 		s.send(conn, s.node.Answer(aar, diameter.TooBusy))
 		return
 	default:
-		s.sessions[id] = &session{address: addr}
+		s.sessions[id] = &session{id: id, address: addr, host: aar.Text(diameter.OriginHost), realm: aar.Text(diameter.OriginRealm)}
 		s.stats.Opened++
 	}
+	session := s.sessions[id]
+	session.conn = conn
+	s.stats.Bearers += components
 	aaa := s.node.Answer(aar, diameter.Success).Add(application)
+	if s.options.Open5GS {
+		const authorizeOnly, eps, eutran = 2, 5, 1004
+		s.send(conn, aaa.Add(diameter.AuthRequestType.Uint32(authorizeOnly), diameter.IPCANType.Uint32(eps), diameter.RATType.Uint32(eutran)))
+		return
+	}
 	if requested, _ := aar.Uint32(diameter.AFRequestedData); requested&diameter.EPCLevelIdentities != 0 {
 		s.addIdentities(aaa, subscriber)
 	}
 	s.send(conn, aaa)
+	if location := string(s.options.Location); location != "" && aar.Has(diameter.SpecificAction, diameter.AccessNetworkInfoReport) {
+		s.after(s.options.LocationDelay, func() {
+			s.ask(session, diameter.ReAuth, diameter.SpecificAction.Uint32(diameter.AccessNetworkInfoReport), diameter.UserLocationInfo.Text(location))
+		})
+	}
+}
+
+// judge counts the media components of an AAR, and gives the result with which Open5GS would refuse it.
+func (s *Server) judge(aar *diameter.Message) (components int, refusal diameter.Result) {
+	const audio, video, control = 0, 1, 4
+	for c := range aar.Groups(diameter.MediaComponentDescription) {
+		components++
+		if kind, _ := c.Uint32(diameter.MediaType); s.options.Open5GS && kind != audio && kind != video && kind != control {
+			refusal = diameter.InvalidAVPValue
+		}
+	}
+	switch prefix := aar.Text(diameter.FramedIPv6Prefix); {
+	case !s.options.Open5GS || prefix == "":
+	case len(prefix) != 18:
+		refusal = diameter.InvalidAVPValue
+	case prefix[1] != 128:
+		refusal = diameter.IPCANSessionNotAvailable
+	}
+	return components, refusal
+}
+
+// ask sends a RAR or an ASR. s.mu is held.
+func (s *Server) ask(to *session, command diameter.Command, avps ...diameter.AVP) {
+	m := diameter.NewRequest(command, diameter.SessionID.Text(to.id), s.node.Host, s.node.Realm,
+		diameter.DestinationRealm.Text(to.realm), diameter.DestinationHost.Text(to.host), diameter.AuthApplicationID.Uint32(diameter.RxApplication))
+	s.requests++
+	m.HopByHop, m.EndToEnd = s.requests, s.requests
+	s.send(to.conn, m.Add(avps...))
+}
+
+// Release sends an ASR for each session of an address, as when its phone detaches. It returns how many.
+func (s *Server) Release(addr netip.Addr) int {
+	const bearerReleased = 0
+	return s.askAll(addr, diameter.AbortSession, diameter.AbortCause.Uint32(bearerReleased))
+}
+
+// LoseBearer sends a RAR that reports a lost bearer for each session of an address. It returns how many.
+func (s *Server) LoseBearer(addr netip.Addr) int {
+	return s.askAll(addr, diameter.ReAuth, diameter.SpecificAction.Uint32(diameter.LossOfBearer))
+}
+
+func (s *Server) askAll(addr netip.Addr, command diameter.Command, avp diameter.AVP) (n int) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, session := range s.sessions {
+		if identity.PhoneAt(session.address) == identity.PhoneAt(addr) {
+			s.ask(session, command, avp)
+			n++
+		}
+	}
+	return n
 }
 
 func (s *Server) addIdentities(aaa *diameter.Message, subscriber identity.Subscriber) {

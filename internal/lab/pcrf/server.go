@@ -22,6 +22,11 @@ type Options struct {
 	DeriveOthers bool
 	// TBCD sends the IMEISV as 8 packed bytes, not as 16 digits.
 	TBCD bool
+	// Location, if set, is the 3GPP-User-Location-Info of every phone, reported after LocationDelay.
+	Location      []byte
+	LocationDelay time.Duration
+	// Open5GS makes it behave as the PCRF of Open5GS 2.8 does: no identities, no location, no text media.
+	Open5GS bool
 	// Observe, if set, sees each message as it arrives or leaves.
 	Observe func(m *diameter.Message, arriving bool)
 	// Misbehave, if set, chooses a fault for each request.
@@ -48,6 +53,7 @@ type Server struct {
 	conns    map[*diameter.Conn]struct{}
 	sessions map[string]*session
 	stats    Stats
+	requests uint32 // sent
 }
 
 // Stats count what a PCRF has seen.
@@ -55,6 +61,7 @@ type Stats struct {
 	Connections int `json:"connections"`
 	Open        int `json:"open_sessions"`
 	Opened      int `json:"opened_sessions"`
+	Bearers     int `json:"authorised_media"` // components accepted, since the start
 }
 
 // New returns a PCRF without connections. Close must follow.
@@ -159,16 +166,21 @@ func (s *Server) receive(conn *diameter.Conn, local net.Addr, req *diameter.Mess
 			s.serve(conn, local, req)
 		}
 	}
-	if fault.Delay == 0 {
-		serve()
+	s.after(fault.Delay, serve)
+}
+
+// after runs f with s.mu held, as it is now.
+func (s *Server) after(delay time.Duration, f func()) {
+	if delay == 0 {
+		f()
 		return
 	}
 	s.running.Go(func() {
 		select {
-		case <-time.After(fault.Delay):
+		case <-time.After(delay):
 			s.mu.Lock()
 			defer s.mu.Unlock()
-			serve()
+			f()
 		case <-s.ctx.Done():
 		}
 	})

@@ -1,0 +1,231 @@
+package rx
+
+import (
+	"errors"
+	"net/netip"
+	"slices"
+	"strconv"
+
+	"github.com/pcscf/pcscf/internal/diameter"
+)
+
+// MediaType is the Media-Type of TS 29.214 5.3.19.
+type MediaType uint32
+
+// The media types.
+const (
+	Audio       MediaType = 0
+	Video       MediaType = 1
+	Application MediaType = 3
+	Text        MediaType = 5
+	Message     MediaType = 6
+	OtherMedia  MediaType = 0xffffffff
+)
+
+// FlowStatus is the Flow-Status of TS 29.214 5.3.11.
+type FlowStatus uint32
+
+// The flow statuses.
+const (
+	EnabledUplink FlowStatus = iota
+	EnabledDownlink
+	Enabled
+	Disabled
+	Removed
+)
+
+// MediaComponent is one m-line, as offer and answer have agreed it.
+type MediaComponent struct {
+	Number int // of the m-line, from 1
+	Type   MediaType
+	Status FlowStatus
+	// Bit rates, in bit/s. Zero leaves Uplink or Downlink to the PCRF's policy.
+	Uplink, Downlink uint32
+	// RTCP bit rates; nil if the SDP gives none, since zero turns RTCP off.
+	RS, RR    *uint32
+	Flows     []Flow
+	CodecData []string
+}
+
+// Flow is a pair of ports, authorised in both directions. An address that is not valid stands for any.
+type Flow struct {
+	Phone, Remote netip.AddrPort
+	TCP           bool
+	RTCP          bool
+}
+
+// maxUpdates bounds the AARs that wait their turn in one session.
+const maxUpdates = 32
+
+// update is the content of one AAR that modifies a session.
+type update struct {
+	components []MediaComponent
+	forked     bool
+	tries      int
+}
+
+// Authorise asks for bearers. forked marks the media of a further early dialog,
+// which adds to what is authorised; otherwise it takes the place of what was asked before.
+//
+// If the PCRF refuses several components, each is asked for alone, audio first.
+// A refusal is reported as [MediaRefused], and never ends the session.
+func (s *Session) Authorise(components []MediaComponent, forked bool) {
+	s.client.mu.Lock()
+	defer s.client.unlock()
+	if !forked {
+		s.updates = nil
+	}
+	if !s.closed && len(s.updates) < maxUpdates {
+		s.updates = append(s.updates, update{components: components, forked: forked})
+	}
+	if s.leg == nil && s.opening == nil && s.unanswered == 0 && s.reopen {
+		s.open() // the PCRF was away when the call began
+	}
+	s.sendUpdate()
+}
+
+// sendUpdate sends the next update, unless one is under way: the PCRF must see them in order.
+func (s *Session) sendUpdate() {
+	for s.leg != nil && !s.updating && len(s.updates) > 0 {
+		u, l := s.updates[0], s.client.linkFor(s.leg.route)
+		if l == nil {
+			s.client.stalled[s] = struct{}{}
+			return
+		}
+		s.updates = s.updates[1:]
+		u.components = slices.DeleteFunc(slices.Clone(u.components), func(c MediaComponent) bool {
+			return slices.Contains(s.refused, c.Type) || c.Status == Removed && !slices.Contains(s.granted, c.Number)
+		})
+		if len(u.components) > 0 {
+			s.updating = true
+			u.tries++
+			l.ask(s.mediaAAR(u), func(_ *diameter.Message, err error) { s.updated(u, err) })
+		}
+	}
+}
+
+func (s *Session) updated(u update, err error) {
+	s.updating = false
+	result, _ := errors.AsType[ResultError](err)
+	superseded := slices.ContainsFunc(s.updates, func(later update) bool { return !later.forked && later.tries == 0 })
+	switch code := diameter.Result(result); {
+	case s.leg == nil:
+		if s.ending != nil {
+			s.client.terminate(*s.ending)
+			s.ending = nil
+		}
+	case err == nil:
+		for _, c := range u.components {
+			if !slices.Contains(s.granted, c.Number) {
+				s.granted = append(s.granted, c.Number)
+			}
+		}
+	case code == diameter.UnknownSessionID && u.tries < 3:
+		// The PCRF has restarted.
+		delete(s.client.legs, s.leg.id)
+		s.leg, s.granted, s.updates = nil, nil, append([]update{u}, s.updates...)
+		s.open()
+	case superseded:
+	case !code.Permanent() && u.tries < 3:
+		s.updates = append([]update{u}, s.updates...)
+		s.client.stalled[s] = struct{}{} // for a moment, so that a busy PCRF is not hammered
+		return
+	case code.Permanent() && len(u.components) > 1:
+		s.updates = append(u.split(), s.updates...)
+	default:
+		if kind := u.components[0].Type; code.Permanent() && kind != Audio {
+			s.refused = append(s.refused, kind)
+		}
+		s.tell(Event{Kind: MediaRefused, Err: err})
+	}
+	s.sendUpdate()
+}
+
+// split returns an update for each component, audio first.
+func (u update) split() (parts []update) {
+	for _, audio := range [...]bool{true, false} {
+		for _, c := range u.components {
+			if (c.Type == Audio) == audio {
+				parts = append(parts, update{components: []MediaComponent{c}, forked: u.forked, tries: 1})
+			}
+		}
+	}
+	return parts
+}
+
+func (c *Client) resumeUpdates() {
+	stalled := c.stalled
+	if len(stalled) == 0 {
+		return
+	}
+	c.stalled = map[*Session]struct{}{}
+	for s := range stalled {
+		s.sendUpdate()
+	}
+}
+
+func (s *Session) mediaAAR(u update) *diameter.Message {
+	const updateRequest, severalDialogues = 1, 1
+	m := s.newAAR(s.leg.route).Add(diameter.RxRequestType.Uint32(updateRequest))
+	if u.forked {
+		m.Add(diameter.SIPForkingIndication.Uint32(severalDialogues))
+	}
+	for _, c := range u.components {
+		m.Add(c.avp())
+	}
+	// A PCRF may be able to fetch the location only along with a bearer.
+	return s.askLocation(m)
+}
+
+func (c MediaComponent) avp() diameter.AVP {
+	const rtcpUsage = 1
+	avps := append(make(diameter.AVPs, 0, 12), diameter.MediaComponentNumber.Uint32(uint32(c.Number)))
+	for i, f := range c.Flows {
+		sub := append(make(diameter.AVPs, 0, 4), diameter.FlowNumber.Uint32(uint32(i+1)),
+			diameter.FlowDescription.Text(f.rule("out", f.Remote, f.Phone)), diameter.FlowDescription.Text(f.rule("in", f.Phone, f.Remote)))
+		if f.RTCP {
+			sub = append(sub, diameter.FlowUsage.Uint32(rtcpUsage))
+		}
+		avps = append(avps, diameter.MediaSubComponent.Group(sub...))
+	}
+	avps = append(avps, diameter.MediaType.Uint32(uint32(c.Type)), diameter.FlowStatus.Uint32(uint32(c.Status)))
+	if c.Uplink != 0 {
+		avps = append(avps, diameter.MaxRequestedBandwidthUL.Uint32(c.Uplink))
+	}
+	if c.Downlink != 0 {
+		avps = append(avps, diameter.MaxRequestedBandwidthDL.Uint32(c.Downlink))
+	}
+	if c.RS != nil {
+		avps = append(avps, diameter.RSBandwidth.Uint32(*c.RS))
+	}
+	if c.RR != nil {
+		avps = append(avps, diameter.RRBandwidth.Uint32(*c.RR))
+	}
+	for _, data := range c.CodecData {
+		avps = append(avps, diameter.CodecData.Text(data))
+	}
+	return diameter.MediaComponentDescription.Group(avps...)
+}
+
+// rule returns a Flow-Description (TS 29.214 5.3.8). SDP says where a party
+// receives, not whence it sends: so there is no source port, and an IPv6 source is its /64.
+func (f Flow) rule(direction string, from, to netip.AddrPort) string {
+	protocol := " 17 from "
+	if f.TCP {
+		protocol = " 6 from "
+	}
+	source, destination := "any", "any"
+	switch addr := from.Addr().WithZone(""); {
+	case addr.Is4():
+		source = addr.String()
+	case addr.Is6():
+		source = netip.PrefixFrom(addr, 64).Masked().String()
+	}
+	if to.Addr().IsValid() {
+		destination = to.Addr().WithZone("").String()
+	}
+	if to.Port() != 0 {
+		destination += " " + strconv.Itoa(int(to.Port()))
+	}
+	return "permit " + direction + protocol + source + " to " + destination
+}
