@@ -17,13 +17,16 @@ type Set struct {
 	Registrations, Emergencies, Identities, Callbacks, Failovers *prometheus.CounterVec
 	Messages, Refusals, TransportFaults                          *prometheus.CounterVec
 	RxRequests, BearerFaults, Locations, StoreEvictions          *prometheus.CounterVec
+	HomeRegistrations, Ordinary, PSAPChoices, Shed, Reloads      *prometheus.CounterVec
 
 	Mismatches, Repairs, UDPFallbacks, RxDiscarded, Panics, LogDropped prometheus.Counter
+	RecordsDropped, HEPDropped                                         prometheus.Counter
 
 	SetupDelay, RxDuration prometheus.Histogram
 
-	Calls, Transactions, RxSessions                        prometheus.Gauge
-	ECSCFUp, RxPeerUp, StoreRecords, StoreBacklog, StoreUp *prometheus.GaugeVec
+	Calls, Transactions, RxSessions, Associations, ConfigValid prometheus.Gauge
+	ICSCFUp, BuildInfo                                         *prometheus.GaugeVec
+	ECSCFUp, RxPeerUp, StoreRecords, StoreBacklog, StoreUp     *prometheus.GaugeVec
 
 	registry *prometheus.Registry
 }
@@ -55,6 +58,14 @@ func New() *Set {
 		Callbacks:     counters("pcscf_callbacks_total", "Requests from the core for a caller.", "outcome"),
 		Calls:         gauge("pcscf_calls", "Calls being set up or in progress."),
 
+		PSAPChoices:    counters("pcscf_psap_choices_total", "Emergency requests routed to a PSAP by this node, by what gave the first choice.", "source"),
+		RecordsDropped: counter("pcscf_call_records_dropped_total", "Call record lines lost to a slow or full disk."),
+
+		HomeRegistrations: counters("pcscf_home_registrations_total", "REGISTERs for the I-CSCF.", "kind", "outcome"),
+		Ordinary:          counters("pcscf_ordinary_requests_total", "Requests outside a dialog that are no emergency.", "direction", "outcome"),
+		Associations:      gauge("pcscf_ipsec_associations", "Sets of four IPsec security associations."),
+		ICSCFUp:           gauges("pcscf_icscf_up", "Whether an I-CSCF is believed to answer.", "uri"),
+
 		ECSCFUp:   gauges("pcscf_ecscf_up", "Whether an E-CSCF is believed to answer.", "uri"),
 		Failovers: counters("pcscf_ecscf_failures_total", "Emergency requests that an E-CSCF failed to take.", "cause"),
 
@@ -78,8 +89,13 @@ func New() *Set {
 		StoreUp:        gauges("pcscf_store_up", "Whether Redis takes writes. Absent without Redis.", "table"),
 		StoreEvictions: counters("pcscf_store_evictions_total", "Records dropped early for want of room.", "table"),
 
-		Panics:     counter("pcscf_panics_total", "Panics survived."),
-		LogDropped: counter("pcscf_log_lines_dropped_total", "Log lines thinned out, or lost to a slow reader."),
+		Shed:        counters("pcscf_shed_total", "Messages refused or dropped to protect the node.", "class", "cause"),
+		Reloads:     counters("pcscf_config_reloads_total", "Reloads of the configuration.", "result"),
+		ConfigValid: gauge("pcscf_config_valid", "Whether the latest configuration that was read is the one in use."),
+		BuildInfo:   gauges("pcscf_build_info", "Always 1.", "version"),
+		HEPDropped:  counter("pcscf_hep_dropped_total", "SIP messages that were not exported to the HEP server."),
+		Panics:      counter("pcscf_panics_total", "Panics survived."),
+		LogDropped:  counter("pcscf_log_lines_dropped_total", "Log lines thinned out, or lost to a slow reader."),
 	}
 }
 

@@ -9,6 +9,7 @@ import (
 	"github.com/pcscf/pcscf/internal/emergency"
 	"github.com/pcscf/pcscf/internal/identity"
 	"github.com/pcscf/pcscf/internal/nexthop"
+	"github.com/pcscf/pcscf/internal/secagree"
 	"github.com/pcscf/pcscf/internal/transport"
 	"github.com/pcscf/pcscf/internal/yamlfile"
 )
@@ -16,38 +17,61 @@ import (
 // Config has one field for each key; docs/configuration.md explains them.
 type Config struct {
 	Node struct {
-		Domain       Domain        `yaml:"domain"`
-		Secret       string        `yaml:"secret"`
-		DrainTimeout time.Duration `yaml:"drain_timeout"`
+		Domain          Domain        `yaml:"domain"`
+		Secret          string        `yaml:"secret"`
+		PreviousSecrets []string      `yaml:"previous_secrets"`
+		DrainDelay      time.Duration `yaml:"drain_delay"`
+		DrainTimeout    time.Duration `yaml:"drain_timeout"`
 	} `yaml:"node"`
 
 	Access struct {
-		Listen          []Listener `yaml:"listen"`
-		EmergencyRanges Ranges     `yaml:"emergency_ranges"`
+		Listen          []Listener  `yaml:"listen"`
+		Advertise       []Address   `yaml:"advertise"`
+		TLS             ListenerTLS `yaml:"tls"`
+		EmergencyRanges Ranges      `yaml:"emergency_ranges"`
+		PrivateNetworks Ranges      `yaml:"private_networks"`
 	} `yaml:"access"`
 
 	Core struct {
 		Listen        []Listener       `yaml:"listen"`
+		Advertise     []Address        `yaml:"advertise"`
+		TLS           ListenerTLS      `yaml:"tls"`
 		Trusted       Ranges           `yaml:"trusted"`
+		PSAPSources   Ranges           `yaml:"psap_sources"`
 		ECSCF         []nexthop.Target `yaml:"ecscf"`
 		ICSCF         []nexthop.Target `yaml:"icscf"`
 		ProbeInterval time.Duration    `yaml:"probe_interval"`
 		TimerC        time.Duration    `yaml:"timer_c"`
 	} `yaml:"core"`
 
+	DNS struct {
+		Servers []NameServer  `yaml:"servers"`
+		Refresh time.Duration `yaml:"refresh"`
+	} `yaml:"dns"`
+
+	IPsec struct {
+		Enabled    bool                  `yaml:"enabled"`
+		ClientPort int                   `yaml:"client_port"`
+		ServerPort int                   `yaml:"server_port"`
+		Integrity  []secagree.Integrity  `yaml:"integrity"`
+		Encryption []secagree.Encryption `yaml:"encryption"`
+	} `yaml:"ipsec"`
+
 	Home struct {
+		NetworkID    Domain             `yaml:"network_id"`
 		PLMNs        []identity.PLMN    `yaml:"plmns"`
 		ServiceCodes []emergency.Number `yaml:"service_codes"`
 	} `yaml:"home"`
 
 	Emergency struct {
-		GIBA               bool                                `yaml:"giba"`
-		Anonymous          bool                                `yaml:"anonymous"`
-		OnIdentityMismatch emergency.MismatchPolicy            `yaml:"on_identity_mismatch"`
-		Undetected         Undetected                          `yaml:"undetected"`
-		Numbers            emergency.Numbers                   `yaml:"numbers"`
-		VisitedNumbers     map[identity.PLMN]emergency.Numbers `yaml:"visited_numbers"`
-		RegistrationExpiry time.Duration                       `yaml:"registration_expiry"`
+		GIBA                bool                                `yaml:"giba"`
+		Anonymous           bool                                `yaml:"anonymous"`
+		OnIdentityMismatch  emergency.MismatchPolicy            `yaml:"on_identity_mismatch"`
+		Undetected          Undetected                          `yaml:"undetected"`
+		RequireRegistration bool                                `yaml:"require_registration"`
+		Numbers             emergency.Numbers                   `yaml:"numbers"`
+		VisitedNumbers      map[identity.PLMN]emergency.Numbers `yaml:"visited_numbers"`
+		RegistrationExpiry  time.Duration                       `yaml:"registration_expiry"`
 	} `yaml:"emergency"`
 
 	Rx struct {
@@ -71,23 +95,40 @@ type Config struct {
 	} `yaml:"callback"`
 
 	Redis struct {
-		URL     string        `yaml:"url"`
-		Timeout time.Duration `yaml:"timeout"`
+		URL              string        `yaml:"url"`
+		Password         string        `yaml:"password"`
+		SentinelPassword string        `yaml:"sentinel_password"`
+		TLS              TLS           `yaml:"tls"`
+		Timeout          time.Duration `yaml:"timeout"`
 	} `yaml:"redis"`
 
 	Limits struct {
-		Exempt       Ranges        `yaml:"exempt"`
-		Transactions int           `yaml:"transactions"`
-		Calls        int           `yaml:"calls"`
-		Records      int           `yaml:"records"`
-		Connections  int           `yaml:"connections"`
-		MessageTime  time.Duration `yaml:"message_time"`
-		CallDuration time.Duration `yaml:"call_duration"`
+		Exempt            Ranges        `yaml:"exempt"`
+		SourceRate        int           `yaml:"source_rate"`
+		SourceCalls       int           `yaml:"source_calls"`
+		SourceConnections int           `yaml:"source_connections"`
+		Transactions      int           `yaml:"transactions"`
+		Calls             int           `yaml:"calls"`
+		Records           int           `yaml:"records"`
+		Connections       int           `yaml:"connections"`
+		MessageTime       time.Duration `yaml:"message_time"`
+		CallDuration      time.Duration `yaml:"call_duration"`
 	} `yaml:"limits"`
 
 	Admin struct {
 		Listen string `yaml:"listen"`
+		Token  string `yaml:"token"`
 	} `yaml:"admin"`
+
+	Records struct {
+		Path string `yaml:"path"`
+	} `yaml:"records"`
+
+	HEP struct {
+		Server    HEPServer `yaml:"server"`
+		CaptureID int       `yaml:"capture_id"`
+		Password  string    `yaml:"password"`
+	} `yaml:"hep"`
 
 	Log struct {
 		Level      Level  `yaml:"level"`
@@ -107,6 +148,11 @@ func defaults() *Config {
 	c.Access.Listen, c.Core.Listen = onLoopback(5060), onLoopback(5062)
 	c.Core.Trusted = Ranges{{netip.MustParsePrefix("127.0.0.1/32")}}
 	c.Core.ProbeInterval, c.Core.TimerC = 5*time.Second, 15*time.Minute
+	c.DNS.Refresh = 30 * time.Second
+	c.IPsec.ClientPort, c.IPsec.ServerPort = 5100, 6100
+	c.IPsec.Integrity = []secagree.Integrity{secagree.HMACSHA1, secagree.HMACMD5}
+	c.IPsec.Encryption = []secagree.Encryption{secagree.AESCBC, secagree.Null}
+	c.Limits.SourceRate, c.Limits.SourceCalls, c.Limits.SourceConnections = 20, 32, 32
 	c.Emergency.GIBA, c.Emergency.Anonymous = true, true
 	c.Emergency.OnIdentityMismatch, c.Emergency.Undetected = emergency.Assert, "allow"
 	c.Emergency.Numbers = emergency.Numbers{"112": emergency.SOS, "911": emergency.SOS}

@@ -15,6 +15,28 @@ type TLS struct {
 	Key  string `yaml:"key"`
 }
 
+// ListenerTLS is TLS for a side on which the node is also a server.
+type ListenerTLS struct {
+	CA                string `yaml:"ca"`
+	Cert              string `yaml:"cert"`
+	Key               string `yaml:"key"`
+	RequireClientCert bool   `yaml:"require_client_cert"`
+}
+
+// Load returns settings for either end of a connection.
+func (t ListenerTLS) Load() (*tls.Config, error) {
+	config, err := TLS{t.CA, t.Cert, t.Key}.Load()
+	switch {
+	case err != nil:
+		return nil, err
+	case t.RequireClientCert && t.CA == "":
+		return nil, errors.New("require_client_cert needs the ca that signs those certificates")
+	case !t.RequireClientCert && t.CA != "":
+		config.ClientAuth = tls.VerifyClientCertIfGiven
+	}
+	return config, nil
+}
+
 // Load returns settings for either end of a connection. With a CA, the other end must show a certificate of it.
 func (t TLS) Load() (*tls.Config, error) {
 	config := &tls.Config{MinVersion: tls.VersionTLS12}

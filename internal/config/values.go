@@ -3,9 +3,11 @@ package config
 import (
 	"errors"
 	"log/slog"
+	"net"
 	"net/netip"
 	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/pcscf/pcscf/internal/message"
@@ -60,6 +62,41 @@ func (a *Address) UnmarshalText(text []byte) (err error) {
 		return errors.New("write an IP address, without a port")
 	}
 	return nil
+}
+
+// NameServer is a DNS server, written ADDRESS or ADDRESS:PORT.
+type NameServer struct{ netip.AddrPort }
+
+// UnmarshalText implements encoding.TextUnmarshaler.
+func (n *NameServer) UnmarshalText(text []byte) (err error) {
+	var addr Address
+	if addr.UnmarshalText(text) == nil {
+		n.AddrPort = netip.AddrPortFrom(addr.Addr, 53)
+	} else if n.AddrPort, err = netip.ParseAddrPort(string(text)); err != nil {
+		return errors.New("write an IP address, with a port if it is not 53")
+	}
+	return nil
+}
+
+// HEPServer is a collector, written udp://HOST:PORT or tcp://HOST:PORT. The zero value is none.
+type HEPServer struct{ Network, Address string }
+
+// UnmarshalText implements encoding.TextUnmarshaler.
+func (h *HEPServer) UnmarshalText(text []byte) error {
+	if *h = (HEPServer{}); len(text) == 0 {
+		return nil
+	}
+	h.Network, h.Address, _ = strings.Cut(strings.ToLower(string(text)), "://")
+	if h.Network != "udp" && h.Network != "tcp" || !hasPort(h.Address) {
+		return errors.New("write it as udp://HOST:PORT or tcp://HOST:PORT; Homer's usual port is 9060")
+	}
+	return nil
+}
+
+func hasPort(address string) bool {
+	_, port, _ := net.SplitHostPort(address)
+	_, err := strconv.ParseUint(port, 10, 16)
+	return err == nil
 }
 
 // Ranges is a set of addresses.

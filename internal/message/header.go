@@ -17,6 +17,7 @@ const (
 	ContentLength
 	ContentType
 	CSeq
+	Event
 	Expires
 	From
 	MaxForwards
@@ -28,7 +29,13 @@ const (
 	PChargingFunctionAddresses
 	PChargingVector
 	PPreferredIdentity
+	PAssertedService
+	PPrivateNetworkIndication
+	PServedUser
+	PVisitedNetworkID
+	Priority
 	Privacy
+	ProxyAuthenticate
 	ProxyRequire
 	Reason
 	RecordRoute
@@ -37,11 +44,15 @@ const (
 	RetryAfter
 	Route
 	SecurityClient
+	SecurityServer
 	SecurityVerify
+	ServiceRoute
 	SessionExpires
+	SubscriptionState
 	To
 	Unsupported
 	Via
+	WWWAuthenticate
 	headerCount
 )
 
@@ -55,6 +66,7 @@ var spellings = [headerCount]struct{ full, compact string }{
 	ContentLength:              {"Content-Length", "l"},
 	ContentType:                {"Content-Type", "c"},
 	CSeq:                       {"CSeq", ""},
+	Event:                      {"Event", "o"},
 	Expires:                    {"Expires", ""},
 	From:                       {"From", "f"},
 	MaxForwards:                {"Max-Forwards", ""},
@@ -66,6 +78,12 @@ var spellings = [headerCount]struct{ full, compact string }{
 	PChargingFunctionAddresses: {"P-Charging-Function-Addresses", ""},
 	PChargingVector:            {"P-Charging-Vector", ""},
 	PPreferredIdentity:         {"P-Preferred-Identity", ""},
+	PAssertedService:           {"P-Asserted-Service", ""},
+	PPrivateNetworkIndication:  {"P-Private-Network-Indication", ""},
+	PServedUser:                {"P-Served-User", ""},
+	PVisitedNetworkID:          {"P-Visited-Network-ID", ""},
+	Priority:                   {"Priority", ""},
+	ProxyAuthenticate:          {"Proxy-Authenticate", ""},
 	Privacy:                    {"Privacy", ""},
 	ProxyRequire:               {"Proxy-Require", ""},
 	Reason:                     {"Reason", ""},
@@ -75,11 +93,15 @@ var spellings = [headerCount]struct{ full, compact string }{
 	RetryAfter:                 {"Retry-After", ""},
 	Route:                      {"Route", ""},
 	SecurityClient:             {"Security-Client", ""},
+	SecurityServer:             {"Security-Server", ""},
+	ServiceRoute:               {"Service-Route", ""},
 	SecurityVerify:             {"Security-Verify", ""},
 	SessionExpires:             {"Session-Expires", "x"},
+	SubscriptionState:          {"Subscription-State", ""},
 	To:                         {"To", "t"},
 	Unsupported:                {"Unsupported", ""},
 	Via:                        {"Via", "v"},
+	WWWAuthenticate:            {"WWW-Authenticate", ""},
 }
 
 var headerByLowerName = func() map[string]Header {

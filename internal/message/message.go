@@ -18,15 +18,18 @@ type Method string
 
 // The methods that the P-CSCF treats specially.
 const (
-	ACK      Method = "ACK"
-	BYE      Method = "BYE"
-	CANCEL   Method = "CANCEL"
-	INVITE   Method = "INVITE"
-	MESSAGE  Method = "MESSAGE"
-	OPTIONS  Method = "OPTIONS"
-	PRACK    Method = "PRACK"
-	REGISTER Method = "REGISTER"
-	UPDATE   Method = "UPDATE"
+	ACK       Method = "ACK"
+	BYE       Method = "BYE"
+	CANCEL    Method = "CANCEL"
+	INVITE    Method = "INVITE"
+	MESSAGE   Method = "MESSAGE"
+	NOTIFY    Method = "NOTIFY"
+	OPTIONS   Method = "OPTIONS"
+	PRACK     Method = "PRACK"
+	REFER     Method = "REFER"
+	REGISTER  Method = "REGISTER"
+	SUBSCRIBE Method = "SUBSCRIBE"
+	UPDATE    Method = "UPDATE"
 )
 
 // Message is a request or a response.
@@ -118,6 +121,17 @@ func (m *Message) Values(h Header) iter.Seq[string] {
 				if v, rest = cutValue(rest); v != "" && !yield(v) {
 					return
 				}
+			}
+		}
+	}
+}
+
+// Lines yields the whole of each such field, for those whose commas separate no values.
+func (m *Message) Lines(h Header) iter.Seq[string] {
+	return func(yield func(string) bool) {
+		for _, f := range m.fields {
+			if f.header == h && !yield(f.Value()) {
+				return
 			}
 		}
 	}

@@ -5,41 +5,47 @@ type Status int
 
 // The statuses that the P-CSCF sends or acts on.
 const (
-	Trying                 Status = 100
-	OK                     Status = 200
-	AlternativeService     Status = 380
-	BadRequest             Status = 400
-	Forbidden              Status = 403
-	NotFound               Status = 404
-	RequestTimeout         Status = 408
-	BadExtension           Status = 420
-	TemporarilyUnavailable Status = 480
-	NoSuchCall             Status = 481
-	TooManyHops            Status = 483
-	RequestTerminated      Status = 487
-	ServerInternalError    Status = 500
-	ServiceUnavailable     Status = 503
-	VersionNotSupported    Status = 505
-	MessageTooLarge        Status = 513
+	Trying                    Status = 100
+	OK                        Status = 200
+	AlternativeService        Status = 380
+	BadRequest                Status = 400
+	Unauthorized              Status = 401
+	Forbidden                 Status = 403
+	NotFound                  Status = 404
+	RequestTimeout            Status = 408
+	BadExtension              Status = 420
+	IntervalTooBrief          Status = 423
+	TemporarilyUnavailable    Status = 480
+	NoSuchCall                Status = 481
+	TooManyHops               Status = 483
+	RequestTerminated         Status = 487
+	SecurityAgreementRequired Status = 494
+	ServerInternalError       Status = 500
+	ServiceUnavailable        Status = 503
+	ServerTimeout             Status = 504
+	VersionNotSupported       Status = 505
+	MessageTooLarge           Status = 513
 )
 
 var phrases = map[Status]string{
-	Trying:                 "Trying",
-	OK:                     "OK",
-	AlternativeService:     "Alternative Service",
-	BadRequest:             "Bad Request",
-	Forbidden:              "Forbidden",
-	NotFound:               "Not Found",
-	RequestTimeout:         "Request Timeout",
-	BadExtension:           "Bad Extension",
-	TemporarilyUnavailable: "Temporarily Unavailable",
-	NoSuchCall:             "Call/Transaction Does Not Exist",
-	TooManyHops:            "Too Many Hops",
-	RequestTerminated:      "Request Terminated",
-	ServerInternalError:    "Server Internal Error",
-	ServiceUnavailable:     "Service Unavailable",
-	VersionNotSupported:    "Version Not Supported",
-	MessageTooLarge:        "Message Too Large",
+	Trying:                    "Trying",
+	OK:                        "OK",
+	AlternativeService:        "Alternative Service",
+	BadRequest:                "Bad Request",
+	Forbidden:                 "Forbidden",
+	NotFound:                  "Not Found",
+	RequestTimeout:            "Request Timeout",
+	BadExtension:              "Bad Extension",
+	TemporarilyUnavailable:    "Temporarily Unavailable",
+	NoSuchCall:                "Call/Transaction Does Not Exist",
+	TooManyHops:               "Too Many Hops",
+	RequestTerminated:         "Request Terminated",
+	SecurityAgreementRequired: "Security Agreement Required",
+	ServerInternalError:       "Server Internal Error",
+	ServiceUnavailable:        "Service Unavailable",
+	ServerTimeout:             "Server Time-out",
+	VersionNotSupported:       "Version Not Supported",
+	MessageTooLarge:           "Message Too Large",
 }
 
 // Provisional reports whether s is 1xx.

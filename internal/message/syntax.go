@@ -1,6 +1,9 @@
 package message
 
-import "strings"
+import (
+	"iter"
+	"strings"
+)
 
 var tokenChars = func() (set [256]bool) {
 	for _, c := range "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789-.!%*_+`'~" {
@@ -70,6 +73,18 @@ func (p Params) next() (name, value string, rest Params) {
 	param, after := cutBare(string(p), ';')
 	name, value, _ = strings.Cut(param, "=")
 	return trim(name), trim(value), Params(after)
+}
+
+// All yields the name and value of each parameter.
+func (p Params) All() iter.Seq2[string, string] {
+	return func(yield func(string, string) bool) {
+		for p != "" {
+			var name, value string
+			if name, value, p = p.next(); name != "" && !yield(name, value) {
+				return
+			}
+		}
+	}
 }
 
 // Lookup finds a parameter by name, in any case. Quotes stay on its value.
