@@ -1,0 +1,114 @@
+// Package location reads what a request says of where the caller is: the cell
+// in P-Access-Network-Info and the position in a PIDF-LO body. It does no I/O.
+package location
+
+import (
+	"fmt"
+	"strconv"
+	"strings"
+
+	"github.com/pcscf/pcscf/internal/identity"
+	"github.com/pcscf/pcscf/internal/message"
+)
+
+// Cell is an LTE or NR cell, or as much of one as is known. The zero Cell is none.
+type Cell struct {
+	PLMN identity.PLMN
+	NR   bool // else E-UTRAN
+	// TAC is zero, which no tracking area has, if it is unknown.
+	TAC uint32
+	// ID is the 28-bit ECI or the 36-bit NCI, if HasID.
+	ID              uint64
+	HasID           bool
+	NetworkProvided bool
+}
+
+// String returns text such as "001-01 LTE tac 0x1 cell 0x19B01", or "" for the zero Cell.
+func (c Cell) String() string {
+	if c.PLMN == "" {
+		return ""
+	}
+	text := c.PLMN.String() + " LTE"
+	if c.NR {
+		text = c.PLMN.String() + " NR"
+	}
+	if c.TAC != 0 {
+		text += fmt.Sprintf(" tac 0x%X", c.TAC)
+	}
+	if c.HasID {
+		text += fmt.Sprintf(" cell 0x%X", c.ID)
+	}
+	return text
+}
+
+// layout is the number of hex digits in each field that follows the PLMN.
+type layout struct {
+	nr             bool
+	tac, cell, nid int
+}
+
+// layouts are the forms of utran-cell-id-3gpp (TS 24.229 7.2A.4.3). Those of
+// one radio differ by two digits or more, so the length also tells the MNC's.
+var layouts = [...]layout{
+	{tac: 4, cell: 7},
+	{tac: 6, cell: 7}, // attached to a 5G core
+	{tac: 4},          // the PCRF reported no cell
+	{nr: true, tac: 6, cell: 9},
+	{nr: true, tac: 6, cell: 9, nid: 11}, // a non-public network
+	{nr: true, tac: 6},
+}
+
+// ParseCell reads one value of P-Access-Network-Info. The PLMN shares its memory.
+func ParseCell(value string) (Cell, bool) {
+	access, rest, _ := strings.Cut(value, ";")
+	access = strings.TrimSpace(access)
+	nr := hasPrefixFold(access, "3GPP-NR")
+	if !nr && !hasPrefixFold(access, "3GPP-E-UTRAN") {
+		return Cell{}, false
+	}
+	params := message.Params(rest)
+	id := strings.Trim(params.Get("utran-cell-id-3gpp"), `"`)
+	for _, l := range layouts {
+		plmn := len(id) - l.tac - l.cell - l.nid
+		if l.nr != nr || plmn < 0 || !identity.Digits(id[:plmn], 5, 6) || strings.Trim(id, "0123456789abcdefABCDEF") != "" {
+			continue
+		}
+		return Cell{
+			PLMN:            identity.PLMN(id[:plmn]),
+			NR:              nr,
+			TAC:             uint32(hexValue(id[plmn:][:l.tac])),
+			ID:              hexValue(id[plmn+l.tac:][:l.cell]),
+			HasID:           l.cell > 0,
+			NetworkProvided: params.Has("network-provided"),
+		}, true
+	}
+	return Cell{}, false
+}
+
+// CellOf returns the cell that the network reported, else the one that the
+// phone did. It does not allocate. The caller must have removed any
+// network-provided value that came from the phone.
+func CellOf(m *message.Message) (cell Cell, found bool) {
+	for value := range m.Values(message.PAccessNetworkInfo) {
+		switch c, ok := ParseCell(value); {
+		case c.NetworkProvided:
+			return c, true
+		case ok && !found:
+			cell, found = c, true
+		}
+	}
+	return cell, found
+}
+
+// hexValue reads hex digits that have been checked.
+func hexValue(digits string) uint64 {
+	if digits == "" {
+		return 0 // ParseUint would allocate its error
+	}
+	n, _ := strconv.ParseUint(digits, 16, 64)
+	return n
+}
+
+func hasPrefixFold(s, prefix string) bool {
+	return len(s) >= len(prefix) && strings.EqualFold(s[:len(prefix)], prefix)
+}
