@@ -13,8 +13,8 @@ import (
 	"strings"
 
 	"go.yaml.in/yaml/v3"
-	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/transform"
+
+	"github.com/pcscf/pcscf/internal/textfile"
 )
 
 // File is one file being read, and the mistakes found so far.
@@ -49,8 +49,7 @@ func Read[T any](name string, data []byte, target *T) *File {
 }
 
 func parse(data []byte) (*yaml.Node, error) {
-	// Bytes of a legacy code page become U+FFFD: harmless in a comment, refused in a value.
-	decoder := yaml.NewDecoder(transform.NewReader(bytes.NewReader(data), unicode.BOMOverride(encodingOf(data))))
+	decoder := yaml.NewDecoder(bytes.NewReader(textfile.Decode(data)))
 	var root *yaml.Node
 	for {
 		var document yaml.Node
@@ -66,17 +65,6 @@ func parse(data []byte) (*yaml.Node, error) {
 			root = document.Content[0]
 		}
 	}
-}
-
-// encodingOf guesses for a file without a byte-order mark. YAML starts with an ASCII character.
-func encodingOf(data []byte) transform.Transformer {
-	switch {
-	case len(data) > 1 && data[0] == 0:
-		return unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM).NewDecoder()
-	case len(data) > 1 && data[1] == 0:
-		return unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM).NewDecoder()
-	}
-	return unicode.UTF8.NewDecoder()
 }
 
 func syntaxProblem(err error, data []byte) problem {
