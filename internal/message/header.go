@@ -20,6 +20,8 @@ const (
 	Event
 	Expires
 	From
+	Geolocation
+	GeolocationRouting
 	MaxForwards
 	PAccessNetworkInfo
 	PAssertedIdentity
@@ -69,6 +71,8 @@ var spellings = [headerCount]struct{ full, compact string }{
 	Event:                      {"Event", "o"},
 	Expires:                    {"Expires", ""},
 	From:                       {"From", "f"},
+	Geolocation:                {"Geolocation", ""},
+	GeolocationRouting:         {"Geolocation-Routing", ""},
 	MaxForwards:                {"Max-Forwards", ""},
 	PAccessNetworkInfo:         {"P-Access-Network-Info", ""},
 	PAssertedIdentity:          {"P-Asserted-Identity", ""},
