@@ -142,6 +142,18 @@ func TestIndexAgreesWithBruteForce(t *testing.T) {
 	}
 }
 
+func TestACutAcrossABayAddsNoBorder(t *testing.T) {
+	// A letter C, which the first cut crosses at longitude 5.
+	ring := orb.Ring{{10, 0}, {10, 1}, {1, 1}, {1, 3}, {10, 3}, {10, 4}, {0, 4}}
+	for i := range maxTilePoints {
+		ring = append(ring, orb.Point{10 * float64(i) / maxTilePoints, 0})
+	}
+	x := newIndex([]orb.MultiPolygon{{{append(ring, ring[0])}}})
+	if bay, land := x.containing(orb.Point{5, 2}), x.containing(orb.Point{5, 3.5}); len(bay) != 0 || len(land) != 1 {
+		t.Errorf("in the bay %v, on land %v", bay, land)
+	}
+}
+
 func FuzzAreas(f *testing.F) {
 	for _, text := range areaFiles {
 		f.Add([]byte(text))
