@@ -37,7 +37,7 @@ var loopback = netip.MustParseAddrPort("127.0.0.1:0")
 // stage is the network in which the stories play.
 type stage struct {
 	out     io.Writer
-	ladder  ladder
+	ladder  recorder
 	pcrf    *pcrf.Server
 	psap    *lab.PSAP
 	proxy   *proxy.Proxy

@@ -3,89 +3,69 @@ package demo
 import (
 	"fmt"
 	"io"
-	"slices"
 	"strings"
 	"sync"
 
 	"github.com/pcscf/pcscf/internal/diameter"
 	"github.com/pcscf/pcscf/internal/lab"
 	"github.com/pcscf/pcscf/internal/lab/pcrf"
+	"github.com/pcscf/pcscf/internal/ladder"
 	"github.com/pcscf/pcscf/internal/message"
 )
 
-// party is a column of the ladder.
-type party int
-
-const (
-	phoneColumn party = iota
-	proxyColumn
-	pcrfColumn
-	psapColumn
-)
-
 var (
-	partyNames = [...]string{"Phone", "P-CSCF", "PCRF", "PSAP"}
-	columns    = [...]int{4, 38, 68, 78}
+	phoneColumn = ladder.Party{Name: "Phone", Column: 4}
+	proxyColumn = ladder.Party{Name: "P-CSCF", Column: 38}
+	pcrfColumn  = ladder.Party{Name: "PCRF", Column: 68}
+	psapColumn  = ladder.Party{Name: "PSAP", Column: 78}
 )
 
 // rung is one message, as seen at the socket of the party that is not the proxy.
 type rung struct {
-	party    party
+	party    ladder.Party
 	arriving bool
 	label    string
 	notes    []string
 }
 
-// ladder records the messages that pass.
-type ladder struct {
+// recorder records the messages that pass.
+type recorder struct {
 	mu    sync.Mutex
-	rungs []rung
+	rungs []ladder.Rung
 	off   bool
 }
 
-func (l *ladder) add(r rung) {
+func (l *recorder) add(r rung) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	from, to := r.party, proxyColumn
+	if r.arriving {
+		from, to = to, from
+	}
 	if !l.off {
-		l.rungs = append(l.rungs, r)
+		l.rungs = append(l.rungs, ladder.Rung{From: from, To: to, Label: r.label, Notes: r.notes})
 	}
 }
 
-func (l *ladder) switchOff() {
+func (l *recorder) switchOff() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.off = true
 }
 
-func (l *ladder) sipTap(p party) lab.Tap {
+func (l *recorder) sipTap(p ladder.Party) lab.Tap {
 	return func(datagram []byte, arriving bool) {
 		m, err := message.Parse(datagram)
 		if err != nil || m.Method == message.OPTIONS { // health probes are no part of a story
 			return
 		}
-		r := rung{party: p, arriving: arriving, label: string(m.Method)}
-		switch {
-		case !m.IsRequest():
-			r.label = fmt.Sprint(int(m.Status), " ", m.Phrase)
-		case m.Method == message.REGISTER && m.Has(message.SecurityClient):
-			r.label += " sos, sec-agree"
-		case m.Method == message.REGISTER:
-			r.label += " sos, GIBA"
-		case m.Method == message.INVITE && len(m.URI) < 24:
-			r.label += " " + m.URI
-		case m.Method == message.INVITE:
-			r.notes = append(r.notes, m.URI)
-		}
-		for _, h := range []message.Header{message.Unsupported, message.PAssociatedURI, message.PAssertedIdentity} {
-			if m.Has(h) && (h != message.PAssertedIdentity || m.IsRequest()) {
-				r.notes = append(r.notes, h.String()+": "+m.First(h))
-			}
-		}
+		r := rung{party: p, arriving: arriving}
+		r.label, r.notes = ladder.Describe(m)
 		l.add(r)
 	}
 }
 
-func (l *ladder) rxTap(m *diameter.Message, arriving bool) {
+func (l *recorder) rxTap(m *diameter.Message, arriving bool) {
 	name := map[diameter.Command]string{diameter.AA: "AA", diameter.SessionTermination: "ST", diameter.ReAuth: "RA"}[m.Command]
 	if name == "" {
 		return
@@ -115,47 +95,13 @@ func (l *ladder) rxTap(m *diameter.Message, arriving bool) {
 }
 
 // print draws what was recorded since the last time.
-func (l *ladder) print(out io.Writer) {
+func (l *recorder) print(out io.Writer) {
 	l.mu.Lock()
 	rungs := l.rungs
 	l.rungs = nil
 	l.mu.Unlock()
-
-	heading := blankLine(' ')
-	for p, name := range partyNames {
-		heading = write(heading, columns[p]-len(name)/2, name)
-	}
-	printLine(out, heading)
-	for _, r := range rungs {
-		left, right := columns[min(r.party, proxyColumn)], columns[max(r.party, proxyColumn)]
-		line := write(blankLine('│'), left+1, strings.Repeat("─", right-left-1))
-		line = write(line, left+3, " "+r.label+" ")
-		if r.arriving == (r.party > proxyColumn) {
-			line[right-1] = '▶'
-		} else {
-			line[left+1] = '◀'
-		}
-		printLine(out, line)
-		for _, note := range r.notes {
-			printLine(out, write(blankLine('│'), left+4, note+" "))
-		}
-	}
+	ladder.Draw(out, []ladder.Party{phoneColumn, proxyColumn, pcrfColumn, psapColumn}, rungs)
 }
-
-func blankLine(post rune) []rune {
-	line := slices.Repeat([]rune{' '}, columns[psapColumn]+1)
-	for _, x := range columns {
-		line[x] = post
-	}
-	return line
-}
-
-func write(line []rune, at int, text string) []rune {
-	runes := []rune(text)
-	return slices.Replace(line, at, min(len(line), at+len(runes)), runes...)
-}
-
-func printLine(out io.Writer, line []rune) { say(out, "%s", strings.TrimRight(string(line), " ")) }
 
 // say prints a line. Output that nobody reads is no reason to stop.
 func say(out io.Writer, format string, args ...any) { _, _ = fmt.Fprintf(out, format+"\n", args...) }
