@@ -4,7 +4,6 @@ package lab
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"log/slog"
 	"net"
@@ -17,9 +16,6 @@ import (
 
 	"github.com/pcscf/pcscf/internal/transport"
 )
-
-// Tap sees each datagram that an agent sends or receives.
-type Tap func(datagram []byte, arriving bool)
 
 // sipgo keeps these in globals.
 var configureStack = sync.OnceFunc(func() {
@@ -35,13 +31,19 @@ type agent struct {
 	protocol transport.Protocol // of the requests that it starts
 	addr     netip.AddrPort
 	user     string // of its Contact
+	text     bool   // it offers real-time text in place of voice
 	sockets  []interface{ Close() error }
 	running  sync.WaitGroup
 
 	// onRequest sees each new INVITE or MESSAGE before it is answered.
 	onRequest func(*sip.Request)
+	// onCall gets each incoming call once it is established.
+	onCall func(*Call)
 	// onBye sees each BYE that is answered.
 	onBye func(*sip.Request)
+
+	// connect, if set, makes sure of the way to the next hop before each request.
+	connect func(context.Context) error
 
 	mu      sync.Mutex
 	unacked map[string]chan struct{} // by Call-ID
@@ -49,7 +51,10 @@ type agent struct {
 
 func newAgent(user string) (a *agent, err error) {
 	configureStack()
-	a = &agent{user: user, unacked: map[string]chan struct{}{}, onRequest: func(*sip.Request) {}, onBye: func(*sip.Request) {}}
+	a = &agent{
+		user: user, unacked: map[string]chan struct{}{},
+		onRequest: func(*sip.Request) {}, onCall: func(*Call) {}, onBye: func(*sip.Request) {},
+	}
 	if a.ua, err = sipgo.NewUA(); err != nil {
 		return nil, err
 	}
@@ -75,7 +80,7 @@ func (a *agent) listen(protocol transport.Protocol, addr netip.AddrPort, tap Tap
 			return addr, err
 		}
 		addr, a.sockets = netip.AddrPortFrom(addr.Addr(), listener.Addr().(*net.TCPAddr).AddrPort().Port()), append(a.sockets, listener)
-		serve = func() { close(reading); _ = a.server.ServeTCP(listener) }
+		serve = func() { close(reading); _ = a.server.ServeTCP(tappedListener{listener, tap}) }
 	} else {
 		conn, err := net.ListenUDP("udp", net.UDPAddrFromAddrPort(addr))
 		if err != nil {
@@ -91,28 +96,6 @@ func (a *agent) listen(protocol transport.Protocol, addr netip.AddrPort, tap Tap
 	a.running.Go(serve)
 	<-reading // until sipgo knows the socket, it would send from another
 	return addr, nil
-}
-
-type tapped struct {
-	net.PacketConn
-	tap     Tap
-	reading func()
-}
-
-func (t *tapped) ReadFrom(p []byte) (int, net.Addr, error) {
-	t.reading()
-	n, addr, err := t.PacketConn.ReadFrom(p)
-	if err == nil && t.tap != nil {
-		t.tap(p[:n], true)
-	}
-	return n, addr, err
-}
-
-func (t *tapped) WriteTo(p []byte, addr net.Addr) (int, error) {
-	if t.tap != nil {
-		t.tap(p, false)
-	}
-	return t.PacketConn.WriteTo(p, addr)
 }
 
 // Addr returns where the agent listens.
@@ -140,8 +123,12 @@ func (a *agent) sdp() []byte {
 	if a.addr.Addr().Is4() {
 		family = "IP4"
 	}
-	return fmt.Appendf(nil, "v=0\r\no=- 1 1 IN %[1]s %[2]s\r\ns=-\r\nc=IN %[1]s %[2]s\r\nt=0 0\r\n"+
-		"m=audio 40000 RTP/AVP 104\r\nb=AS:41\r\na=rtpmap:104 AMR-WB/16000/1\r\na=sendrecv\r\n", family, a.addr.Addr())
+	media := "m=audio 40000 RTP/AVP 104\r\nb=AS:41\r\na=rtpmap:104 AMR-WB/16000/1"
+	if a.text {
+		media = "m=text 40000 RTP/AVP 111\r\nb=AS:4\r\na=rtpmap:111 t140/1000"
+	}
+	return fmt.Appendf(nil, "v=0\r\no=- 1 1 IN %[1]s %[2]s\r\ns=-\r\nc=IN %[1]s %[2]s\r\nt=0 0\r\n%[3]s\r\na=sendrecv\r\n",
+		family, a.addr.Addr(), media)
 }
 
 func isInitial(req *sip.Request) bool { return req.To() != nil && !req.To().Params.Has("tag") }
@@ -182,6 +169,9 @@ func (a *agent) answer(req *sip.Request, tx sip.ServerTransaction) {
 	for wait := sip.T1; tx.Respond(ok) == nil; wait = min(2*wait, sip.T2) {
 		select {
 		case <-acked:
+			if isInitial(req) {
+				a.onCall(a.incoming(req, ok))
+			}
 			return
 		case <-tx.Done():
 			return
@@ -200,26 +190,4 @@ func (a *agent) acknowledged(req *sip.Request, _ sip.ServerTransaction) {
 		delete(a.unacked, req.CallID().Value())
 		close(acked)
 	}
-}
-
-// RefusedError is a final response other than 2xx.
-type RefusedError struct{ Response *sip.Response }
-
-func (e *RefusedError) Error() string {
-	return fmt.Sprintf("refused with %d %s", e.Response.StatusCode, e.Response.Reason)
-}
-
-// do sends a request to next and returns its 2xx.
-func (a *agent) do(ctx context.Context, req *sip.Request, next netip.AddrPort) (*sip.Response, error) {
-	a.address(req, next)
-	res, err := a.client.Do(ctx, req)
-	switch {
-	case err != nil:
-		return nil, err
-	case res == nil:
-		return nil, errors.New("no response")
-	case !res.IsSuccess():
-		return nil, &RefusedError{res}
-	}
-	return res, nil
 }

@@ -1,46 +1,96 @@
 package lab
 
 import (
+	"cmp"
 	"context"
 	"net/netip"
 
 	"github.com/emiago/sipgo/sip"
 
 	"github.com/pcscf/pcscf/internal/identity"
+	"github.com/pcscf/pcscf/internal/message"
 	"github.com/pcscf/pcscf/internal/transport"
 )
 
-const accessNetwork = "P-Access-Network-Info: 3GPP-E-UTRAN-FDD;utran-cell-id-3gpp=0010100010000101"
+// DefaultCell is in the test network 001-01: tracking area 1, cell 0x101.
+const DefaultCell = "0010100010000101"
+
+// unreadEvents is how many calls and hang-ups a phone keeps for its user.
+const unreadEvents = 8
+
+// PhoneOptions shape a phone.
+type PhoneOptions struct {
+	Addr, PCSCF netip.AddrPort
+	Protocol    transport.Protocol // UDP unless it is TCP
+	SIM         identity.Subscriber
+	Cell        string // a utran-cell-id-3gpp of E-UTRAN or NR; DefaultCell if empty
+	Text        bool   // offer real-time text in place of voice
+	Tap         Tap
+}
 
 // Phone is a handset on an emergency connection.
 type Phone struct {
 	*agent
-	// Hangups gets a value when a caller ends a call to the phone.
-	Hangups chan struct{}
+	// Calls gets each call that the phone has answered.
+	Calls chan *Call
+	// Hangups gets the Call-ID of each call that the other side ends.
+	Hangups chan string
 
 	sim        identity.Subscriber
 	pcscf      netip.AddrPort
+	access     string // its P-Access-Network-Info field
 	registered string // the identity that a registration gave it
 }
 
-// NewPhone returns a phone at addr whose SIM and device have these identities.
+// NewPhone returns a voice phone on UDP at addr, whose SIM and device have these identities.
 func NewPhone(addr, pcscf netip.AddrPort, sim identity.Subscriber, tap Tap) (*Phone, error) {
+	return StartPhone(PhoneOptions{Addr: addr, PCSCF: pcscf, SIM: sim, Tap: tap})
+}
+
+// StartPhone returns a phone that listens, and has sent nothing yet.
+func StartPhone(o PhoneOptions) (*Phone, error) {
 	a, err := newAgent("phone")
 	if err != nil {
 		return nil, err
 	}
-	p := &Phone{agent: a, sim: sim, pcscf: pcscf, Hangups: make(chan struct{}, 1)}
-	a.onBye = func(*sip.Request) {
-		select {
-		case p.Hangups <- struct{}{}:
-		default:
+	p := &Phone{
+		agent: a, sim: o.SIM, pcscf: o.PCSCF, access: accessNetwork(cmp.Or(o.Cell, DefaultCell)),
+		Calls: make(chan *Call, unreadEvents), Hangups: make(chan string, unreadEvents),
+	}
+	a.text = o.Text
+	a.onCall = func(c *Call) {
+		c.next = o.PCSCF
+		offer(p.Calls, c)
+	}
+	a.onBye = func(req *sip.Request) {
+		if id := req.CallID(); id != nil {
+			offer(p.Hangups, id.Value())
 		}
 	}
-	if _, err := a.listen(transport.UDP, addr, tap); err != nil {
+	if o.Protocol == transport.TCP {
+		a.connect = (&uplink{agent: a, to: o.PCSCF, tap: o.Tap}).connect
+	}
+	if _, err := a.listen(cmp.Or(o.Protocol, transport.UDP), o.Addr, o.Tap); err != nil {
 		a.Close()
 		return nil, err
 	}
 	return p, nil
+}
+
+func offer[T any](events chan<- T, event T) {
+	select {
+	case events <- event:
+	default:
+	}
+}
+
+// The length of a cell identity tells its radio (TS 24.229 7.2A.4.3).
+func accessNetwork(cell string) string {
+	radio := "3GPP-E-UTRAN-FDD"
+	if len(cell) >= 20 {
+		radio = "3GPP-NR-FDD"
+	}
+	return "P-Access-Network-Info: " + radio + ";utran-cell-id-3gpp=" + cell
 }
 
 func (p *Phone) contact(uriParams string) string {
@@ -51,7 +101,7 @@ func (p *Phone) contact(uriParams string) string {
 func (p *Phone) Register(ctx context.Context, secAgree bool) (*sip.Response, error) {
 	home := p.sim.IMSI.Home(nil)
 	impu := "<" + p.sim.IMSI.URI(home) + ">"
-	fields := []string{p.contact(";sos"), "Expires: 600000", "Supported: path", accessNetwork}
+	fields := []string{p.contact(";sos"), "Expires: 600000", "Supported: path", p.access}
 	if secAgree {
 		fields = append(fields, "Require: sec-agree", "Proxy-Require: sec-agree",
 			`Authorization: Digest username="`+string(p.sim.IMSI)+"@"+home.Domain()+`",realm="`+home.Domain()+`",uri="sip:`+home.Domain()+`",nonce="",response=""`,
@@ -63,16 +113,23 @@ func (p *Phone) Register(ctx context.Context, secAgree bool) (*sip.Response, err
 	}
 	res, err := p.do(ctx, req, p.pcscf)
 	if err == nil {
-		if identities := Values(res, "P-Associated-URI"); len(identities) > 0 {
+		p.registered = p.sim.IMSI.URI(home)
+		if identities := Values(res, "P-Associated-URI"); len(identities) > 0 && usable(identities[0]) {
 			p.registered = identities[0]
 		}
 	}
 	return res, err
 }
 
-// Call dials a URI, anonymously unless the phone has registered.
+// usable reports whether a URI from the network can stand in the phone's From.
+func usable(uri string) bool {
+	_, ok := message.ParseURI(uri)
+	return ok && sip.ParseUri(uri, new(sip.Uri)) == nil
+}
+
+// Call dials a URI, anonymously unless the phone has registered. If ctx ends first, it cancels the call.
 func (p *Phone) Call(ctx context.Context, uri string) (*Call, error) {
-	from, fields := `"Anonymous" <sip:anonymous@anonymous.invalid>`, []string{p.contact(""), accessNetwork}
+	from, fields := `"Anonymous" <sip:anonymous@anonymous.invalid>`, []string{p.contact(""), p.access}
 	if p.registered != "" {
 		from = "<" + p.registered + ">"
 		fields = append(fields, "P-Preferred-Identity: "+from)
