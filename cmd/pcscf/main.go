@@ -3,6 +3,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"os"
 	"os/signal"
@@ -18,10 +19,18 @@ func main() {
 	context.AfterFunc(ctx, stop)   // a second signal ends the process at once
 	signal.Ignore(syscall.SIGPIPE) // a log reader that goes away must not take the calls with it
 	if err := newRoot().ExecuteContext(ctx); err != nil {
+		if code, ok := errors.AsType[exitError](err); ok {
+			os.Exit(int(code))
+		}
 		fmt.Fprintln(os.Stderr, err)
 		os.Exit(1)
 	}
 }
+
+// exitError is the exit code of a command that has already said what happened.
+type exitError int
+
+func (e exitError) Error() string { return fmt.Sprint("exit code ", int(e)) }
 
 func newRoot() *cobra.Command {
 	root := &cobra.Command{
@@ -32,7 +41,7 @@ func newRoot() *cobra.Command {
 	}
 	root.CompletionOptions.HiddenDefaultCmd = true
 	root.SetOut(os.Stdout)
-	root.AddCommand(demoCommand(), serveCommand(), checkCommand(), labCommand())
+	root.AddCommand(demoCommand(), serveCommand(), checkCommand(), callCommand(), labCommand())
 	return root
 }
 

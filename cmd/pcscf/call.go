@@ -1,0 +1,59 @@
+package main
+
+import (
+	"github.com/spf13/cobra"
+
+	"github.com/pcscf/pcscf/internal/testphone"
+)
+
+const callHelp = `Place an emergency call as a phone would, and show what passed. It dials a test service unless --live is given.
+
+Exit codes: 0 answered, 1 usage or local error, 3 refused, 4 redirected, 5 no answer, 6 unreachable,
+7 not attempted (table H.1), 8 not released, 9 no callback, 130 interrupted.`
+
+func callCommand() *cobra.Command {
+	o, asJSON := testphone.Defaults(), false
+	cmd := &cobra.Command{
+		Use:   "call",
+		Short: "Place a test emergency call as a phone would",
+		Long:  callHelp,
+		Args:  cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			report, err := testphone.Run(cmd.Context(), o)
+			if err != nil {
+				return err
+			}
+			write := report.WriteText
+			if asJSON {
+				write = report.WriteJSON
+			}
+			if err := write(cmd.OutOrStdout()); report.ExitCode == 0 {
+				return err
+			}
+			return exitError(report.ExitCode)
+		},
+	}
+	flags := cmd.Flags()
+	flags.SortFlags = false
+	flags.StringVar(&o.PCSCF, "pcscf", o.PCSCF, "the udp:// or tcp:// `URL` of an access listener")
+	flags.StringVar(&o.Source, "source", "", "the phone's `ADDRESS`, by which the network identifies it; a port is optional (default: as routed)")
+	flags.StringVar(&o.Service, "service", "", "the `SERVICE`, such as sos.fire; dialled as test.sos.fire without --live (default sos)")
+	flags.StringVar(&o.Number, "number", "", "dial these `DIGITS` in place of a service; needs --live")
+	flags.BoolVar(&o.Live, "live", false, "place a REAL emergency call")
+	flags.StringVar(&o.IMSI, "imsi", o.IMSI, "the `IMSI` to register")
+	flags.StringVar(&o.IMEI, "imei", o.IMEI, "the device's `IMEI`")
+	flags.StringVar(&o.Cell, "cell", o.Cell, "the `CELL`, as a utran-cell-id-3gpp of E-UTRAN or NR")
+	flags.BoolVar(&o.Anonymous, "anonymous", false, "do not register, as a phone without a SIM")
+	flags.BoolVar(&o.GIBA, "giba", o.GIBA, "register again with GIBA after a 420")
+	flags.DurationVar(&o.RegisterTimeout, "register-timeout", o.RegisterTimeout, "the emergency registration timer")
+	flags.DurationVar(&o.Timeout, "timeout", o.Timeout, "cancel a call that is not answered in this time")
+	flags.DurationVar(&o.Hold, "hold", o.Hold, "hang up this long after the answer")
+	flags.DurationVar(&o.Callback, "callback", 0, "then wait this long for a callback, and answer it")
+	flags.BoolVar(&o.CS, "cs-attached", o.CS, "table H.1: the phone is attached to the CS domain")
+	flags.BoolVar(&o.PS, "ps-attached", o.PS, "table H.1: the phone is attached to the PS domain")
+	flags.BoolVar(&o.IMSVoice, "ims-voice", o.IMSVoice, "table H.1: the network supports voice over IMS")
+	flags.BoolVar(&o.IMSEmergency, "ims-emergency", o.IMSEmergency, "table H.1: the network supports IMS emergency calls")
+	flags.BoolVar(&o.Voice, "voice", o.Voice, "table H.1: the call has voice; without it, real-time text is offered")
+	flags.BoolVar(&asJSON, "json", false, "print the report as one line of JSON")
+	return cmd
+}
