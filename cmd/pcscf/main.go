@@ -41,7 +41,7 @@ func newRoot() *cobra.Command {
 	}
 	root.CompletionOptions.HiddenDefaultCmd = true
 	root.SetOut(os.Stdout)
-	root.AddCommand(demoCommand(), serveCommand(), checkCommand(), callCommand(), labCommand())
+	root.AddCommand(demoCommand(), serveCommand(), checkCommand(), callCommand(), labCommand(), versionCommand())
 	return root
 }
 
