@@ -1,0 +1,9 @@
+# Use after host.yaml. Phones reach an interface of each pod, with IPsec.
+# The attachment needs a route to the phones' address pools, and should give each pod the same address every time.
+network:
+  mode: multus
+  ipFamilies: [IPv4, IPv6]
+  multus:
+    networks: [ims-access, ims-core]
+ipsec:
+  enabled: true

@@ -1,0 +1,58 @@
+{{/* Values that the schema allows one by one, and that together would lose calls or identities. */}}
+{{- define "pcscf.refusals" -}}
+{{- $network := .Values.network -}}
+{{- $lost := "every phone would lose its source address, which is its identity" -}}
+
+{{- if ne $network.service.externalTrafficPolicy "Local" -}}
+{{- fail (printf "network.service.externalTrafficPolicy must be Local: %s" $lost) -}}
+{{- end -}}
+{{- if ne (eq $network.mode "multus") (not (empty $network.multus.networks)) -}}
+{{- fail (printf "network.mode multus and network.multus.networks go together: through the cluster's network %s" $lost) -}}
+{{- end -}}
+{{- range $key, $off := include "pcscf.noMesh" . | fromYaml -}}
+{{- range list $.Values.podLabels $.Values.podAnnotations -}}
+{{- if and (hasKey . $key) (ne (get . $key) $off) -}}
+{{- fail (printf "%s must be %s: behind a mesh's proxy %s" $key $off $lost) -}}
+{{- end -}}
+{{- end -}}
+{{- end -}}
+
+{{- if eq $network.mode "service" -}}
+{{- if not (dig "access" "advertise" "" .Values.config) -}}
+{{- fail "network.mode service needs config.access.advertise, the load balancer's address: phones cannot reach a pod's" -}}
+{{- end -}}
+{{- if .Values.ipsec.enabled -}}
+{{- fail "ipsec.enabled needs network.mode host or multus: a Service does not carry ESP" -}}
+{{- end -}}
+{{- end -}}
+
+{{- if and .Values.secrets.existingSecret (include "pcscf.secrets" .) -}}
+{{- fail "give secrets.existingSecret or the secrets' values, not both" -}}
+{{- end -}}
+{{- if and (gt (int .Values.replicas) 1) (not (or .Values.secrets.existingSecret .Values.secrets.redisURL)) -}}
+{{- fail "several replicas need secrets.redisURL or secrets.existingSecret: without Redis, a callback to another pod fails" -}}
+{{- end -}}
+{{- if ge (int .Values.drain.delaySeconds) (int .Values.drain.timeoutSeconds) -}}
+{{- fail "drain.timeoutSeconds includes drain.delaySeconds, and must be greater" -}}
+{{- end -}}
+
+{{- $owned := dict
+  "access.listen" "network.access" "core.listen" "network.core" "admin.listen" "network.adminPort"
+  "node.drain_delay" "drain.delaySeconds" "node.drain_timeout" "drain.timeoutSeconds"
+  "rx.origin_host" "originHostDomain" "ipsec.enabled" "ipsec.enabled" "records.path" "records.destination" -}}
+{{- range include "pcscf.secretKeys" . | fromYamlArray -}}
+{{- $_ := set $owned .setting (print "secrets." .value) -}}
+{{- end -}}
+{{- range $key, $value := $owned -}}
+{{- $path := splitList "." $key -}}
+{{- if hasKey (get $.Values.config (first $path) | default dict) (last $path) -}}
+{{- fail (printf "the chart sets config.%s; use the value %s" $key $value) -}}
+{{- end -}}
+{{- end -}}
+{{- end -}}
+
+{{/* What keeps a service mesh from injecting its proxy. Istio reads a label, and Linkerd an annotation. */}}
+{{- define "pcscf.noMesh" -}}
+sidecar.istio.io/inject: "false"
+linkerd.io/inject: disabled
+{{- end -}}

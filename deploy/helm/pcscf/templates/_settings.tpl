@@ -1,0 +1,83 @@
+{{/* The ports of one side. Takes the root context and the side. */}}
+{{- define "pcscf.ports" -}}
+{{- $values := (index . 0).Values -}}
+{{- $side := index . 1 -}}
+{{- $ports := get $values.network $side -}}
+- {name: {{ $side }}-udp, protocol: UDP, port: {{ $ports.port }}}
+- {name: {{ $side }}-tcp, protocol: TCP, port: {{ $ports.port }}}
+{{- if dig $side "tls" "cert" "" $values.config }}
+- {name: {{ $side }}-tls, protocol: TCP, port: {{ $ports.tlsPort }}}
+{{- end }}
+{{- end -}}
+
+{{/* The listeners of one side. Takes the same. */}}
+{{- define "pcscf.listen" -}}
+{{- $urls := list -}}
+{{- range $family := (index . 0).Values.network.ipFamilies -}}
+{{- range include "pcscf.ports" $ | fromYamlArray -}}
+{{- $urls = printf "%s://%s:%d" (splitList "-" .name | last) (eq $family "IPv4" | ternary "0.0.0.0" "[::]") (int .port) | append $urls -}}
+{{- end -}}
+{{- end -}}
+{{- join "," $urls -}}
+{{- end -}}
+
+{{/* Each secret's configuration key, its key in a Secret, and its name under the value secrets. */}}
+{{- define "pcscf.secretKeys" -}}
+- {setting: node.secret, key: node-secret, value: nodeSecret}
+- {setting: node.previous_secrets, key: previous-secrets, value: previousSecrets}
+- {setting: redis.url, key: redis-url, value: redisURL}
+- {setting: redis.password, key: redis-password, value: redisPassword}
+- {setting: redis.sentinel_password, key: sentinel-password, value: sentinelPassword}
+- {setting: admin.token, key: admin-token, value: adminToken}
+- {setting: hep.password, key: hep-password, value: hepPassword}
+{{- end -}}
+
+{{/* The content of the chart's own Secret. */}}
+{{- define "pcscf.secrets" -}}
+{{- range $secret := include "pcscf.secretKeys" . | fromYamlArray -}}
+{{- with get $.Values.secrets $secret.value }}
+{{ $secret.key }}: {{ kindIs "string" . | ternary . (toJson .) | b64enc | quote }}
+{{- end -}}
+{{- end -}}
+{{- end -}}
+
+{{/* Changes with every setting but those known to be reloaded, so that only they spare the pods a restart. */}}
+{{- define "pcscf.restartChecksum" -}}
+{{- $config := omit .Values.config "emergency" "home" "callback" -}}
+{{- $_ := set $config "access" (omit ($config.access | default dict) "emergency_ranges") -}}
+{{- $_ = set $config "core" (omit $config.core "ecscf" "icscf" "trusted") -}}
+{{- print (toJson $config) (include "pcscf.secrets" .) | sha256sum -}}
+{{- end -}}
+
+{{- define "pcscf.environment" -}}
+- name: POD_NAME
+  valueFrom: {fieldRef: {fieldPath: metadata.name}}
+- name: PCSCF_RX_ORIGIN_HOST
+  value: "$(POD_NAME).{{ .Values.originHostDomain | default .Values.config.rx.origin_realm }}"
+- name: PCSCF_ACCESS_LISTEN
+  value: {{ include "pcscf.listen" (list . "access") | quote }}
+- name: PCSCF_CORE_LISTEN
+  value: {{ include "pcscf.listen" (list . "core") | quote }}
+- name: PCSCF_ADMIN_LISTEN
+  value: ":{{ .Values.network.adminPort }}"
+- name: PCSCF_NODE_DRAIN_DELAY
+  value: {{ .Values.drain.delaySeconds }}s
+- name: PCSCF_NODE_DRAIN_TIMEOUT
+  value: {{ .Values.drain.timeoutSeconds }}s
+- name: PCSCF_IPSEC_ENABLED
+  value: {{ quote .Values.ipsec.enabled }}
+{{- with get (dict "volume" "/var/lib/pcscf/calls.jsonl" "stdout" "-") .Values.records.destination }}
+- name: PCSCF_RECORDS_PATH
+  value: {{ quote . }}
+{{- end }}
+{{- if or .Values.secrets.existingSecret (include "pcscf.secrets" .) }}
+{{- range include "pcscf.secretKeys" . | fromYamlArray }}
+- name: PCSCF_{{ replace "." "_" .setting | upper }}
+  valueFrom:
+    secretKeyRef:
+      name: {{ $.Values.secrets.existingSecret | default (include "pcscf.name" $) | quote }}
+      key: {{ .key }}
+      optional: {{ or (ne .key "redis-url") (le (int $.Values.replicas) 1) }}
+{{- end }}
+{{- end }}
+{{- end -}}
