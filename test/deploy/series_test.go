@@ -112,6 +112,11 @@ func TestSeriesOfARunningProxy(t *testing.T) {
 			want(t, name+" with "+labels+" being there", regexp.MustCompile(name+`\{.*`+labels).MatchString(page), true)
 		}
 	})
+	t.Run("have the gauges that the alerts take for health", func(t *testing.T) {
+		for _, line := range []string{`pcscf_config_valid 1`, `pcscf_build_info\{.*\} 1`} {
+			want(t, line+" being there", regexp.MustCompile(`(?m)^`+line+`$`).MatchString(page), true)
+		}
+	})
 	t.Run("are those that the runbook names", func(t *testing.T) {
 		for _, name := range captures("`(pcscf_\\w+)`", read("docs/runbook.md")) {
 			_, exists := c.labels[name]
