@@ -96,7 +96,9 @@ func TestChartGivesRootAndNetAdminForIPsecOnly(t *testing.T) {
 
 func TestChartPassesSettingsOn(t *testing.T) {
 	t.Parallel()
-	environment := render(t, "-f", everything).environment(2)
+	p := render(t, "-f", everything)
+	want(t, "the further file", named[*corev1.ConfigMap](t, p.manifests, "edge-pcscf").Data["psaps.csv"], "name,uri\nnorth,sip:192.0.2.50\n")
+	environment := p.environment(2)
 	for name, value := range map[string]string{
 		"RX_ORIGIN_HOST":        "edge-pcscf-2.north.example.org",
 		"ACCESS_LISTEN":         "udp://[::]:6060,tcp://[::]:6060,tls://[::]:5061",

@@ -26,9 +26,12 @@ image:
 replicas: 2            # more than one needs Redis
 
 # The configuration file (docs/configuration.md), less the keys that the other values set.
-# Required: node.domain, core.ecscf, core.trusted and rx.origin_realm.
+# The chart requires node.domain, core.trusted and rx.origin_realm, whose defaults suit only a lab.
 # Quote numbers such as "000" and "00101": Helm drops their zeros.
 config: {}
+
+# Further files for /etc/pcscf, by name, such as PSAP areas: --set-file 'files.areas\.geojson=PATH'. At most 1 MiB in all.
+files: {}
 
 # Each pod's Origin-Host is POD.originHostDomain. Empty: config.rx.origin_realm.
 originHostDomain: ""

@@ -15,6 +15,7 @@ config:
   home: {plmns: ["00101"]}
   emergency: {numbers: {"000": sos, 112: sos}}
   limits: {transactions: 4000000}
+files: {psaps.csv: "name,uri\nnorth,sip:192.0.2.50\n"}
 originHostDomain: north.example.org
 secrets:
   existingSecret: ""

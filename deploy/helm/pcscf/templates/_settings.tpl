@@ -46,7 +46,7 @@
 {{- $config := omit .Values.config "emergency" "home" "callback" -}}
 {{- $_ := set $config "access" (omit ($config.access | default dict) "emergency_ranges") -}}
 {{- $_ = set $config "core" (omit $config.core "ecscf" "icscf" "trusted") -}}
-{{- print (toJson $config) (include "pcscf.secrets" .) | sha256sum -}}
+{{- print (toJson $config) (toJson .Values.files) (include "pcscf.secrets" .) | sha256sum -}}
 {{- end -}}
 
 {{- define "pcscf.environment" -}}

@@ -5,3 +5,6 @@ metadata:
 data:
   pcscf.yaml: |
     {{- toYaml .Values.config | nindent 4 }}
+  {{- with .Values.files }}
+  {{- toYaml . | nindent 2 }}
+  {{- end }}
