@@ -29,7 +29,7 @@ func startRedis(t *testing.T) *server {
 	t.Cleanup(s.rig.Close)
 	s.start()
 	var err error
-	if s.client, err = store.Dial("redis://" + rig.Local(s.port)); err != nil {
+	if s.client, err = store.Dial(store.Server{URL: "redis://" + rig.Local(s.port)}); err != nil {
 		t.Fatal(err)
 	}
 	t.Cleanup(func() { _ = s.client.Close() })

@@ -14,19 +14,19 @@ import (
 
 // Set is the series of one node. New gives each one's name, labels and meaning.
 type Set struct {
-	Registrations, Emergencies, Identities, Callbacks, Failovers *prometheus.CounterVec
-	Messages, Refusals, TransportFaults                          *prometheus.CounterVec
-	RxRequests, BearerFaults, Locations, StoreEvictions          *prometheus.CounterVec
-	HomeRegistrations, Ordinary, PSAPChoices, Shed, Reloads      *prometheus.CounterVec
+	Registrations, Emergencies, Identities, Callbacks, Failovers            *prometheus.CounterVec
+	Messages, Refusals, TransportFaults                                     *prometheus.CounterVec
+	RxRequests, BearerFaults, Locations, StoreEvictions                     *prometheus.CounterVec
+	HomeRegistrations, Ordinary, PSAPChoices, LocationFaults, Shed, Reloads *prometheus.CounterVec
 
 	Mismatches, Repairs, UDPFallbacks, RxDiscarded, Panics, LogDropped prometheus.Counter
 	RecordsDropped, HEPDropped                                         prometheus.Counter
 
 	SetupDelay, RxDuration prometheus.Histogram
 
-	Calls, Transactions, RxSessions, Associations, ConfigValid prometheus.Gauge
-	ICSCFUp, BuildInfo                                         *prometheus.GaugeVec
-	ECSCFUp, RxPeerUp, StoreRecords, StoreBacklog, StoreUp     *prometheus.GaugeVec
+	Calls, Transactions, RxSessions, RecordsBacklog, Associations, ConfigValid prometheus.Gauge
+	ICSCFUp, BuildInfo                                                         *prometheus.GaugeVec
+	ECSCFUp, RxPeerUp, StoreRecords, StoreBacklog, StoreUp                     *prometheus.GaugeVec
 
 	registry *prometheus.Registry
 }
@@ -59,6 +59,8 @@ func New() *Set {
 		Calls:         gauge("pcscf_calls", "Calls being set up or in progress."),
 
 		PSAPChoices:    counters("pcscf_psap_choices_total", "Emergency requests routed to a PSAP by this node, by what gave the first choice.", "source"),
+		LocationFaults: counters("pcscf_psap_location_faults_total", "Sources of a PSAP that failed.", "kind"),
+		RecordsBacklog: gauge("pcscf_call_records_backlog_bytes", "Call records that wait for the disk."),
 		RecordsDropped: counter("pcscf_call_records_dropped_total", "Call record lines lost to a slow or full disk."),
 
 		HomeRegistrations: counters("pcscf_home_registrations_total", "REGISTERs for the I-CSCF.", "kind", "outcome"),

@@ -21,6 +21,7 @@ type bearer struct {
 	phoneCalled bool
 
 	owner  *dialog // whose media was authorised last
+	voice  int     // the number of its first audio line
 	forked bool    // the PCRF holds the media of several dialogs
 }
 
@@ -63,6 +64,9 @@ func (c *call) authoriseMedia(d *dialog, changed bool) {
 		c.shard.log.Warn("a call goes on without a bearer of its own", "call_id", logText(c.id), "cause", err)
 		return
 	}
+	if i := slices.IndexFunc(components, func(m rx.MediaComponent) bool { return m.Type == rx.Audio }); i >= 0 {
+		b.voice = components[i].Number
+	}
 	c.session.rx.Authorise(components, b.forked)
 }
 
@@ -84,8 +88,13 @@ func (c *call) hear(e rx.Event) {
 				c.mapping.Subscriber = e.Subscriber
 				c.renew()
 			}
+			if c.record != nil {
+				noteCaller(c.record, e.Subscriber, e.Subscriber)
+			}
+			c.handOver()
 		case rx.Located:
 			c.location = e.Location.AccessNetworkInfo()
+			c.noteLocation()
 			s.metrics.Locations.WithLabelValues("located").Inc()
 			c.stopAwaitingLocation()
 		case rx.NotLocated:
@@ -97,10 +106,12 @@ func (c *call) hear(e rx.Event) {
 		case rx.BearerLost:
 			s.metrics.BearerFaults.WithLabelValues("lost").Inc()
 			s.log.Warn("a call lost its bearer", "call_id", logText(c.id))
+			c.lostBearer(e.Media)
 		case rx.Aborted:
 			s.metrics.BearerFaults.WithLabelValues("aborted").Inc()
 			s.log.Warn("the PCRF aborted a call's session", "call_id", logText(c.id))
-			s.addressReleased(c.phone(), c.session.holder)
+			s.addressReleased(c.phone(), e.Subscriber)
+			c.lostBearer(nil)
 			c.stopAwaitingLocation()
 		}
 	})

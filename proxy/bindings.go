@@ -1,59 +1,115 @@
 package proxy
 
 import (
-	"sync"
+	"context"
+	"slices"
 	"time"
 
+	"github.com/pcscf/pcscf/internal/emergency"
 	"github.com/pcscf/pcscf/internal/identity"
+	"github.com/pcscf/pcscf/internal/ipsec"
+	"github.com/pcscf/pcscf/internal/message"
+	"github.com/pcscf/pcscf/internal/registry"
+	"github.com/pcscf/pcscf/internal/store"
+	"github.com/pcscf/pcscf/internal/transport"
 )
 
-// bindings keeps the Rx session of each registration open for as long as it lasts.
-// A phone's REGISTERs need not share a Call-ID, so this is shared by the shards.
-type bindings struct {
-	mu      sync.Mutex
-	byPhone map[identity.Phone]*binding
+// bindingsOf gives a request the registrations at an address. With an error they are those that this node knows of.
+func (s *shard) bindingsOf(r *relay, phone identity.Phone, then func(registry.Bindings, error)) {
+	switch {
+	case !s.registry.Shared():
+		then(s.registry.At(phone), nil)
+	case !s.registry.Responsive():
+		then(s.registry.At(phone), store.ErrUnavailable)
+	default:
+		lookUpFor(r, func(ctx context.Context) (registry.Bindings, error) { return s.registry.Fetch(ctx, phone) },
+			func(_ registry.Bindings, err error) { then(s.registry.At(phone), err) })
+	}
 }
 
-type binding struct {
-	session session
-	expiry  *time.Timer
+// secure reports whether more than its address shows who is on a flow.
+func secure(f transport.Flow) bool { return f.Protected || f.Protocol == transport.TLS }
+
+// carries reports whether a flow is as well protected as the registration was.
+func (n *node) carries(f transport.Flow, b *registry.Binding) bool {
+	switch {
+	case b.Flow.Protected:
+		a, ok := n.association(f)
+		return ok && a.Established && serves(a, b)
+	case b.Flow.Protocol == transport.TLS:
+		return f.Protocol == transport.TLS && f.Remote == b.Flow.Remote
+	}
+	return true
 }
 
-func (bs *bindings) hold(phone identity.Phone, b *binding, expiry time.Duration, limit int) {
-	bs.mu.Lock()
-	defer bs.mu.Unlock()
-	if bs.end(phone); len(bs.byPhone) >= limit {
-		b.session.close()
+func serves(a ipsec.Association, b *registry.Binding) bool {
+	return b.Flow.Protected && a.User == b.Private && (b.Emergency || !a.Emergency)
+}
+
+func (n *node) association(f transport.Flow) (ipsec.Association, bool) {
+	if !f.Protected {
+		return ipsec.Association{}, false
+	}
+	return n.ipsec.Of(f)
+}
+
+// confirmHolder asks the PCRF who has a binding's address, where a call needs a
+// session anyway or nothing else vouches for the phone. A binding that was another subscriber's ends.
+func (c *call) confirmHolder(b *registry.Binding, service emergency.Service, then func(holder identity.Subscriber, reused bool)) {
+	if secure(b.Flow) && c.first.server.Request.Method != message.INVITE {
+		then(identity.Subscriber{}, false)
 		return
 	}
-	if bs.byPhone == nil {
-		bs.byPhone = map[identity.Phone]*binding{}
-	}
-	bs.byPhone[phone] = b
-	b.expiry = time.AfterFunc(expiry, func() { bs.release(phone, b) })
+	c.askPCRF(service, func(holder identity.Subscriber) {
+		reused := !secure(b.Flow) && holder.Differs(b.Subscriber)
+		if reused {
+			c.shard.unbindOthers(c.phone(), holder)
+		}
+		then(holder, reused)
+	})
 }
 
-// release ends the phone's binding if it is only, or whichever it is if only is nil.
-func (bs *bindings) release(phone identity.Phone, only *binding) {
-	bs.mu.Lock()
-	defer bs.mu.Unlock()
-	if only == nil || bs.byPhone[phone] == only {
-		bs.end(phone)
+// unbindOthers ends the registrations that an earlier holder of the address left behind.
+func (n *node) unbindOthers(phone identity.Phone, holder identity.Subscriber) {
+	n.unbind(phone, 0, func(b *registry.Binding) bool { return !secure(b.Flow) && holder.Differs(b.Subscriber) })
+}
+
+// unbind ends the phone's registrations that match, and after linger the associations that only they needed.
+func (n *node) unbind(phone identity.Phone, linger time.Duration, match func(*registry.Binding) bool) {
+	var ended, left registry.Bindings
+	if !slices.ContainsFunc(n.registry.At(phone), func(b registry.Binding) bool { return match(&b) }) {
+		return
+	}
+	n.registry.Change(phone, func(all registry.Bindings) registry.Bindings {
+		for _, b := range all {
+			if match(&b) {
+				ended = append(ended, b)
+			} else {
+				left = append(left, b)
+			}
+		}
+		return left
+	})
+	for _, b := range ended {
+		n.watches.end(b.Locator(), nil)
+	}
+	if n.ipsec != nil {
+		n.ipsec.Retire(phone, linger, func(a ipsec.Association) bool {
+			served := func(b registry.Binding) bool { return serves(a, &b) }
+			return slices.ContainsFunc(ended, served) && !slices.ContainsFunc(left, served)
+		})
 	}
 }
 
-func (bs *bindings) releaseAll() {
-	bs.mu.Lock()
-	defer bs.mu.Unlock()
-	for phone := range bs.byPhone {
-		bs.end(phone)
+// changeBinding edits one registration, if it is still there.
+func (n *node) changeBinding(l registry.Locator, edit func(*registry.Binding)) {
+	if n.registry.At(l.Phone).Find(l) == nil {
+		return
 	}
-}
-
-func (bs *bindings) end(phone identity.Phone) {
-	if b := bs.byPhone[phone]; b != nil {
-		delete(bs.byPhone, phone)
-		b.expiry.Stop()
-		b.session.close()
-	}
+	n.registry.Change(l.Phone, func(all registry.Bindings) registry.Bindings {
+		if b := all.Find(l); b != nil {
+			edit(b)
+		}
+		return all
+	})
 }

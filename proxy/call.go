@@ -1,20 +1,15 @@
 package proxy
 
 import (
-	"slices"
 	"time"
 
 	"github.com/pcscf/pcscf/callbackmap"
+	"github.com/pcscf/pcscf/internal/callrecord"
 	"github.com/pcscf/pcscf/internal/identity"
-	"github.com/pcscf/pcscf/internal/media"
 	"github.com/pcscf/pcscf/internal/message"
-	"github.com/pcscf/pcscf/internal/routetoken"
 	"github.com/pcscf/pcscf/internal/timer"
 	"github.com/pcscf/pcscf/internal/transport"
 )
-
-// maxDialogs bounds the forks of one call that are followed. Further ones are still routed.
-const maxDialogs = 16
 
 // call holds what must be given back when a call ends: its Rx session, and its
 // hold on the callback mapping. Routing never depends on it.
@@ -26,6 +21,12 @@ type call struct {
 	mapping callbackmap.Mapping // without an ID in a callback
 	dialogs []*dialog
 	bearer  bearer
+	first   *relay             // of its first request, until that is answered
+	record  *callrecord.Record // of an emergency call
+
+	// An ordinary call is released with its bearer.
+	ordinary      bool
+	callerContact string
 
 	location         string // the network's, as P-Access-Network-Info
 	locationKnown    bool   // or known not to come
@@ -33,30 +34,23 @@ type call struct {
 
 	timer   timer.Timer
 	expires time.Duration
-	pending bool // its first request is unanswered
+	counted bool // against its source
 	closed  bool
 }
 
-type dialogID struct {
-	callID, phoneTag, peerTag string
-	phone                     identity.Phone
-}
-
-type dialog struct {
-	id   dialogID
-	call *call
-	// onlyTarget is the remote target in every token that the phone has; zero if they differ.
-	onlyTarget routetoken.Target
-	latest     transport.Flow // of the phone's latest request within the dialog
-	media      *media.Negotiation
-	confirmed  bool
-	ended      bool
-}
-
-func (s *shard) newCall(req *message.Message, from transport.Flow) *call {
-	c := &call{shard: s, id: req.CallID, pending: true, expires: s.timers.Now() + s.config.Limits.CallDuration}
+func (s *shard) newCall(first *relay, from transport.Flow) *call {
+	req := first.server.Request
+	c := &call{shard: s, id: req.CallID, first: first, expires: s.timers.Now() + s.config.Limits.CallDuration}
 	if c.bearer = (bearer{invite: req.BodyAlone(), phoneCalled: from.Side == transport.Access}); c.bearer.phoneCalled {
 		c.flow = from
+	}
+	if s.servesHome() {
+		c.callerContact = contactURI(req)
+	}
+	if c.counted = req.Method == message.INVITE && s.limited(from); c.counted {
+		if oldest := s.sourceCalls.add(c.phone(), c, s.config.Limits.SourceCalls); oldest != nil {
+			oldest.shard.post(func() { oldest.giveUp("limits.source_calls was reached") })
+		}
 	}
 	s.calls[c] = struct{}{}
 	c.schedule()
@@ -86,62 +80,51 @@ func (c *call) renew() {
 }
 
 func (c *call) schedule() {
-	c.shard.timers.Set(&c.timer, min(c.renewal(), c.expires-c.shard.timers.Now()), c)
+	wait := min(c.renewal(), c.expires-c.shard.timers.Now())
+	if c.shard.handovers.Shared() {
+		wait = min(wait, handoverCheck)
+	}
+	c.shard.timers.Set(&c.timer, wait, c)
 }
 
 // Fire implements timer.Handler.
 func (c *call) Fire() {
 	if c.shard.timers.Now() >= c.expires {
-		c.shard.log.Warn("forgetting a call that never sent BYE; it can still be routed", "call_id", logText(c.id))
-		c.close()
+		c.giveUp("no BYE was seen")
 		return
 	}
-	c.renew()
+	if time.Until(c.mapping.Expires) <= c.shard.config.Callback.TTL+handoverCheck {
+		c.renew()
+	}
+	c.checkHandover()
 	c.schedule()
 }
 
-// track follows a response that forms or confirms a dialog.
-func (c *call) track(res *message.Message, from transport.Side, phoneTag string, p peer) {
-	s, id := c.shard, dialogID{c.id, phoneTag, p.tag, c.phone()}
-	if c.closed || res.Method != message.INVITE {
+// giveUp frees a call that has not ended. Once answered, it can still be routed.
+func (c *call) giveUp(cause string) {
+	if c.closed {
 		return
 	}
-	i := slices.IndexFunc(c.dialogs, func(d *dialog) bool { return d.id == id })
-	if i < 0 {
-		if len(c.dialogs) >= maxDialogs && !res.Status.Success() || len(c.dialogs) >= 2*maxDialogs {
-			return
-		}
-		if old := s.dialogs[id]; old != nil { // both ends reused their tags
-			old.end()
-		}
-		i, c.dialogs = len(c.dialogs), append(c.dialogs, &dialog{id: id, call: c, onlyTarget: p.target})
-		s.dialogs[id] = c.dialogs[i]
+	c.shard.log.Warn("forgetting a call", "call_id", logText(c.id), "cause", cause)
+	if c.first != nil {
+		c.first.refuse(message.ServiceUnavailable, cause)
 	}
-	d := c.dialogs[i]
-	if d.onlyTarget != p.target { // a phone may keep the token of an earlier response
-		d.onlyTarget = routetoken.Target{}
-		s.grantTarget(id, p.target)
-	}
-	if !d.confirmed { // a repeated 2xx tells nothing new
-		d.confirmed = res.Status.Success()
-		d.sawResponse(res, from)
-	}
+	c.close(cause)
 }
 
 // settled is called when the first request has its final response.
 func (c *call) settled() {
-	c.pending = false
-	c.awaitingLocation = nil
-	c.closeIfOver()
+	c.first, c.awaitingLocation = nil, nil
+	c.closeIfOver("")
 }
 
-func (c *call) closeIfOver() {
-	if !c.pending && c.answeredDialog() == nil {
-		c.close()
+func (c *call) closeIfOver(cause string) {
+	if c.first == nil && c.answeredDialog() == nil {
+		c.close(cause)
 	}
 }
 
-func (c *call) close() {
+func (c *call) close(cause string) {
 	if c.closed {
 		return
 	}
@@ -150,54 +133,26 @@ func (c *call) close() {
 	c.session.close()
 	c.renew()
 	s.timers.Stop(&c.timer)
-	delete(s.calls, c)
+	if delete(s.calls, c); c.counted {
+		s.sourceCalls.remove(c.phone(), c)
+	}
+	c.endRecord(cause)
 	for _, d := range c.dialogs {
 		d.forget()
 	}
 	c.dialogs, c.session, c.bearer = nil, session{}, bearer{} // the INVITE's transaction refers to the call for 32 s more
 }
 
-// closeCalls runs at shutdown. A call in progress outlives the node, and an STR would take its bearer away.
+// closeCalls runs at shutdown. A caller who is still waiting hears at once that
+// it must try again. A call in progress outlives the node, and an STR would take its bearer away.
 func (s *shard) closeCalls() {
 	for c := range s.calls {
-		if c.answeredDialog() == nil || c.bearer.owner == nil {
-			c.close()
+		if r := c.first; r != nil {
+			s.guard(func() { r.answer(r.procedure.exhausted(errStopping)) })
 		}
-	}
-}
-
-func (d *dialog) sawRequest(req *message.Message, from transport.Flow) {
-	if from.Side == transport.Access {
-		d.latest = from
-	}
-	if req.Method == message.BYE {
-		d.end()
-	}
-	d.observeMedia(req, from.Side)
-}
-
-func (d *dialog) sawResponse(res *message.Message, from transport.Side) {
-	d.observeMedia(res, from)
-	switch {
-	case res.Method != message.INVITE && res.Method != message.UPDATE:
-	case res.Status == message.NoSuchCall:
-		d.end() // RFC 3261 12.2.1.2
-	case res.Status.Success() && d == d.call.answeredDialog():
-		d.call.followSessionTimer(res)
-	}
-}
-
-func (d *dialog) end() {
-	d.ended = true
-	d.forget()
-	d.call.closeIfOver()
-	if c, next := d.call, d.call.answeredDialog(); next != nil { // the phone kept another fork
-		c.shard.afterSending(func() { c.authoriseMedia(next, false) })
-	}
-}
-
-func (d *dialog) forget() {
-	if dialogs := d.call.shard.dialogs; dialogs[d.id] == d {
-		delete(dialogs, d.id)
+		if c.bearer.owner == nil && !s.handovers.Shared() {
+			c.session.close()
+		}
+		c.renew()
 	}
 }

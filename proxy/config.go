@@ -1,8 +1,7 @@
 package proxy
 
 import (
-	"fmt"
-	"io"
+	"cmp"
 	"os"
 
 	"github.com/pcscf/pcscf/internal/config"
@@ -12,38 +11,54 @@ import (
 type Config struct {
 	values   *config.Config
 	warnings []string
+	source   source
+	files    fileStates // when they were read
+}
+
+// source is where a configuration is read from again.
+type source struct {
+	name    string
+	path    string // empty if it is yaml
+	yaml    []byte
+	environ []string
+}
+
+func (s source) read() ([]byte, error) {
+	if s.path == "" {
+		return s.yaml, nil
+	}
+	return config.ReadFile(s.path)
+}
+
+func (s source) load() (*Config, error) {
+	before, _ := os.Stat(s.path)
+	data, err := s.read()
+	if err != nil {
+		return nil, err
+	}
+	values, warnings, err := config.Parse(s.name, data, s.environ)
+	if err != nil {
+		return nil, err
+	}
+	if before != nil && !before.Mode().IsRegular() { // a pipe can be read only once
+		s.path, s.yaml, before = "", data, nil
+	}
+	files := statesOf(values.Files())
+	files[s.path] = before
+	return &Config{values, warnings, s, files}, nil
 }
 
 // LoadConfig reads a YAML file, then the PCSCF_SECTION_KEY variables of the
-// environment. With an empty path there are only the variables.
+// environment. With an empty path there are only the variables. A proxy that is
+// started with the result follows changes to the file.
 func LoadConfig(path string) (*Config, error) {
-	if path == "" {
-		return ParseConfig("environment", nil, os.Environ())
-	}
-	file, err := os.Open(path)
-	if err != nil {
-		return nil, fmt.Errorf("reading the configuration: %w", err)
-	}
-	defer file.Close()
-	const limit = 4 << 20
-	data, err := io.ReadAll(io.LimitReader(file, limit+1))
-	switch {
-	case err != nil:
-		return nil, fmt.Errorf("reading the configuration: %w", err)
-	case len(data) > limit:
-		return nil, fmt.Errorf("%s: over 4 MiB, which no configuration is; check the path", path)
-	}
-	return ParseConfig(path, data, os.Environ())
+	return source{name: cmp.Or(path, "environment"), path: path, environ: os.Environ()}.load()
 }
 
 // ParseConfig is LoadConfig for YAML in memory. The error has a line for each
 // mistake, which starts with name and gives the key, its line and the remedy.
 func ParseConfig(name string, yaml []byte, environ []string) (*Config, error) {
-	values, warnings, err := config.Parse(name, yaml, environ)
-	if err != nil {
-		return nil, err
-	}
-	return &Config{values, warnings}, nil
+	return source{name: name, yaml: yaml, environ: environ}.load()
 }
 
 // Warnings lists what the configuration allows but an operator may not intend.

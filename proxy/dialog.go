@@ -4,10 +4,13 @@ import (
 	"context"
 	"encoding/hex"
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/pcscf/pcscf/internal/identity"
 	"github.com/pcscf/pcscf/internal/message"
+	"github.com/pcscf/pcscf/internal/nexthop"
+	"github.com/pcscf/pcscf/internal/overload"
 	"github.com/pcscf/pcscf/internal/routetoken"
 	"github.com/pcscf/pcscf/internal/store"
 	"github.com/pcscf/pcscf/internal/transaction"
@@ -17,10 +20,12 @@ import (
 // midDialog is a request of any method within a dialog, in either direction.
 // Its token routes it. The call's state, if this node has it, only follows along.
 type midDialog struct {
-	shard  *shard
-	server *transaction.Server // nil for an ACK
-	id     dialogID
-	token  routetoken.Token
+	answeredHere
+	shard *shard
+	relay *relay // nil for an ACK
+	back  hop    // to the sender of a NOTIFY
+	id    dialogID
+	token routetoken.Token
 }
 
 func (s *shard) inDialog(req *message.Message, from transport.Flow) {
@@ -34,10 +39,12 @@ func (s *shard) inDialog(req *message.Message, from transport.Flow) {
 		m.id = dialogID{req.CallID, req.FromTag, req.ToTag, identity.PhoneAt(from.Remote.Addr())}
 	}
 	if req.Method != message.ACK {
-		if m.server = s.admit(req, from); m.server == nil {
+		if m.relay = s.admit(req, from, overload.Dialog, m); m.relay == nil {
 			return
 		}
-		m.server.OnCancel = func([]string) { m.server.Respond(m.server.Reply(message.RequestTerminated)) }
+	}
+	if req.Method == message.NOTIFY {
+		m.back = hop{flow: transaction.ReplyFlow(req, from), private: token.Private}
 	}
 	s.inOrder(req.CallID, func() {
 		if from.Side == transport.Access {
@@ -84,8 +91,8 @@ func (m *midDialog) checkTarget(req *message.Message, from transport.Flow) {
 
 func (m *midDialog) refuse(from transport.Flow, status message.Status, cause string) {
 	m.shard.countRefusal(from, outsideDialog, cause)
-	if m.server != nil && !m.server.Answered() {
-		m.server.Respond(m.server.Reply(status).Because(cause))
+	if m.relay != nil && !m.relay.finished {
+		m.relay.refuse(status, cause)
 	}
 }
 
@@ -104,72 +111,97 @@ func (s *shard) grantTarget(id dialogID, target routetoken.Target) {
 }
 
 func refreshesTarget(method message.Method) bool {
-	return createsDialogs(method) || method == message.UPDATE || method == "NOTIFY"
+	return createsDialogs(method) || method == message.UPDATE || method == message.NOTIFY
 }
 
 func (m *midDialog) route(req *message.Message, from transport.Flow) {
 	s := m.shard
-	if s.serving = m.server; m.server != nil && m.server.Answered() {
+	if s.serving = m.relay; m.relay != nil && m.relay.finished {
 		return
 	}
-	screen(req, from.Side)
+	s.screen(req, from)
 	d := s.dialogs[m.id]
 	var hops []hop
 	if from.Side == transport.Access {
-		if hops = m.hopsToCore(req); d != nil {
+		if hops = s.hopsByRoute(req, m.token); d != nil {
 			d.call.addLocation(req)
 		}
+		if m.token.Private {
+			withhold(req)
+		}
 	} else {
-		hops = m.hopsToPhone(d)
+		hops = s.hopsInDialog(hop{flow: m.token.Flow, pinned: m.token.Pinned}, d)
 		if refreshesTarget(req.Method) {
 			s.grantTarget(m.id, targetOf(req))
 		}
 	}
 	switch {
-	case m.server != nil:
-		s.forward(m.server, m, hops, 0)
+	case m.relay != nil:
+		m.relay.forward(hops, 0)
 	case len(hops) > 0:
 		req.SpendHop()
 		s.chooseTransport(req, hops[0], func(flow transport.Flow) { s.transactions.SendAck(req, flow) })
 	}
 	if d != nil {
 		d.sawRequest(req, from)
+	} else if req.Method == message.BYE {
+		s.takeOver(m.id, 0)
 	}
 }
 
-// hopsToCore follows the route set. An entry with a name for its host, or one
-// that no listener can reach, is left to the hop that the dialog began with.
-func (m *midDialog) hopsToCore(req *message.Message) []hop {
-	next, _ := message.ParseURI(req.URI)
+// hopsByRoute follows a request's route set. An entry whose name has yet to
+// resolve, or that no listener can reach, is left to the hop that the dialog began with.
+func (s *shard) hopsByRoute(req *message.Message, token routetoken.Token) []hop {
+	text := req.URI
 	if route := req.First(message.Route); route != "" {
-		if next = message.URIOf(route); !next.Params.Has("lr") { // a strict router: RFC 3261 16.6 step 6
+		if text = message.ParseAddress(route).URI; !message.URIOf(route).Params.Has("lr") { // a strict router: RFC 3261 16.6 step 6
 			req.Pop(message.Route)
 			req.Add(message.Route, "<"+req.URI+">")
-			req.URI = message.ParseAddress(route).URI
+			req.URI = text
 		}
 	}
-	began := hop{flow: m.token.Flow, pinned: m.token.Pinned}
-	protocol, err := transport.ParseProtocol(next.Params.Get("transport"))
-	addr, isAddress := next.AddrPort()
-	sameHop := addr == began.flow.Listener() && (protocol == transport.Unpinned || protocol == began.flow.Protocol)
-	if isAddress && err == nil && !sameHop {
-		if h, ok := m.shard.hopTo(protocol, addr, began.flow.Local); ok {
-			return []hop{h}
+	began := hop{flow: token.Flow, pinned: token.Pinned}
+	next, err := nexthop.ParseTarget(text)
+	addr, literal := next.Addr()
+	var hops []hop
+	switch {
+	case err != nil:
+	case !literal:
+		// Of several addresses, the dialog's own is the one with its state.
+		if hops = s.hopsTo(&target{Target: next}); slices.ContainsFunc(hops, func(h hop) bool { return h.flow.Remote == began.flow.Listener() }) {
+			hops = nil
+		}
+	case addr != began.flow.Listener() || next.Protocol != transport.Unpinned && next.Protocol != began.flow.Protocol:
+		if h, ok := s.hopTo(next.Protocol, addr, began.flow.Local); ok {
+			hops = []hop{h}
 		}
 	}
-	began.pinned = began.pinned || protocol == began.flow.Protocol
-	return m.shard.onThisNode([]hop{began})
+	if len(hops) > 0 {
+		return hops
+	}
+	began.pinned = began.pinned || next.Protocol == began.flow.Protocol
+	return s.onThisNode([]hop{began})
 }
 
-// hopsToPhone goes by the token, whatever the Request-URI says; or by the phone's latest connection.
-func (m *midDialog) hopsToPhone(d *dialog) []hop {
-	flow := m.token.Flow
+// hopsInDialog leads to the phone, whatever the Request-URI says; by its latest connection, if d knows one.
+func (s *shard) hopsInDialog(phone hop, d *dialog) []hop {
+	flow := phone.flow
 	if d != nil && d.latest.Reliable() && d.latest.Remote.IsValid() {
 		listens := flow.Listener().Port()
 		flow = d.latest
 		flow.Listens = listens
 	}
-	return m.shard.onThisNode(hopsOnFlow(flow, m.token.Pinned))
+	return s.onThisNode(hopsOnFlow(flow, phone.pinned))
+}
+
+// outbound record-routes a NOTIFY, from which a subscriber takes its route set (RFC 6665 4.3).
+func (m *midDialog) outbound(req *message.Message, to hop) {
+	if s := m.shard; req.Method == message.NOTIFY && to.flow.Side == transport.Access {
+		p := peerOf(req, req.FromTag, slices.Collect(req.Values(message.RecordRoute)), m.back)
+		req.Push(message.RecordRoute, s.entryFor(to, s.tokenToCore(req.CallID, to.flow, p)))
+	} else if req.Method == message.NOTIFY {
+		req.Set(message.RecordRoute, s.entryFor(to, s.tokenToPhone(req.CallID, m.back)))
+	}
 }
 
 func (m *midDialog) inbound(res *message.Message, from hop) {
@@ -182,14 +214,12 @@ func (m *midDialog) inbound(res *message.Message, from hop) {
 		}
 		d.sawResponse(res, from.flow.Side)
 	}
+	if m.token.Private && from.flow.Side == transport.Access {
+		withhold(res)
+	}
 }
 
 func (m *midDialog) exhausted(err error) *message.Message {
 	// Not 408 or 481 for a transport error: either would make the sender end the call.
-	return unanswerable(m.server, err, message.ServerInternalError)
+	return unanswerable(m.relay.server, err, message.ServerInternalError)
 }
-
-func (m *midDialog) outbound(*message.Message, hop) {}
-func (m *midDialog) failsOver(message.Status) bool  { return false }
-func (m *midDialog) hopFailed(hop, error)           {}
-func (m *midDialog) ended(message.Status)           {}

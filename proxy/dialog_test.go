@@ -15,7 +15,7 @@ func TestEveryMethodInBothDirections(t *testing.T) {
 		for _, method := range []string{"INVITE", "UPDATE", "PRACK", "INFO", "MESSAGE", "OPTIONS", "REFER", "NOTIFY", "SUBSCRIBE", "PUBLISH", "NEWMETHOD"} {
 			for _, ends := range [][2]*end{{c.phone, c.psap}, {c.psap, c.phone}} {
 				req, _ := ends[0].exchange(ends[1], method, "\n\x00\xff binary")
-				req.has(method+" "+ends[0].target+" SIP/2.0", "\x00\xff binary").want(message.MaxForwards, "69").lacks("Route:")
+				req.has(method+" "+ends[0].target+" SIP/2.0", "\x00\xff binary").want(message.MaxForwards, "69").lacks("\nRoute:")
 				if method == "INVITE" {
 					ends[0].send(ends[0].request("ACK"))
 					ends[1].expect("ACK")

@@ -7,7 +7,8 @@ import (
 	"github.com/pcscf/pcscf/callbackmap"
 	"github.com/pcscf/pcscf/internal/emergency"
 	"github.com/pcscf/pcscf/internal/message"
-	"github.com/pcscf/pcscf/internal/transaction"
+	"github.com/pcscf/pcscf/internal/overload"
+	"github.com/pcscf/pcscf/internal/registry"
 	"github.com/pcscf/pcscf/internal/transport"
 )
 
@@ -29,39 +30,67 @@ func (s *shard) receive(a arrival) {
 		s.options(m, from)
 	case m.HopsLeft() == 0:
 		s.refuse(m, from, message.TooManyHops, tooManyHops, "Max-Forwards is 0")
-	case m.ToTag != "" && m.Method != message.REGISTER || m.Method == message.ACK:
+	case from.Side == transport.Core:
+		s.fromCore(m, from)
+	case m.Method == message.REGISTER:
+		s.register(m, from)
+	case m.ToTag != "" || m.Method == message.ACK:
 		s.inDialog(m, from)
-	case from.Side == transport.Access:
-		s.fromPhone(m, from)
-	case s.config.Core.Trusted.Contains(from.Remote.Addr()):
-		s.callback(m, from)
 	default:
-		s.refuse(m, from, message.Forbidden, untrusted, "source is not trusted")
+		s.fromPhone(m, from)
 	}
 }
 
 // fromPhone screens a request outside a dialog for emergency (TS 24.229 5.2.1).
 func (s *shard) fromPhone(req *message.Message, from transport.Flow) {
-	switch req.Method {
-	case message.REGISTER:
-		if r, ok := emergency.ReadRegister(req); ok {
-			s.register(req, from, r)
-			return
-		}
-	case message.INVITE, message.MESSAGE:
-		if service, dialled := s.config.Emergency.Numbers.Detect(req.URI); service != "" {
-			if dialled {
-				req.URI = service.URN()
-			}
-			s.emergency(req, from, service)
-			return
-		}
+	var service emergency.Service
+	var dialled bool
+	if req.Method == message.INVITE || req.Method == message.MESSAGE {
+		service, dialled = s.config.Emergency.Numbers.Detect(req.URI)
 	}
+	switch {
+	case dialled && s.servesHome() && s.isPrivate(req, from): // TS 23.167 6.2.1
+		s.originate(req, from, service)
+	case service != "":
+		s.emergency(req, from, service, dialled)
+	case !s.servesHome() || req.Flaw != "" && !s.config.HomePolicy().EmergencySomewhere(req.URI):
+		s.refuseOrdinary(req, from)
+	default:
+		s.originate(req, from, "")
+	}
+}
+
+func (s *shard) refuseOrdinary(req *message.Message, from transport.Flow) {
 	if req.Flaw != "" {
 		s.refuse(req, from, message.BadRequest, malformed, req.Flaw)
-		return
+	} else {
+		s.refuse(req, from, message.Forbidden, notEmergency, "emergency requests only")
 	}
-	s.refuse(req, from, message.Forbidden, notEmergency, "emergency requests only")
+}
+
+func (s *shard) fromCore(req *message.Message, from transport.Flow) {
+	var subscriber registry.Locator
+	var forNode bool
+	if req.Method == message.NOTIFY {
+		uri, _ := message.ParseURI(req.URI)
+		subscriber, forNode = registry.ParseLocator(uri.User)
+	}
+	switch {
+	case !forNode && (req.ToTag != "" || req.Method == message.ACK):
+		s.inDialog(req, from)
+	case !s.config.Core.Trusted.Contains(from.Remote.Addr()):
+		s.refuse(req, from, message.Forbidden, untrusted, "source is not trusted")
+	case forNode:
+		s.notified(req, from, subscriber)
+	default:
+		for route := range req.Values(message.Route) {
+			if locator, ok := registry.ParseLocator(message.URIOf(route).User); ok {
+				s.terminate(req, from, locator)
+				return
+			}
+		}
+		s.callback(req, from)
+	}
 }
 
 // refuse answers without keeping state, so a flood of bad requests holds no memory.
@@ -72,22 +101,25 @@ func (s *shard) refuse(req *message.Message, from transport.Flow, status message
 	}
 	s.countRefusal(from, reason, cause)
 	s.transactions.Answer(req, from, status, func(res *message.Message) { res.Because(cause) })
+	s.recordRefusal(req, from, status, cause)
 }
 
-// admit starts the transaction of a request, or refuses it and returns nil if the node is full.
-func (s *shard) admit(req *message.Message, from transport.Flow) *transaction.Server {
-	limits := &s.config.Limits
-	newCall := req.Method == message.INVITE && req.ToTag == ""
-	if s.transactions.Len() >= s.share(limits.Transactions) || newCall && len(s.calls) >= s.share(limits.Calls) {
-		s.refuse(req, from, message.ServiceUnavailable, overload, "node is full")
+// admit starts the transaction of a request, or refuses it and returns nil if the node is too full for its class.
+func (s *shard) admit(req *message.Message, from transport.Flow, class overload.Class, p procedure) *relay {
+	if cause := s.noRoom(req, class); cause != "" {
+		s.metrics.Shed.WithLabelValues(class.String(), string(cause)).Inc()
+		s.countRefusal(from, overloaded, string(cause))
+		s.transactions.Answer(req, from, message.ServiceUnavailable, func(res *message.Message) { retryLater(res, from, class) })
+		s.recordRefusal(req, from, message.ServiceUnavailable, "the node is full")
 		return nil
 	}
 	s.noteRepair(req, from)
-	server := s.transactions.NewServer(req, from)
-	if s.serving = server; req.Method == message.INVITE {
-		server.Respond(server.Reply(message.Trying))
+	r := &relay{shard: s, server: s.transactions.NewServer(req, from), procedure: p, class: class}
+	if s.serving = r; req.Method == message.INVITE {
+		r.server.OnCancel = r.cancel
+		r.server.Respond(r.server.Reply(message.Trying))
 	}
-	return server
+	return r
 }
 
 func (s *shard) noteRepair(m *message.Message, from transport.Flow) {
@@ -119,7 +151,7 @@ func (s *shard) asksNode(req *message.Message, from transport.Flow) bool {
 	switch {
 	case req.HopsLeft() == 0:
 		return true
-	case req.ToTag != "" || !uri.IsSIP() || forCaller && from.Side == transport.Core:
+	case req.ToTag != "" || !uri.IsSIP() || from.Side == transport.Core && (forCaller || strings.Contains(req.Get(message.Route), registry.LocatorPrefix)):
 		return false
 	}
 	// Without a user it is a ping, by whatever name or address the sender knows the node.
@@ -128,7 +160,7 @@ func (s *shard) asksNode(req *message.Message, from transport.Flow) bool {
 
 func (s *shard) isSelf(uri message.URI) bool {
 	if addr, ok := uri.AddrPort(); ok {
-		return s.routes.Owns(addr)
+		return s.routes.Names(addr)
 	}
 	return strings.EqualFold(uri.Host, string(s.config.Node.Domain))
 }

@@ -86,12 +86,16 @@ func TestFullNodeRefusesAndRecovers(t *testing.T) {
 
 func TestPanicCostsOneRequest(t *testing.T) {
 	play(t, func(w *world) {
-		phone, mappings := w.phone(aliceAt), w.node.mappings
-		w.node.mappings = nil
+		phone, routes := w.phone(aliceAt), w.node.routes
+		w.node.routes = nil
 		sent := phone.send(phone.request("INVITE", sos))
 		phone.expect("100")
 		phone.expectFailure("500", sent)
-		w.node.mappings = mappings
+		w.node.routes = routes
+		w.wantSessions(0)
+		if calls := w.calls("failed=true"); len(calls) != 1 || calls[0].Status != 500 {
+			t.Errorf("the records are %+v", calls)
+		}
 		w.wantMetric(1, "pcscf_panics_total")
 		w.callAndHangUp(phone)
 	})

@@ -1,9 +1,15 @@
 package proxy
 
 import (
+	"slices"
+
 	"github.com/prometheus/client_golang/prometheus"
 
-	"github.com/pcscf/pcscf/internal/store"
+	"github.com/pcscf/pcscf/internal/callrecord"
+	"github.com/pcscf/pcscf/internal/emergency"
+	"github.com/pcscf/pcscf/internal/nexthop"
+	"github.com/pcscf/pcscf/internal/overload"
+	"github.com/pcscf/pcscf/internal/version"
 )
 
 // load is what the shards held after their latest turns.
@@ -18,6 +24,37 @@ func (n *node) load() (l load) {
 	return l
 }
 
+// initSeries gives the series that alerts watch a first sample, so that the very first failure shows as an increase.
+func (n *node) initSeries() {
+	m := n.metrics
+	m.BuildInfo.WithLabelValues(version.String()).Set(1)
+	m.ConfigValid.Set(1)
+	startAtZero(m.Reloads, []string{"applied", "rejected"})
+	startAtZero(m.Emergencies, []string{"INVITE", "MESSAGE"}, []string{"anonymous", "registered"}, emergency.Categories, callrecord.Outcomes)
+	startAtZero(m.Identities, []string{"pcrf", "registration", "none"}, []string{"msisdn", "temporary", "sip"})
+	startAtZero(m.Callbacks, []string{"answered", "cancelled", "rejected", "unreachable", "unknown", "address_reused", "store_unavailable"})
+	for class := range overload.Dialog + 1 {
+		startAtZero(m.Shed, []string{class.String()}, overload.Causes)
+	}
+}
+
+// startAtZero makes the series of every combination of label values.
+func startAtZero(vec *prometheus.CounterVec, choices ...[]string) {
+	combinations := [][]string{nil}
+	for _, values := range choices {
+		var longer [][]string
+		for _, start := range combinations {
+			for _, value := range values {
+				longer = append(longer, append(slices.Clip(start), value))
+			}
+		}
+		combinations = longer
+	}
+	for _, labels := range combinations {
+		vec.WithLabelValues(labels...)
+	}
+}
+
 // gaugeRefresher returns a function that reads the node's state into its series, which costs calls nothing.
 func (n *node) gaugeRefresher() func() {
 	m, totals := n.metrics, map[prometheus.Counter]uint64{}
@@ -25,13 +62,31 @@ func (n *node) gaugeRefresher() func() {
 		c.Add(float64(total - totals[c]))
 		totals[c] = total
 	}
+	var shown *settings
 	return func() {
 		l := n.load()
 		m.Transactions.Set(float64(l.transactions))
 		m.Calls.Set(float64(l.calls))
 		catchUp(m.LogDropped, n.log.Dropped())
-		for _, ecscf := range n.ecscfs {
-			m.ECSCFUp.WithLabelValues(ecscf.URI).Set(oneIf(ecscf.Healthy()))
+		backlog, dropped := n.journal.Stats()
+		m.RecordsBacklog.Set(float64(backlog))
+		catchUp(m.RecordsDropped, dropped)
+		if n.trace != nil {
+			catchUp(m.HEPDropped, n.trace.Dropped())
+		}
+		if n.ipsec != nil {
+			m.Associations.Set(float64(n.ipsec.Len()))
+		}
+		settings := n.current.Load()
+		if settings != shown { // a reload may have removed some
+			shown = settings
+			m.ECSCFUp.Reset()
+			m.ICSCFUp.Reset()
+		}
+		for gauge, targets := range map[*prometheus.GaugeVec][]*target{m.ECSCFUp: settings.ecscfs, m.ICSCFUp: settings.icscfs} {
+			for _, t := range targets {
+				gauge.WithLabelValues(t.URI).Set(oneIf(slices.ContainsFunc(n.resolver.Hops(t.Target), (*nexthop.Hop).Healthy)))
+			}
 		}
 		if n.pcrf != nil {
 			status := n.pcrf.Status()
@@ -40,9 +95,7 @@ func (n *node) gaugeRefresher() func() {
 				m.RxPeerUp.WithLabelValues(peer).Set(oneIf(up))
 			}
 		}
-		for table, stats := range map[string]store.Stats{
-			"mappings": n.mappings.Stats(), "registrations": n.registrations.Stats(), "targets": n.targets.Stats(),
-		} {
+		for table, stats := range n.tables() {
 			m.StoreRecords.WithLabelValues(table).Set(float64(stats.Records))
 			catchUp(m.StoreEvictions.WithLabelValues(table), stats.Evicted)
 			if n.redis != nil {

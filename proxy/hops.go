@@ -6,8 +6,38 @@ import (
 
 	"github.com/pcscf/pcscf/internal/identity"
 	"github.com/pcscf/pcscf/internal/message"
+	"github.com/pcscf/pcscf/internal/nexthop"
 	"github.com/pcscf/pcscf/internal/transport"
 )
+
+// hop is one place to send a request.
+type hop struct {
+	flow    transport.Flow
+	pinned  bool // a URI chose the protocol
+	private bool // the caller is withheld from it
+	// Nil for a phone, and within a dialog.
+	target *target
+	health *nexthop.Hop
+}
+
+// hopsTo returns the ways to the targets, the healthy first. The others come
+// last, not never: a belief about health is no reason to give up on an emergency call.
+func (n *node) hopsTo(targets ...*target) []hop {
+	var healthy, others []hop
+	for _, t := range targets {
+		for _, next := range n.resolver.Hops(t.Target) {
+			h, ok := n.hopTo(next.Protocol, next.Addr, netip.AddrPort{})
+			switch h.target, h.health = t, next; {
+			case !ok:
+			case next.Healthy():
+				healthy = append(healthy, h)
+			default:
+				others = append(others, h)
+			}
+		}
+	}
+	return append(healthy, others...)
+}
 
 // hopTo returns the way to an address in the core, by the listener at local if there is one.
 func (n *node) hopTo(protocol transport.Protocol, addr, local netip.AddrPort) (hop, bool) {
@@ -30,7 +60,7 @@ func contactOf(req *message.Message, from transport.Flow) string {
 func hopsToPhone(flow transport.Flow, contact string) []hop {
 	uri, _ := message.ParseURI(contact)
 	// A Contact with a foreign address is from behind a NAT, where only the source port leads back.
-	if addr, ok := uri.AddrPort(); ok && identity.PhoneAt(addr.Addr()) == identity.PhoneAt(flow.Remote.Addr()) {
+	if addr, ok := uri.AddrPort(); ok && (!flow.Protected || flow.Listens == 0) && identity.PhoneAt(addr.Addr()) == identity.PhoneAt(flow.Remote.Addr()) {
 		flow.Listens = addr.Port()
 	}
 	return hopsOnFlow(flow, strings.EqualFold(uri.Params.Get("transport"), "tcp"))
@@ -40,22 +70,29 @@ func hopsToPhone(flow transport.Flow, contact string) []hop {
 // for one large request only, or have sent from a port that it then closed.
 func hopsOnFlow(flow transport.Flow, onlyTCP bool) []hop {
 	hops := []hop{{flow: flow, pinned: onlyTCP && flow.Reliable()}}
-	if other := flow; flow.Reliable() && !onlyTCP {
+	if other := flow; flow.Protocol == transport.TCP && !onlyTCP {
 		other.Protocol, other.Remote, other.Listens = transport.UDP, flow.Listener(), 0
 		hops = append(hops, hop{flow: other})
-	} else if !flow.Reliable() && flow.Listener() != flow.Remote {
+	} else if !flow.Reliable() && !flow.Protected && flow.Listener() != flow.Remote {
 		other.Listens = 0
 		hops = append(hops, hop{flow: other})
 	}
 	return hops
 }
 
-// onThisNode fits hops that another node may have recorded to this node's listeners.
+// onThisNode fits hops that another node may have recorded to this node's listeners and associations.
 func (n *node) onThisNode(hops []hop) []hop {
 	usable := hops[:0]
 	for _, h := range hops {
-		if here, ok := n.routes.To(h.flow.Side, h.flow.Protocol, h.flow.Remote, h.flow.Local); ok {
+		var ok bool
+		if !h.flow.Protected {
+			var here transport.Flow
+			here, ok = n.routes.To(h.flow.Side, h.flow.Protocol, h.flow.Remote, h.flow.Local)
 			h.flow.Local = here.Local
+		} else if n.ipsec != nil {
+			h.flow, ok = n.ipsec.Current(h.flow)
+		}
+		if ok {
 			usable = append(usable, h)
 		}
 	}

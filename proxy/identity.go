@@ -2,7 +2,7 @@ package proxy
 
 import (
 	"cmp"
-	"net/netip"
+	"slices"
 
 	"github.com/pcscf/pcscf/callbackmap"
 	"github.com/pcscf/pcscf/internal/identity"
@@ -25,19 +25,25 @@ func (n *node) callbackID(s identity.Subscriber, stranger string) callbackmap.ID
 
 // identities lists a subscriber's public identities. There is room for one tel
 // and one SIP URI (RFC 3325 9.1), and a temporary identity takes the latter.
-func (n *node) identities(id callbackmap.ID, s identity.Subscriber, home identity.PLMN) string {
-	list := "<" + id.URI(string(n.config.Node.Domain)) + ">"
+func (set *settings) identities(id callbackmap.ID, s identity.Subscriber, home identity.PLMN) string {
+	list := "<" + id.URI(string(set.config.Node.Domain)) + ">"
 	if id.IsTemporary() || s.IMSI == "" {
 		return list
 	}
-	return list + ", <" + s.IMSI.URI(cmp.Or(home, s.IMSI.Home(n.config.Home.PLMNs))) + ">"
+	return list + ", <" + s.IMSI.URI(cmp.Or(home, s.IMSI.Home(set.config.Home.PLMNs))) + ">"
 }
 
 // pathEntry returns the URI by which the core knows this node. It is the same
 // on every flow, for a phone compares it with the sender of a later 380.
 func (n *node) pathEntry() string {
-	if flow, ok := n.routes.To(transport.Core, transport.Unpinned, n.ecscfs[0].Addr, netip.AddrPort{}); ok {
-		return "<sip:" + flow.Local.String() + ";lr>"
+	settings := n.current.Load()
+	if hops := n.hopsTo(slices.Concat(settings.ecscfs, settings.icscfs)...); len(hops) > 0 {
+		return "<sip:" + n.routes.Advertised(hops[0].flow).String() + ";lr>"
 	}
-	return "<sip:" + string(n.config.Node.Domain) + ";lr>"
+	for _, e := range n.routes.Endpoints {
+		if own := n.routes.Advertised(transport.Flow{Side: e.Side, Local: e.Addr}); e.Side == transport.Core && !own.Addr().IsUnspecified() {
+			return "<sip:" + own.String() + ";lr>"
+		}
+	}
+	return "<sip:" + string(settings.config.Node.Domain) + ";lr>"
 }

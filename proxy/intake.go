@@ -3,6 +3,7 @@ package proxy
 import (
 	"errors"
 	"hash/maphash"
+	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 
@@ -14,10 +15,11 @@ import (
 type intake struct {
 	*node
 	received [2]prometheus.Counter // by side
+	unwanted chan unwanted
 }
 
 func (n *node) newIntake() *intake {
-	in := &intake{node: n}
+	in := &intake{node: n, unwanted: make(chan unwanted, maxUnwanted)}
 	for side := range in.received {
 		in.received[side] = n.metrics.Messages.WithLabelValues(transport.Side(side).String())
 	}
@@ -33,10 +35,26 @@ func (in *intake) Receive(from transport.Flow, m *message.Message, err error) {
 		in.countRefusal(from, garbage, err.Error())
 		return
 	}
+	if in.trace != nil {
+		in.trace.Export(time.Now(), from.Protocol, from.Remote, from.Local, m.Bytes())
+	}
+	from, ok := in.protectedFlow(from)
+	if !ok {
+		in.countRefusal(from, unprotected, "no security association has these ports")
+		return
+	}
 	select {
 	case in.shardOf(m.CallID).inbox <- arrival{m, from, malformed}:
 	case <-in.stop:
 	}
+}
+
+// protectedFlow checks a flow that ends on a protected port, and returns the one of its association.
+func (n *node) protectedFlow(f transport.Flow) (transport.Flow, bool) {
+	if !f.Protected {
+		return f, true
+	}
+	return n.ipsec.Inbound(f)
 }
 
 // Fault implements transport.Handler.
@@ -59,9 +77,11 @@ const (
 	stray         refusal = "stray"
 	tooManyHops   refusal = "too_many_hops"
 	notEmergency  refusal = "not_emergency"
+	unregistered  refusal = "unregistered"
+	unprotected   refusal = "unprotected"
 	untrusted     refusal = "untrusted"
 	outsideDialog refusal = "outside_dialog"
-	overload      refusal = "overload"
+	overloaded    refusal = "overload"
 )
 
 func (n *node) countRefusal(from transport.Flow, reason refusal, cause string) {

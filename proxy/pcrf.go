@@ -1,20 +1,17 @@
 package proxy
 
 import (
-	"context"
 	"errors"
-	"fmt"
-	"net"
-	"net/netip"
 
+	"github.com/pcscf/pcscf/internal/config"
 	"github.com/pcscf/pcscf/internal/diameter"
+	"github.com/pcscf/pcscf/internal/emergency"
 	"github.com/pcscf/pcscf/internal/identity"
-	"github.com/pcscf/pcscf/internal/transaction"
 	"github.com/pcscf/pcscf/rx"
 )
 
-func (n *node) connectPCRF(dial func(context.Context, string) (net.Conn, error)) (*rx.Client, error) {
-	c := &n.config.Rx
+func (n *node) connectPCRF() (*rx.Client, error) {
+	c := &n.boot.Rx
 	if len(c.Peers) == 0 {
 		return nil, nil
 	}
@@ -22,18 +19,10 @@ func (n *node) connectPCRF(dial func(context.Context, string) (net.Conn, error))
 	for i, peer := range c.Peers {
 		peers[i] = peer.String()
 	}
-	var local []netip.Addr
-	for _, addr := range c.SCTPAddresses {
-		local = append(local, addr.Addr)
-	}
-	tls, err := c.TLS.Load()
-	if err != nil {
-		return nil, fmt.Errorf("rx.tls: %w", err)
-	}
 	return rx.NewClient(rx.Config{
-		TLS: tls, SCTPAddresses: local, NCILowBits: c.NCIBits == "low",
+		TLS: n.rxTLS(), SCTPAddresses: config.Addrs(c.SCTPAddresses), NCILowBits: c.NCIBits == "low",
 		OriginHost: string(c.OriginHost), OriginRealm: string(c.OriginRealm), DestinationRealm: string(c.DestinationRealm),
-		Peers: peers, Timeout: c.Timeout, Watchdog: c.Watchdog, Logger: n.log.Logger, Dial: dial,
+		Peers: peers, Timeout: c.Timeout, Watchdog: c.Watchdog, Logger: n.log.Logger, Dial: n.dialPCRF,
 		Observe: func(x rx.Exchange) {
 			n.metrics.RxRequests.WithLabelValues(x.Command, rxResult(x.Err)).Inc()
 			if x.Command == "AAR" {
@@ -56,6 +45,8 @@ func rxResult(err error) string {
 		return "timeout"
 	case errors.Is(err, rx.ErrNoPeer):
 		return "no_peer"
+	case errors.Is(err, rx.ErrBusy):
+		return "busy"
 	}
 	return "failed"
 }
@@ -65,6 +56,7 @@ type session struct {
 	rx       *rx.Session
 	accepted bool                // by a PCRF, in time
 	holder   identity.Subscriber // as that PCRF said
+	plmn     identity.PLMN
 }
 
 func (s *session) close() {
@@ -73,15 +65,29 @@ func (s *session) close() {
 	}
 }
 
+// take returns the session for another to close.
+func (s *session) take() (taken *rx.Session) {
+	taken, s.rx = s.rx, nil
+	return taken
+}
+
+// askPCRF opens the call's session, an emergency one unless service is empty.
+func (c *call) askPCRF(service emergency.Service, then func(identity.Subscriber)) {
+	s := c.shard
+	s.askPCRF(c.first, &c.session, rx.Request{Address: c.flow.Remote.Addr(), Service: string(service), Locate: service != "" && s.config.Rx.Location, OnEvent: c.hear}, then)
+}
+
 // askPCRF opens a session and stores it in *into. then gets whoever holds the
 // address, or nobody if that cannot be learnt: no failure here stops a request.
-func (s *shard) askPCRF(server *transaction.Server, into *session, request rx.Request, then func(identity.Subscriber)) {
+func (s *shard) askPCRF(r *relay, into *session, request rx.Request, then func(identity.Subscriber)) {
 	if s.pcrf == nil {
 		then(identity.Subscriber{})
 		return
 	}
-	callID := server.Request.CallID
-	request.Priority = s.config.Rx.Priority
+	callID := r.server.Request.CallID
+	if request.Service != "" {
+		request.Priority = s.config.Rx.Priority
+	}
 	request.OnAnswer = func(a rx.Answer) {
 		if a.Discarded > 0 {
 			s.metrics.RxDiscarded.Add(float64(a.Discarded))
@@ -90,12 +96,14 @@ func (s *shard) askPCRF(server *transaction.Server, into *session, request rx.Re
 		if a.Err != nil {
 			s.log.Warn("the PCRF gave no identity", "call_id", logText(callID), "cause", a.Err)
 		}
-		if errors.Is(a.Err, rx.ErrNoPeer) {
+		if errors.Is(a.Err, rx.ErrNoPeer) || errors.Is(a.Err, rx.ErrBusy) {
 			s.metrics.RxRequests.WithLabelValues("AAR", rxResult(a.Err)).Inc()
 		}
-		s.resume(server, func() {
-			into.accepted, into.holder = a.Err == nil, a.Subscriber
-			then(a.Subscriber)
+		s.post(func() {
+			s.step(r, func() {
+				into.accepted, into.holder, into.plmn = a.Err == nil, a.Subscriber, identity.PLMN(a.PLMN)
+				then(a.Subscriber)
+			})
 		})
 	}
 	s.writer.Flush() // the 100 goes first

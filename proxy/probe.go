@@ -1,52 +1,48 @@
 package proxy
 
 import (
+	"cmp"
+	"context"
 	"crypto/rand"
-	"net/netip"
+	"log/slog"
+	"slices"
 	"time"
 
 	"github.com/pcscf/pcscf/internal/message"
-	"github.com/pcscf/pcscf/internal/nexthop"
 	"github.com/pcscf/pcscf/internal/timer"
 	"github.com/pcscf/pcscf/internal/transaction"
 )
 
-// probeECSCFs sends OPTIONS at a fixed rate, healthy or not, so that a recovery is seen as soon as a failure.
-func (n *node) probeECSCFs() {
-	tick := time.NewTicker(n.config.Core.ProbeInterval)
-	defer tick.Stop()
+// probeNextHops sends OPTIONS at a fixed rate, healthy or not, so that a recovery is seen as soon as a failure.
+func (n *node) probeNextHops() {
 	for {
-		for _, ecscf := range n.ecscfs {
+		settings := n.current.Load()
+		for _, h := range n.hopsTo(slices.Concat(settings.ecscfs, settings.icscfs)...) {
 			callID := rand.Text()
 			s := n.shardOf(callID)
-			s.post(func() { s.probe(ecscf, callID) })
+			s.post(func() { s.probe(h, callID) })
 		}
 		select {
-		case <-tick.C:
+		case <-time.After(settings.config.Core.ProbeInterval):
 		case <-n.stop:
 			return
 		}
 	}
 }
 
-// probe is one OPTIONS to an E-CSCF.
+// probe is one OPTIONS to a next hop.
 type probe struct {
 	shard  *shard
-	ecscf  *nexthop.Hop
+	hop    hop
 	client *transaction.Client
 	timer  timer.Timer
 	judged bool
 }
 
-func (s *shard) probe(ecscf *nexthop.Hop, callID string) {
-	p := &probe{shard: s, ecscf: ecscf}
-	to, ok := s.hopTo(ecscf.Protocol, ecscf.Addr, netip.AddrPort{})
-	if !ok {
-		p.judge(false)
-		return
-	}
+func (s *shard) probe(to hop, callID string) {
+	p, uri := &probe{shard: s, hop: to}, to.target.URI
 	from := "<sip:" + string(s.config.Node.Domain) + ">;tag=" + s.transactions.NewTag()
-	p.client = s.transactions.NewClient(message.NewRequest(message.OPTIONS, ecscf.URI, from, "<"+ecscf.URI+">", callID, 1), to.flow, p)
+	p.client = s.transactions.NewClient(message.NewRequest(message.OPTIONS, uri, from, "<"+uri+">", callID, 1), to.flow, p)
 	s.timers.Set(&p.timer, hopPatience, p)
 }
 
@@ -74,14 +70,24 @@ func (p *probe) judge(healthy bool) {
 	p.judged = true
 	p.shard.timers.Stop(&p.timer)
 	if healthy {
-		p.shard.ecscfAnswered(p.ecscf)
-	} else if p.ecscf.FailedProbe() {
-		p.shard.log.Warn("E-CSCF is down", "ecscf", p.ecscf.URI)
+		p.shard.hopAnswered(p.hop)
+	} else if p.hop.health.FailedProbe() {
+		p.shard.logHop(slog.LevelWarn, p.hop, " is down")
 	}
 }
 
-func (n *node) ecscfAnswered(ecscf *nexthop.Hop) {
-	if ecscf.Answered() {
-		n.log.Info("E-CSCF is up", "ecscf", ecscf.URI)
+func (n *node) hopAnswered(h hop) {
+	if h.health.Answered() {
+		n.logHop(slog.LevelInfo, h, " is up")
 	}
+}
+
+func (n *node) hopIsDown(h hop) {
+	if h.health != nil && h.health.FailedCall() {
+		n.logHop(slog.LevelWarn, h, " is down")
+	}
+}
+
+func (n *node) logHop(level slog.Level, h hop, state string) {
+	n.log.Log(context.Background(), level, cmp.Or(h.target.role, "a next hop")+state, "uri", h.target.URI, "address", h.flow.Remote)
 }

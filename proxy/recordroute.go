@@ -19,12 +19,18 @@ import (
 // peer is the core's end of a dialog, as a phone must address it.
 type peer struct {
 	tag    string
-	routes string // the route set beyond this node, from routeSetOf
+	routes []string // the route set beyond this node
 	target routetoken.Target
+	hop    hop // by which the dialog began
+}
+
+// peerOf reads the message with which the core forms a dialog.
+func peerOf(m *message.Message, tag string, routes []string, by hop) peer {
+	return peer{tag, routes, targetOf(m), by}
 }
 
 func createsDialogs(method message.Method) bool {
-	return method == message.INVITE || method == "SUBSCRIBE" || method == "REFER"
+	return method == message.INVITE || method == message.SUBSCRIBE || method == message.REFER
 }
 
 func formsDialog(res *message.Message) bool {
@@ -62,20 +68,30 @@ func targetOf(m *message.Message) routetoken.Target {
 }
 
 func (s *shard) tokenToPhone(callID string, phone hop) string {
-	return s.signer.Sign(routetoken.Token{Flow: phone.flow, Pinned: phone.pinned}, callID)
+	return s.signer.Sign(routetoken.Token{Flow: phone.flow, Pinned: phone.pinned, Private: phone.private}, callID)
 }
 
-func (s *shard) tokenToCore(callID string, phone identity.Phone, p peer, core hop) string {
-	return s.signer.Sign(routetoken.Token{Flow: core.flow, Pinned: core.pinned, Target: p.target}, callID, phone.String(), p.tag, p.routes)
+func (s *shard) tokenToCore(callID string, phone transport.Flow, p peer) string {
+	token := routetoken.Token{Flow: p.hop.flow, Pinned: p.hop.pinned, Private: p.hop.private, Target: p.target}
+	return s.signer.Sign(token, callID, holderOf(phone), p.tag, routeSetOf(slices.Values(p.routes)))
+}
+
+// holderOf names who may use a phone's token. A dialog that began protected goes on so, or not at all.
+func holderOf(f transport.Flow) string {
+	phone := identity.PhoneAt(f.Remote.Addr()).String()
+	if secure(f) {
+		phone += " secure"
+	}
+	return phone
 }
 
 // entryFor returns the Record-Route entry by which the far end of a hop reaches this node.
 func (n *node) entryFor(h hop, token string) string {
 	params := ";lr>"
 	if h.flow.Reliable() && n.routes.Listens(h.flow) {
-		params = ";transport=tcp;lr>"
+		params = ";transport=" + h.flow.Protocol.String() + params
 	}
-	return "<sip:" + token + "@" + h.flow.Local.String() + params
+	return "<sip:" + token + "@" + n.routes.Advertised(h.flow).String() + params
 }
 
 // recordRouteToCaller swaps the core's token for the caller's in a response, and returns the peer.
@@ -87,8 +103,8 @@ func (s *shard) recordRouteToCaller(res *message.Message, coreToken string, call
 	}
 	beyond := slices.Clone(entries[:own])
 	slices.Reverse(beyond)
-	p := peer{tag: res.ToTag, routes: routeSetOf(slices.Values(beyond)), target: targetOf(res)}
-	entries[own] = s.entryFor(hop{flow: caller}, s.tokenToCore(res.CallID, identity.PhoneAt(caller.Remote.Addr()), p, from))
+	p := peerOf(res, res.ToTag, beyond, from)
+	entries[own] = s.entryFor(hop{flow: caller}, s.tokenToCore(res.CallID, caller, p))
 	res.Set(message.RecordRoute, entries...)
 	return p
 }
@@ -114,5 +130,5 @@ func (s *shard) openRoute(req *message.Message, from transport.Flow) (routetoken
 	if from.Side == transport.Core {
 		return s.signer.Open(own.User, req.CallID)
 	}
-	return s.signer.Open(own.User, req.CallID, identity.PhoneAt(from.Remote.Addr()).String(), req.ToTag, routeSetOf(req.Values(message.Route)))
+	return s.signer.Open(own.User, req.CallID, holderOf(from), req.ToTag, routeSetOf(req.Values(message.Route)))
 }

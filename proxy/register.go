@@ -2,106 +2,237 @@ package proxy
 
 import (
 	"cmp"
+	"errors"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/pcscf/pcscf/internal/emergency"
 	"github.com/pcscf/pcscf/internal/identity"
+	"github.com/pcscf/pcscf/internal/ipsec"
 	"github.com/pcscf/pcscf/internal/message"
-	"github.com/pcscf/pcscf/internal/store"
-	"github.com/pcscf/pcscf/internal/transaction"
+	"github.com/pcscf/pcscf/internal/overload"
+	"github.com/pcscf/pcscf/internal/registry"
 	"github.com/pcscf/pcscf/internal/transport"
 	"github.com/pcscf/pcscf/rx"
 )
 
-// register answers an inbound roamer's emergency REGISTER here: there is no
-// link to its home network (Q.3647 9.1 steps 7 to 10).
-func (s *shard) register(req *message.Message, from transport.Flow, r emergency.Register) {
-	server := s.admit(req, from)
-	if server == nil {
+// How long the I-CSCFs together may stay silent. An emergency registration must
+// leave time for its fall-back within the phone's 10 s.
+const (
+	registerBudget          = 16 * time.Second
+	emergencyRegisterBudget = 4 * time.Second
+	longestRegistration     = 30 * 24 * time.Hour
+)
+
+// registration is a REGISTER. A home subscriber's goes to the I-CSCF
+// (TS 24.229 5.2.2); roamer.go answers the emergency ones that cannot.
+type registration struct {
+	shard *shard
+	relay *relay
+	flow  transport.Flow
+
+	sos     *emergency.Register // nil for a normal one
+	session session             // of an emergency one
+	binding registry.Binding    // as a 200 would leave it
+	expires string              // as asked for
+	agreement
+	outcome string // if the final status does not tell; roamerOutcome if it is no home registration
+}
+
+func (s *shard) register(req *message.Message, from transport.Flow) {
+	r, class := &registration{shard: s, flow: from}, overload.Register
+	switch sos, isEmergency := emergency.ReadRegister(req); {
+	case isEmergency:
+		r.sos, class = &sos, overload.EmergencyRegister
+	case !s.servesHome() || s.config.Access.EmergencyRanges.Contains(from.Remote.Addr()): // TS 23.167 H.1
+		s.refuseOrdinary(req, from)
+		return
+	case req.Flaw != "":
+		s.refuse(req, from, message.BadRequest, malformed, req.Flaw)
 		return
 	}
-	phone := identity.PhoneAt(from.Remote.Addr())
-	b := new(binding)
-	request := rx.Request{Address: from.Remote.Addr(), Service: string(emergency.SOS), OnEvent: func(e rx.Event) {
-		if e.Kind == rx.Aborted {
-			s.post(func() { s.addressReleased(phone, b.session.holder) })
+	if r.relay = s.admit(req, from, class, r); r.relay == nil {
+		return
+	}
+	if r.sos == nil {
+		r.forward()
+		return
+	}
+	s.askPCRF(r.relay, &r.session, s.watchRequest(r.phone(), from, emergency.SOS), r.choose)
+}
+
+func (r *registration) phone() identity.Phone { return identity.PhoneAt(r.flow.Remote.Addr()) }
+
+// choose decides who answers an emergency REGISTER.
+func (r *registration) choose(network identity.Subscriber) {
+	s := r.shard
+	s.deregisterOthers(r.phone(), network)
+	_, diverted := s.diverted.Local(r.phone().String())
+	if s.servesHome() && s.config.HomePolicy().Owns(network, r.sos.Identity, s.networkID) && (!diverted || r.sos.SecAgree || r.sos.Authorization) {
+		r.forward()
+		return
+	}
+	r.relay.answer(r.asRoamer())
+}
+
+func (r *registration) forward() {
+	s, req := r.shard, r.relay.server.Request
+	if refusal := cmp.Or(r.read(req), r.negotiate(req)); refusal != nil {
+		if r.outcome = "refused"; r.sos != nil && !r.flow.Protected {
+			refusal = r.asRoamer() // what it cannot agree with this node must not strand it
 		}
-	}}
-	s.askPCRF(server, &b.session, request, func(network identity.Subscriber) {
-		if old, ok := s.registrations.Local(phone.String()); ok && old.Value.Subscriber.Differs(network) {
-			s.deregister(phone)
+		r.relay.answer(refusal)
+		return
+	}
+	s.bindingsOf(r.relay, r.phone(), func(all registry.Bindings, _ error) {
+		r.markIntegrity(req, all.Find(r.binding.Locator()))
+		s.screen(req, r.flow)
+		req.Remove(message.Route)
+		if !req.Lists(message.Require, "path") {
+			req.Add(message.Require, "path")
 		}
-		outcome := s.config.Policy().Decide(r, network)
-		s.metrics.Registrations.WithLabelValues(string(outcome)).Inc()
-		s.log.Info("emergency registration", "call_id", logText(req.CallID), "outcome", string(outcome), "imsi", network.IMSI)
-		if outcome != emergency.Registered {
-			b.session.close()
-			server.Respond(s.refuseRegister(server, outcome))
-			return
+		req.Add(message.PVisitedNetworkID, s.networkID)
+		s.addChargingVector(req)
+		budget := registerBudget
+		if r.sos != nil {
+			budget = emergencyRegisterBudget
 		}
-		server.Respond(s.acceptRegister(server, phone, r, network, b))
+		r.relay.forward(s.hopsTo(s.icscfs...), s.timers.Now()+budget)
 	})
 }
 
-func (s *shard) refuseRegister(server *transaction.Server, outcome emergency.RegisterOutcome) *message.Message {
-	if outcome == emergency.Redirected {
-		return alternativeService(server, s.path, "", "emergency registration is not possible here", emergency.NoAction)
+// read takes from the request what a binding needs, or returns its refusal.
+func (r *registration) read(req *message.Message) *message.Message {
+	contact := req.First(message.Contact)
+	if r.sos != nil {
+		contact = r.sos.Contact
 	}
-	res, reason := server.Reply(message.Forbidden), "emergency registration is not possible here"
-	switch outcome {
-	case emergency.UseGIBA:
-		res, reason = server.Reply(message.BadExtension), "security agreement is not available to roamers"
-		res.Add(message.Unsupported, "sec-agree")
-	case emergency.Mismatch:
-		reason = "the identity is not that of this connection"
+	address, aor := message.ParseAddress(contact), message.ParseAddress(req.Get(message.To)).URI
+	r.binding = registry.Binding{AOR: strings.Clone(aor), Contact: strings.Clone(address.URI), Emergency: r.sos != nil, Flow: r.flow}
+	r.expires = cmp.Or(address.Params.Get("expires"), req.Get(message.Expires))
+	if !registry.Storable(aor) || contact != "" && contact != "*" && !registry.Storable(address.URI) {
+		return r.relay.server.Reply(message.BadRequest).Because("bad To or Contact")
 	}
-	res.Add(message.PAssertedIdentity, s.path)
-	if s.config.Emergency.Anonymous {
-		res.SetBody(emergency.ContentType, emergency.AlternativeService(reason, emergency.AnonymousEmergencyCall))
-	}
-	return res
+	return nil
 }
 
-func (s *shard) acceptRegister(server *transaction.Server, phone identity.Phone, r emergency.Register,
-	network identity.Subscriber, b *binding,
-) *message.Message {
-	res := server.Reply(message.OK)
-	expiry := r.Expiry(s.config.Emergency.RegistrationExpiry).Truncate(time.Second)
+func (r *registration) outbound(req *message.Message, to hop) {
+	req.Add(message.Route, to.target.route)
+	req.Add(message.Path, r.pathBy(to))
+}
+
+func (r *registration) pathBy(h hop) string { return r.shard.entryFor(h, r.binding.Locator().String()) }
+
+func (r *registration) inbound(res *message.Message, from hop) {
+	if !res.Status.Success() || r.binding.Contact == "" { // without a Contact it only asks
+		return
+	}
+	b, expiry := r.binding, r.granted(res)
 	if expiry == 0 {
-		b.session.close()
-		s.deregister(phone)
-		return res
+		r.outcome = "deregistered"
+		r.shard.unbind(r.phone(), ipsec.Grace, b.Is)
+		return
 	}
-	registration := emergency.Registration{
-		Subscriber: network,
-		Home:       cmp.Or(network.IMSI.HomeByDomain(r.Identity.Host), network.IMSI.Home(s.config.Home.PLMNs)),
-		ID:         s.callbackID(network, ""),
-		Path:       s.path,
+	b.Learn(res)
+	b.Expires, b.Registrar, b.Path = time.Now().Add(expiry+time.Second-1).Unix(), from.target.URI, r.pathBy(from)
+	if !res.Has(message.Path) { // the phone needs it to believe a 380
+		res.Add(message.Path, b.Path)
 	}
-	now := time.Now()
-	s.registrations.Put(phone.String(), store.Record[emergency.Registration]{Value: registration, Since: now, Expires: now.Add(expiry)})
-	s.bindings.hold(phone, b, expiry, s.config.Limits.Records)
-
-	seconds := strconv.Itoa(int(expiry.Seconds()))
-	res.Add(message.Contact, message.Without(r.Contact, "expires")+";expires="+seconds)
-	res.Add(message.Expires, seconds)
-	res.Add(message.Path, s.path)
-	res.Add(message.PAssociatedURI, s.identities(registration.ID, network, registration.Home))
-	return res
+	r.outcome = "registered"
+	r.establish(expiry)
+	r.bind(b, expiry)
 }
 
-// addressReleased ends the registration of an address that its holder has lost.
-// The news can be late, so it spares a registration of the next holder.
-func (n *node) addressReleased(phone identity.Phone, holder identity.Subscriber) {
-	if current, ok := n.registrations.Local(phone.String()); !ok || !current.Value.Subscriber.Differs(holder) {
-		n.deregister(phone)
+// granted returns the expiry that a 200 gives the contact (RFC 3261 10.2.4).
+func (r *registration) granted(res *message.Message) time.Duration {
+	text := cmp.Or(res.Get(message.Expires), r.expires)
+	for value := range res.Values(message.Contact) {
+		if address := message.ParseAddress(value); registry.SameContact(address.URI, r.binding.Contact) {
+			text = cmp.Or(address.Params.Get("expires"), text)
+		}
+	}
+	seconds, err := strconv.ParseUint(text, 10, 32)
+	switch {
+	case r.binding.Contact == "*" || r.expires == "0":
+		return 0
+	case err != nil:
+		return time.Hour
+	}
+	return min(time.Duration(seconds)*time.Second, longestRegistration)
+}
+
+func (r *registration) bind(b registry.Binding, expiry time.Duration) {
+	s, locator := r.shard, b.Locator()
+	b.Subscriber = r.session.holder
+	s.registry.Change(locator.Phone, func(all registry.Bindings) registry.Bindings {
+		if old := all.Find(locator); old != nil {
+			b.Subscription, b.Subscriber = old.Subscription, cmp.Or(b.Subscriber, old.Subscriber)
+		}
+		return all.With(b)
+	})
+	isNew, hasSession := s.watches.keep(locator, expiry, s.boot.Limits.Records)
+	switch {
+	case b.Emergency:
+		s.watches.attach(locator, r.session.take())
+		return
+	case !hasSession && s.pcrf != nil:
+		// Only now, so that a flood of unfinished registrations costs the PCRF nothing.
+		request := s.watchRequest(locator.Phone, b.Flow, "")
+		request.OnAnswer = func(a rx.Answer) {
+			if a.Subscriber.Known() {
+				s.changeBinding(locator, func(b *registry.Binding) { b.Subscriber = a.Subscriber })
+			}
+		}
+		s.watches.attach(locator, s.pcrf.Open(request))
+	}
+	if isNew || b.Subscription == "" {
+		s.resubscribe(locator)
 	}
 }
 
-// deregister ends the registration at an address, on every node.
-func (n *node) deregister(phone identity.Phone) {
-	now := time.Now()
-	n.registrations.Delete(phone.String(), store.Record[emergency.Registration]{Since: now, Expires: now.Add(n.config.Emergency.RegistrationExpiry)})
-	n.bindings.release(phone, nil)
+// watchRequest returns the Rx request of a registration, whose abort ends every registration at the address.
+func (n *node) watchRequest(phone identity.Phone, flow transport.Flow, service emergency.Service) rx.Request {
+	return rx.Request{Address: flow.Remote.Addr(), Service: string(service), Deferrable: true, OnEvent: func(e rx.Event) {
+		if e.Kind == rx.Aborted {
+			n.addressReleased(phone, e.Subscriber)
+			n.unbind(phone, 0, func(b *registry.Binding) bool { return !b.Subscriber.Differs(e.Subscriber) })
+		}
+	}}
+}
+
+func (r *registration) failsOver(status message.Status) bool {
+	return status/100 == 3 || status == message.RequestTimeout || status == message.TemporarilyUnavailable || status == message.ServiceUnavailable ||
+		status/100 == 5 && r.sos != nil
+}
+
+func (r *registration) hopFailed(h hop, err error) {
+	r.shard.log.Warn("an I-CSCF did not take a REGISTER", "icscf", h.target.URI, "cause", failureOf(err))
+	if errors.Is(err, errUnreachable) {
+		r.shard.hopIsDown(h)
+	}
+}
+
+func (r *registration) exhausted(error) *message.Message {
+	if r.outcome = "unreachable"; r.sos != nil {
+		return r.asRoamer()
+	}
+	return r.relay.server.Reply(message.ServerTimeout)
+}
+
+func (r *registration) ended(status message.Status) {
+	r.session.close()
+	r.abandonAssociation(status)
+	if r.outcome == roamerOutcome {
+		return
+	}
+	kind, outcome := "normal", outcomeOf(status)
+	if status == message.Unauthorized {
+		outcome = "challenged"
+	}
+	if r.sos != nil {
+		kind = "emergency"
+		r.shard.log.Info("emergency registration", "outcome", cmp.Or(r.outcome, outcome), "imsi", r.session.holder.IMSI)
+	}
+	r.shard.metrics.HomeRegistrations.WithLabelValues(kind, cmp.Or(r.outcome, outcome)).Inc()
 }

@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/pcscf/pcscf/internal/message"
-	"github.com/pcscf/pcscf/internal/nexthop"
+	"github.com/pcscf/pcscf/internal/overload"
 	"github.com/pcscf/pcscf/internal/timer"
 	"github.com/pcscf/pcscf/internal/transaction"
 	"github.com/pcscf/pcscf/internal/transport"
@@ -15,13 +15,24 @@ import (
 // hopPatience is how long a hop may stay silent before the next is tried.
 const hopPatience = 2 * time.Second
 
-var errSilence = errors.New("no response")
+// Why a hop is passed over, beside a transaction's timeout; and why all are.
+var (
+	errSilence     = errors.New("no response")
+	errUnreachable = transaction.ErrTransport
+	errStopping    = errors.New("the node is stopping")
+)
 
-// hop is one place to send a request.
-type hop struct {
-	flow   transport.Flow
-	pinned bool         // a URI chose the protocol
-	ecscf  *nexthop.Hop // nil for a phone or a dialog's peer
+// failureOf names the cause that procedure.hopFailed is given.
+func failureOf(err error) string {
+	switch {
+	case errors.Is(err, errUnreachable):
+		return "unreachable"
+	case errors.Is(err, errSilence):
+		return "silent"
+	case err != nil:
+		return "timeout"
+	}
+	return "refused"
 }
 
 // procedure is the part of forwarding that differs between kinds of request.
@@ -40,23 +51,44 @@ type procedure interface {
 	ended(message.Status)
 }
 
+// finisher is a procedure whose final response may have to wait.
+type finisher interface {
+	// preview sees each response before it is screened.
+	preview(res *message.Message)
+	// finish calls send once, now or later, with the final response or one in its place.
+	finish(res *message.Message, send func(*message.Message))
+}
+
+// answeredHere is the procedure of a request that is not forwarded, and the base of those with little to add.
+type answeredHere struct{}
+
+func (answeredHere) outbound(*message.Message, hop)   {}
+func (answeredHere) inbound(*message.Message, hop)    {}
+func (answeredHere) failsOver(message.Status) bool    { return false }
+func (answeredHere) hopFailed(hop, error)             {}
+func (answeredHere) exhausted(error) *message.Message { return nil }
+func (answeredHere) ended(message.Status)             {}
+
 // relay is the response context of RFC 3261 16.7. It tries hops in turn. A
 // silent hop stays in the race, and the first to show life has the request.
 type relay struct {
 	shard     *shard
 	server    *transaction.Server
 	procedure procedure
+	class     overload.Class
 
 	// Dropped at the final response.
 	request  *message.Message
 	hops     []hop // not tried yet
 	branches []*branch
+	// more, if set, finds further hops when those have failed, or have had their time.
+	more func(then func([]hop))
 
 	// deadline, if not zero, is when to give up on hops that are all silent.
-	deadline  time.Duration
-	silence   timer.Timer
-	vias      []string // the request's, if a phone is to answer it
-	cancelled bool
+	deadline                       time.Duration
+	silence                        timer.Timer
+	vias                           []string // the request's, if a phone is to answer it
+	cancelled, searching, finished bool
 }
 
 // branch is one attempt at a hop.
@@ -67,37 +99,67 @@ type branch struct {
 	overTCP, retried, alive, over bool
 }
 
-// forward sends the server's request on. It has been screened already.
-func (s *shard) forward(server *transaction.Server, p procedure, hops []hop, deadline time.Duration) {
-	r := &relay{shard: s, server: server, procedure: p, request: server.Request, hops: hops, deadline: deadline}
+// forward sends the request on. It has been screened already.
+func (r *relay) forward(hops []hop, deadline time.Duration) {
+	r.request, r.hops, r.deadline = r.server.Request, hops, deadline
 	r.request.SpendHop()
-	server.OnCancel = r.cancel
-	r.tryNext(transaction.ErrTransport)
+	r.tryNext(errUnreachable)
+}
+
+// answer ends the request with a response of this node's own.
+func (r *relay) answer(res *message.Message) { r.finish(res, nil) }
+
+func (r *relay) refuse(status message.Status, cause string) {
+	r.answer(r.server.Reply(status).Because(cause))
 }
 
 // tryNext moves on after the latest hop failed with cause.
 func (r *relay) tryNext(cause error) {
-	if len(r.hops) == 0 {
+	timers := &r.shard.timers
+	left := r.deadline - timers.Now()
+	switch {
+	case r.searching:
+		return
+	case r.more != nil && (len(r.hops) == 0 || len(r.branches) > 0 && left <= 2*hopPatience):
+		r.search(cause)
+		return
+	case len(r.hops) == 0:
 		r.finish(r.procedure.exhausted(cause), nil)
 		return
+	case r.deadline != 0 && left <= hopPatience: // there is time for one more
+		if i := slices.IndexFunc(r.hops, func(h hop) bool { return h.target != nil && h.target.lastResort }); i > 0 && len(r.branches) > 0 && errors.Is(cause, errSilence) {
+			r.hops[0], r.hops[i] = r.hops[i], r.hops[0]
+		}
 	}
 	b := &branch{relay: r, hop: r.hops[0]}
 	r.hops, r.branches = r.hops[1:], append(r.branches, b)
 	if b.hop.flow.Side == transport.Access && r.vias == nil {
 		r.vias = slices.Collect(r.request.Values(message.Via))
 	}
-	timers := &r.shard.timers
-	switch left := r.deadline - timers.Now(); {
+	switch {
 	case r.deadline == 0 && len(r.hops) == 0:
 		timers.Stop(&r.silence) // the transaction's own timer decides
 	case r.deadline == 0:
 		timers.Set(&r.silence, hopPatience, r)
-	case len(r.hops) == 0:
+	case len(r.hops) == 0 && r.more == nil:
 		timers.Set(&r.silence, left, r)
 	default:
 		timers.Set(&r.silence, min(hopPatience, left), r)
 	}
 	b.send()
+}
+
+func (r *relay) search(cause error) {
+	more := r.more
+	r.more, r.searching = nil, true
+	r.shard.timers.Stop(&r.silence)
+	more(func(hops []hop) {
+		r.hops, r.searching = append(hops, r.hops...), false
+		if !slices.ContainsFunc(r.branches, func(b *branch) bool { return b.alive && !b.over }) {
+			r.deadline = max(r.deadline, r.shard.timers.Now()+time.Second)
+			r.tryNext(cause)
+		}
+	})
 }
 
 // Fire implements timer.Handler: the latest hop has been silent for too long.
@@ -125,11 +187,11 @@ func (b *branch) send() {
 // Response implements transaction.User.
 func (b *branch) Response(res *message.Message) {
 	r := b.relay
-	if b.hop.ecscf != nil && res.Status < message.ServerInternalError {
-		r.shard.ecscfAnswered(b.hop.ecscf)
+	if b.hop.health != nil && res.Status < message.ServerInternalError {
+		r.shard.hopAnswered(b.hop)
 	}
 	switch {
-	case res.Status.Success() && !r.server.Answered():
+	case res.Status.Success() && !r.finished:
 		r.finish(b.passUp(res), nil)
 	case res.Status.Success() && res.Method == message.INVITE: // forked, repeated or late
 		r.server.Respond(b.passUp(res))
@@ -154,7 +216,7 @@ func (b *branch) Response(res *message.Message) {
 func (b *branch) Failure(err error) {
 	switch {
 	case b.over:
-	case errors.Is(err, transaction.ErrTransport) && b.overTCP && !b.retried && !b.relay.cancelled:
+	case errors.Is(err, errUnreachable) && b.overTCP && !b.retried && !b.relay.cancelled:
 		// The connection had died. Once more: over UDP if only size chose TCP, else on a new one.
 		if b.retried = true; !b.hop.flow.Reliable() {
 			b.relay.shard.metrics.UDPFallbacks.Inc()
@@ -206,6 +268,9 @@ func (b *branch) fail(err error) {
 
 // cancel stops the search. A hop that has shown life gives the final response.
 func (r *relay) cancel(reasons []string) {
+	if r.finished {
+		return
+	}
 	r.cancelled = true
 	for _, b := range r.branches {
 		if b.alive && !b.over {
@@ -225,32 +290,45 @@ func (b *branch) passUp(res *message.Message) *message.Message {
 	case !res.Has(message.Via) && r.request != nil: // some servers build a 487 from the CANCEL
 		res.Set(message.Via, slices.Collect(r.request.Values(message.Via))...)
 	}
-	screen(res, b.hop.flow.Side)
+	if f, ok := r.procedure.(finisher); ok {
+		f.preview(res)
+	}
+	r.shard.screen(res, b.hop.flow)
 	r.procedure.inbound(res, b.hop)
 	return res
 }
 
 // finish sends the final response, and keeps only what a repeated 2xx needs.
 func (r *relay) finish(res *message.Message, cancelReasons []string) {
-	var status message.Status
-	if res == nil {
-		r.server.Abandon()
-	} else {
-		status = res.Status
-		r.server.Respond(res)
-	}
+	r.finished = true
 	r.shard.timers.Stop(&r.silence)
+	if f, ok := r.procedure.(finisher); ok && res != nil {
+		f.finish(res, r.conclude)
+	} else {
+		r.conclude(res)
+	}
 	for _, b := range r.branches {
 		b.abandon(cancelReasons)
 	}
-	r.request, r.hops, r.branches = nil, nil, nil
-	r.procedure.ended(status)
+	r.request, r.hops, r.branches, r.more = nil, nil, nil, nil
+}
+
+func (r *relay) conclude(res *message.Message) {
+	if res == nil {
+		r.server.Abandon()
+		r.procedure.ended(0)
+		return
+	}
+	r.server.Respond(res)
+	r.procedure.ended(res.Status)
 }
 
 // unanswerable returns what a plain proxy says when its request got nowhere.
 func unanswerable(server *transaction.Server, err error, unreachable message.Status) *message.Message {
 	switch {
-	case errors.Is(err, transaction.ErrTransport):
+	case errors.Is(err, errStopping):
+		return server.Reply(message.ServiceUnavailable).Because(errStopping.Error())
+	case err == nil || errors.Is(err, errUnreachable):
 		return server.Reply(unreachable).Because("next hop unreachable")
 	case server.Request.Method == message.INVITE:
 		return server.Reply(message.RequestTimeout)

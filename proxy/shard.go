@@ -20,6 +20,7 @@ const (
 	timerGrain = 10 * time.Millisecond
 	// Messages handled before timers and the writer get their turn.
 	turnSize = 64
+	maxWait  = 50 * time.Millisecond
 )
 
 // shard is one goroutine and the calls that it owns. It never waits: the
@@ -37,16 +38,18 @@ type shard struct {
 	transactionCount, unansweredCount, callCount atomic.Int64
 
 	// The shard's goroutine owns the rest.
+	*settings
+	sender
 	timers       timer.Queue
 	transactions *transaction.Layer
-	writer       transport.Writer
 	signer       *routetoken.Signer
 	calls        map[*call]struct{}
 	dialogs      map[dialogID]*dialog
 	held         map[string][]func() // by Call-ID; see inOrder
 	deferred     []func()            // see afterSending
 	lookups      int                 // reads from Redis under way
-	serving      *transaction.Server // gets a 500 if its handler panics
+	takeovers    int
+	serving      *relay // gets a 500 if its handler panics
 }
 
 type arrival struct {
@@ -58,10 +61,10 @@ type arrival struct {
 func newShard(n *node) *shard {
 	s := &shard{
 		node: n, inbox: make(chan arrival, inboxSize), wake: make(chan struct{}, 1),
-		writer: n.network.NewWriter(), signer: routetoken.NewSigner(n.keys),
+		settings: n.current.Load(), sender: sender{n, n.network.NewWriter()}, signer: routetoken.NewSigner(n.keys),
 		calls: map[*call]struct{}{}, dialogs: map[dialogID]*dialog{}, held: map[string][]func(){},
 	}
-	s.transactions = transaction.NewLayer(&s.timers, s, n.config.Core.TimerC)
+	s.transactions = transaction.NewLayer(&s.timers, s, n.boot.Core.TimerC)
 	return s
 }
 
@@ -77,7 +80,9 @@ func (s *shard) run() {
 		case <-alarm.C:
 			alarmAt = 0
 		case <-s.stop:
+			s.turn(arrival{})
 			s.closeCalls()
+			s.writer.Flush()
 			return
 		}
 		s.turn(first)
@@ -93,6 +98,7 @@ func (s *shard) run() {
 // turn does what is ready. Timers come last: after a stall, the answers that
 // they wait for may be in the inbox already.
 func (s *shard) turn(first arrival) {
+	s.settings = s.current.Load()
 	s.timers.SetNow(time.Since(s.started))
 	if first.message != nil {
 		s.guard(func() { s.receive(first) })
@@ -115,6 +121,10 @@ func (s *shard) turn(first arrival) {
 	clear(s.deferred)
 	s.deferred = s.deferred[:0]
 
+	// At this pace, what waits now would wait too long.
+	if waiting := len(s.inbox); waiting > turnSize && (time.Since(s.started)-s.timers.Now())*time.Duration(waiting/turnSize) > maxWait {
+		s.gate.Alert()
+	}
 	s.transactionCount.Store(int64(s.transactions.Len()))
 	s.unansweredCount.Store(int64(s.transactions.Unanswered()))
 	s.callCount.Store(int64(len(s.calls)))
@@ -123,13 +133,13 @@ func (s *shard) turn(first arrival) {
 // guard keeps a panic to the message that caused it.
 func (s *shard) guard(f func()) {
 	defer func() {
-		server := s.serving
+		r := s.serving
 		s.serving = nil
 		if cause := recover(); cause != nil {
 			s.metrics.Panics.Inc()
 			s.log.Error("panic", "cause", fmt.Sprint(cause), "stack", string(debug.Stack()))
-			if server != nil && !server.Answered() {
-				server.Respond(server.Reply(message.ServerInternalError))
+			if r != nil && !r.server.Answered() {
+				s.guard(func() { r.refuse(message.ServerInternalError, "a fault in this node") })
 			}
 		}
 	}()
@@ -150,31 +160,12 @@ func (s *shard) post(f func()) {
 // afterSending runs f at the end of the turn, when its messages have left. f must send none.
 func (s *shard) afterSending(f func()) { s.deferred = append(s.deferred, f) }
 
-// resume is post for the next step of a request, which is skipped if it has been answered meanwhile.
-func (s *shard) resume(server *transaction.Server, step func()) {
-	s.post(func() {
-		if s.serving = server; !server.Answered() {
-			step()
-		}
-	})
-}
-
-// Send implements transaction.Sender.
-func (s *shard) Send(to transport.Flow, data []byte, client *transaction.Client) {
-	if client == nil {
-		s.writer.Send(to, data, nil)
-		return
+// step runs the next step of a request, unless it has been answered meanwhile.
+func (s *shard) step(r *relay, next func()) {
+	if s.serving = r; !r.finished {
+		next()
 	}
-	s.writer.Send(to, data, sentRequest{s, client})
 }
-
-type sentRequest struct {
-	shard  *shard
-	client *transaction.Client
-}
-
-// SendFailed implements transport.Watcher.
-func (r sentRequest) SendFailed() { r.shard.post(r.client.TransportError) }
 
 // share returns this shard's part of a limit on the node.
 func (s *shard) share(limit int) int { return (limit + len(s.shards) - 1) / len(s.shards) }

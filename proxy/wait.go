@@ -5,6 +5,8 @@ import (
 	"time"
 
 	"github.com/pcscf/pcscf/internal/message"
+	"github.com/pcscf/pcscf/internal/nexthop"
+	"github.com/pcscf/pcscf/internal/overload"
 	"github.com/pcscf/pcscf/internal/store"
 	"github.com/pcscf/pcscf/internal/transport"
 )
@@ -34,6 +36,31 @@ func lookUp[T any](s *shard, read func(context.Context) (T, error), then func(T,
 			then(value, err)
 		})
 	}()
+}
+
+// lookUpFor is lookUp for the next step of a request.
+func lookUpFor[T any](r *relay, read func(context.Context) (T, error), then func(T, error)) {
+	s := r.shard
+	if r.class < overload.Emergency && s.lookups >= maxLookups/2 {
+		var none T
+		then(none, store.ErrUnavailable)
+		return
+	}
+	lookUp(s, read, func(value T, err error) { s.step(r, func() { then(value, err) }) })
+}
+
+// awaitNames continues once each target has been looked up, or the time has passed.
+func (s *shard) awaitNames(targets []nexthop.Target, limit time.Duration, then func()) {
+	if len(targets) == 0 {
+		then()
+		return
+	}
+	lookUp(s, func(ctx context.Context) (struct{}, error) {
+		ctx, cancel := context.WithTimeout(ctx, limit)
+		defer cancel()
+		s.resolver.Await(ctx, targets...)
+		return struct{}{}, nil
+	}, func(struct{}, error) { then() })
 }
 
 // hold makes a call's later requests wait behind one that cannot leave yet.
@@ -68,7 +95,7 @@ func (s *shard) inOrder(callID string, f func()) {
 func (s *shard) chooseTransport(req *message.Message, to hop, send func(transport.Flow)) {
 	const longestBranch = "z9hG4bK1234567890123"
 	if to.pinned || to.flow.Side != transport.Core || to.flow.Reliable() ||
-		req.Len()+len("Via: \r\n")+len(to.flow.Via(longestBranch)) <= maxUDPRequest {
+		req.Len()+len("Via: \r\n")+len(s.Via(to.flow, longestBranch)) <= maxUDPRequest {
 		send(to.flow)
 		return
 	}

@@ -9,6 +9,8 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"net/netip"
+	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"sync"
@@ -18,9 +20,11 @@ import (
 
 	"github.com/pcscf/pcscf/internal/diameter"
 	"github.com/pcscf/pcscf/internal/identity"
+	"github.com/pcscf/pcscf/internal/ipsec"
 	"github.com/pcscf/pcscf/internal/lab/pcrf"
 	"github.com/pcscf/pcscf/internal/message"
 	"github.com/pcscf/pcscf/internal/rig"
+	"github.com/pcscf/pcscf/internal/secagree"
 	"github.com/pcscf/pcscf/internal/transport"
 )
 
@@ -36,6 +40,7 @@ core:
   ecscf: sip:127.0.0.2:5070
 home: {plmns: 001-01}
 rx: {peers: "tcp://pcrf.test"}
+limits: {exempt: [127.0.0.0/8, "::1"]}
 `
 
 const (
@@ -58,6 +63,9 @@ type world struct {
 	pcrf    *pcrf.Server
 	ecscf   *party
 	environ []string
+	file    string // the configuration
+	dns     fakeDNS
+	kernel  fakeKernel
 	serial  int
 	raw     func([]byte) // if set, gets all that the node sends
 
@@ -82,6 +90,8 @@ func play(t *testing.T, test func(w *world), settings ...string) {
 		for _, s := range append([]string{"CORE_PROBE_INTERVAL=1h"}, settings...) {
 			w.environ = append(w.environ, "PCSCF_"+s)
 		}
+		w.file = filepath.Join(t.TempDir(), "pcscf.yaml")
+		w.write("pcscf.yaml", baseConfig)
 		w.start()
 		defer func() { w.node.close() }()
 		test(w)
@@ -91,19 +101,30 @@ func play(t *testing.T, test func(w *world), settings ...string) {
 
 func (w *world) start() {
 	w.t.Helper()
-	cfg, err := ParseConfig("test", []byte(baseConfig), w.environ)
+	cfg, err := source{name: w.file, path: w.file, environ: w.environ}.load()
 	if err != nil {
 		w.t.Fatal(err)
 	}
-	w.node, err = startNode(cfg, w, w, &transport.Routes{Endpoints: cfg.values.Endpoints()}, func(context.Context, string) (net.Conn, error) {
-		near, far := net.Pipe()
-		w.pcrf.ServeConn(far)
-		return near, nil
+	w.node, err = startNode(cfg, surroundings{
+		logs: w, network: w, routes: &transport.Routes{Endpoints: cfg.values.Endpoints()}, dns: &w.dns,
+		openKernel: func([]secagree.Suite, func(netip.AddrPort) bool) (ipsec.Kernel, error) { return &w.kernel, nil },
+		dialPCRF: func(context.Context, string) (net.Conn, error) {
+			near, far := net.Pipe()
+			w.pcrf.ServeConn(far)
+			return near, nil
+		},
 	})
 	if err != nil {
 		w.t.Fatal(err)
 	}
 	synctest.Wait()
+}
+
+// write puts a file beside the configuration.
+func (w *world) write(name, content string) {
+	if err := os.WriteFile(filepath.Join(filepath.Dir(w.file), name), []byte(content), 0o600); err != nil {
+		w.t.Fatal(err)
+	}
 }
 
 func (w *world) restart() {
@@ -115,7 +136,7 @@ func (w *world) checkNothingLeaks() {
 	w.t.Helper()
 	w.misbehave(nil)
 	w.sleep(17 * time.Minute) // past Timer C
-	if l := w.node.load(); l.unanswered != 0 || l.transactions > 2*int64(len(w.node.ecscfs)) {
+	if l := w.node.load(); l.unanswered != 0 || l.transactions > 2*int64(len(w.node.current.Load().nextHops())) {
 		w.t.Errorf("transactions are left: %+v", l)
 	}
 	if panics := w.metric("pcscf_panics_total"); panics != 0 && !strings.Contains(w.t.Name(), "Panic") {
@@ -171,8 +192,9 @@ func (w *world) wantSessions(n int) {
 
 func (w *world) get(path string) (int, string) {
 	synctest.Wait()
-	r := httptest.NewRecorder()
-	w.node.adminHandler().ServeHTTP(r, httptest.NewRequest(http.MethodGet, path, nil))
+	r, req := httptest.NewRecorder(), httptest.NewRequest(http.MethodGet, "http://127.0.0.1"+path, nil)
+	req.RemoteAddr = "127.0.0.1:40000"
+	w.node.adminHandler().ServeHTTP(r, req)
 	return r.Code, r.Body.String()
 }
 
@@ -203,9 +225,10 @@ func (w *world) Write(line []byte) (int, error) {
 
 // The world is the node's network.
 
-func (w *world) Close()                      {}
-func (w *world) Flush()                      {}
-func (w *world) NewWriter() transport.Writer { return w }
+func (w *world) Close()                       {}
+func (w *world) Configure(transport.Settings) {}
+func (w *world) Flush()                       {}
+func (w *world) NewWriter() transport.Writer  { return w }
 
 func (w *world) Serve(h transport.Handler) {
 	w.mu.Lock()
@@ -248,7 +271,7 @@ func (w *world) Send(to transport.Flow, data []byte, watcher transport.Watcher) 
 		return
 	}
 	p := w.parties[to.Listener()]
-	if connected := w.parties[to.Remote]; to.Reliable() && connected != nil && connected.protocol == transport.TCP {
+	if connected := w.parties[to.Remote]; to.Reliable() && connected != nil && connected.protocol == to.Protocol {
 		p = connected
 	}
 	if to.Reliable() && (p == nil || p.noTCP || p.resetsTCP) {
@@ -274,10 +297,11 @@ func (w *world) Send(to transport.Flow, data []byte, watcher transport.Watcher) 
 
 // party is a phone or a node of the core.
 type party struct {
-	w        *world
-	side     transport.Side
-	protocol transport.Protocol
-	addr     netip.AddrPort
+	w             *world
+	side          transport.Side
+	protocol      transport.Protocol
+	addr          netip.AddrPort
+	protectedPort uint16 // if set, it sends from this port to the node's protected one
 
 	// world.mu guards the rest.
 	inbox     []received
@@ -316,8 +340,14 @@ func (p *party) deliver(text string) {
 	p.w.mu.Lock()
 	handler := p.w.handler
 	p.w.mu.Unlock()
-	m, err := message.Parse([]byte(text))
-	handler.Receive(transport.Flow{Side: p.side, Protocol: p.protocol, Remote: p.addr, Local: netip.AddrPortFrom(local, 5060+2*uint16(p.side))}, m, err)
+	flow := transport.Flow{Side: p.side, Protocol: p.protocol, Remote: p.addr, Local: netip.AddrPortFrom(local, 5060+2*uint16(p.side))}
+	if p.protectedPort != 0 {
+		flow.Remote, flow.Local, flow.Protected = netip.AddrPortFrom(p.addr.Addr(), p.protectedPort), netip.AddrPortFrom(local, 6100), true
+	}
+	if handler.Admit(flow, []byte(text)) {
+		m, err := message.Parse([]byte(text))
+		handler.Receive(flow, m, err)
+	}
 }
 
 // send delivers a message, and returns it once the node has done all that it can at this instant.

@@ -15,10 +15,10 @@ const (
 	NotLocated
 	// MediaRefused brings the Err with which a media component was refused.
 	MediaRefused
-	// BearerLost: a bearer was lost or released, or could not be set up.
+	// BearerLost: a bearer was lost or released, or could not be set up. Media says whose.
 	BearerLost
 	// Aborted: the PCRF ended the session, as it does when the phone loses its
-	// address. The client has sent the STR.
+	// address. The client has sent the STR. It brings the Subscriber who had the address.
 	Aborted
 )
 
@@ -27,7 +27,9 @@ type Event struct {
 	Kind       EventKind
 	Subscriber Subscriber
 	Location   Location
-	Err        error
+	// Media has the numbers of the media components concerned; none stands for all.
+	Media []int
+	Err   error
 }
 
 func (s *Session) tell(e Event) {
@@ -67,11 +69,17 @@ func (s *Session) reported(rar *diameter.Message) {
 		s.tell(Event{Kind: NotLocated})
 	}
 	if did(diameter.LossOfBearer) || did(diameter.ReleaseOfBearer) || did(diameter.FailedResourcesAllocation) {
-		s.tell(Event{Kind: BearerLost})
+		lost := Event{Kind: BearerLost}
+		for flows := range rar.Groups(diameter.Flows) {
+			if number, ok := flows.Uint32(diameter.MediaComponentNumber); ok {
+				lost.Media = append(lost.Media, int(number))
+			}
+		}
+		s.tell(lost)
 	}
 }
 
 func (s *Session) aborted() {
-	s.tell(Event{Kind: Aborted})
+	s.tell(Event{Kind: Aborted, Subscriber: s.subscriber})
 	s.close()
 }

@@ -42,6 +42,11 @@ func subscriberOf(aaa *diameter.Message) (s Subscriber, discarded int) {
 	return s, discarded
 }
 
+func plmnOf(aaa *diameter.Message) string {
+	plmn, _ := identity.ParsePLMN(aaa.Text(diameter.SGSNMCCMNC))
+	return string(plmn)
+}
+
 // equipment reads an IMEI or IMEISV. PCRFs send ASCII digits or TBCD; the length tells which.
 func equipment(value string) (Subscriber, error) {
 	if len(value) == 7 || len(value) == 8 {

@@ -12,7 +12,8 @@ import (
 )
 
 const (
-	maxPending = 1 << 16
+	maxPending   = 1 << 16
+	ordinaryRoom = 512
 	// How long a request is remembered, so that a late answer is still understood.
 	patience = 10 * time.Second
 	// How long the other side gets to play its part in a DPR.

@@ -88,7 +88,7 @@ func (s *Session) Authorise(components []MediaComponent, forked bool) {
 func (s *Session) sendUpdate() {
 	for s.leg != nil && !s.updating && len(s.updates) > 0 {
 		u, l := s.updates[0], s.client.linkFor(s.leg.route)
-		if l == nil {
+		if l == nil || len(l.pending) >= s.room() {
 			s.client.stalled[s] = struct{}{}
 			return
 		}

@@ -41,8 +41,8 @@ func (p *peer) usable() bool { return p.link != nil && p.link.usable() }
 
 func (p *peer) penalise() { p.avoidUntil = time.Now().Add(penalty) }
 
-// pick returns the best usable peer that is not in tried, and how many such peers there are.
-func (c *Client) pick(tried []*peer) (best *peer, candidates int) {
+// pick returns the best usable peer that is not in tried and has room, and how many such peers there are.
+func (c *Client) pick(tried []*peer, room int) (best *peer, candidates int) {
 	now := time.Now()
 	rank := func(p *peer) int {
 		if now.Before(p.avoidUntil) {
@@ -52,7 +52,7 @@ func (c *Client) pick(tried []*peer) (best *peer, candidates int) {
 	}
 	equals := make([]*peer, 0, 8)
 	for _, p := range c.peers {
-		if !p.usable() || slices.Contains(tried, p) {
+		if !p.usable() || len(p.link.pending) >= room || slices.Contains(tried, p) {
 			continue
 		}
 		candidates++

@@ -13,6 +13,8 @@ import (
 var (
 	ErrNoPeer  = errors.New("rx: no peer is up")
 	ErrTimeout = errors.New("rx: no answer in time")
+	// ErrBusy: the room that is left at the peers is kept for emergency calls.
+	ErrBusy = errors.New("rx: too many requests are under way")
 
 	errMalformed = errors.New("rx: the answer is malformed or has no result")
 )
@@ -34,6 +36,9 @@ type Request struct {
 	Priority int
 	// Locate asks for the phone's location, which comes as an event.
 	Locate bool
+	// Deferrable makes an emergency session give way to the others when a peer falls behind.
+	// An ordinary session always does, and sooner.
+	Deferrable bool
 
 	// OnAnswer is called once, within Config.Timeout. If no peer is up, that
 	// happens before Open returns.
@@ -46,6 +51,8 @@ type Request struct {
 type Answer struct {
 	// Subscriber can lack any identity, even when Err is nil.
 	Subscriber Subscriber
+	// PLMN is the network that serves the phone, as five or six digits, if the PCRF says.
+	PLMN string
 	// Discarded counts identities that were not digits of a legal length.
 	Discarded int
 	Err       error
@@ -63,6 +70,7 @@ type Session struct {
 	unanswered int  // first AARs under way
 	reopen     bool // the last search failed for want of a peer, not by a refusal
 	located    bool
+	subscriber Subscriber
 
 	updates  []update
 	updating bool
@@ -88,7 +96,7 @@ type leg struct {
 // route is what it takes to reach a Diameter session.
 type route struct {
 	id          string
-	peer        *peer
+	peer        *peer  // nil if another client opened it
 	host, realm string // of the PCRF, once it has answered
 	unsure      bool   // its first AAR may still be queued at the PCRF
 }
@@ -104,15 +112,31 @@ func (c *Client) Open(r Request) *Session {
 
 func (s *Session) open() {
 	s.opening = &opening{deadline: time.Now().Add(s.client.config.Timeout)}
-	if !s.tryNextPeer() {
+	switch {
+	case s.tryNextPeer():
+	case !s.client.closed && s.client.anyPeer((*peer).usable):
+		s.resolve(Answer{Err: ErrBusy})
+	default:
 		s.resolve(Answer{Err: ErrNoPeer})
 	}
+}
+
+// room returns how many requests a peer may have unanswered for the session to
+// add one. A PCRF serves its queue in order, so a short queue is the emergency call's reserve.
+func (s *Session) room() int {
+	switch {
+	case s.request.Service == "":
+		return ordinaryRoom
+	case s.request.Deferrable:
+		return 2 * ordinaryRoom
+	}
+	return maxPending
 }
 
 // tryNextPeer sends the first AAR to a peer that has not had it, if there is one.
 func (s *Session) tryNextPeer() bool {
 	c := s.client
-	p, candidates := c.pick(s.tried)
+	p, candidates := c.pick(s.tried, s.room())
 	if p == nil || c.closed || s.closed {
 		return false
 	}
@@ -180,11 +204,14 @@ func (l *leg) answered(aaa *diameter.Message, err error) {
 		s.leg = l
 	}
 	subscriber, discarded := subscriberOf(aaa)
+	if s.leg == l {
+		s.subscriber = subscriber
+	}
 	if s.request.OnAnswer == nil && s.leg == l && subscriber.Known() {
 		s.tell(Event{Kind: Identified, Subscriber: subscriber})
 	}
 	if s.opening != nil {
-		s.resolve(Answer{Subscriber: subscriber, Discarded: discarded})
+		s.resolve(Answer{Subscriber: subscriber, PLMN: plmnOf(aaa), Discarded: discarded})
 	}
 	s.sendUpdate()
 }

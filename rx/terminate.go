@@ -1,6 +1,7 @@
 package rx
 
 import (
+	"cmp"
 	"errors"
 	"slices"
 	"strings"
@@ -25,6 +26,33 @@ type farewell struct {
 	expires time.Time
 }
 
+// Handle is what it takes to end a session from another client. It can be stored as JSON.
+type Handle struct {
+	SessionID string `json:"session_id"`
+	// Host and Realm are the PCRF's.
+	Host  string `json:"host"`
+	Realm string `json:"realm"`
+}
+
+// Handle returns the session's handle, or the zero Handle unless a PCRF has accepted it.
+func (s *Session) Handle() Handle {
+	s.client.mu.Lock()
+	defer s.client.mu.Unlock()
+	if s.leg == nil {
+		return Handle{}
+	}
+	return Handle{s.leg.id, s.leg.host, s.leg.realm}
+}
+
+// End sends the STR of a session that another client opened, or an earlier run of this one.
+func (c *Client) End(h Handle) {
+	c.mu.Lock()
+	defer c.unlock()
+	if h.SessionID != "" {
+		c.terminate(route{id: h.SessionID, host: h.Host, realm: h.Realm})
+	}
+}
+
 func (c *Client) end(l *leg) {
 	delete(c.legs, l.id)
 	c.terminate(l.route)
@@ -47,11 +75,12 @@ func (c *Client) stray(m *diameter.Message, p *peer) {
 // linkFor returns a connection that leads to the session's PCRF: the one that
 // did before, another to the same node, or one to a routing agent.
 func (c *Client) linkFor(r route) *link {
-	if r.peer.usable() {
-		return r.peer.link
+	before := cmp.Or(r.peer, &peer{host: r.host})
+	if before.usable() {
+		return before.link
 	}
 	for _, p := range c.peers {
-		if p.usable() && (strings.EqualFold(p.host, r.peer.host) || strings.EqualFold(p.host, r.host) || p.relay && (r.host != "" || r.peer.relay)) {
+		if p.usable() && (strings.EqualFold(p.host, before.host) || strings.EqualFold(p.host, r.host) || p.relay && (r.host != "" || before.relay)) {
 			return p.link
 		}
 	}

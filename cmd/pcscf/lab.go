@@ -58,6 +58,7 @@ func pcrfCommand() *cobra.Command {
 	flags.StringVar(&f.Realm, "origin-realm", "lab.test", "its Diameter realm")
 	flags.BoolVar(&f.TBCD, "tbcd", false, "send the IMEISV as TBCD, not as digits")
 	flags.BytesHexVar(&f.Location, "location", nil, "report this 3GPP-User-Location-Info, in `HEX`, when asked")
+	flags.TextVar(&f.PLMN, "plmn", f.PLMN, "report this `MCC-MNC` as the network that serves every phone")
 	flags.BoolVar(&f.Open5GS, "open5gs", false, "behave as Open5GS does: no identities, no location, no text media")
 	flags.StringVar(&f.tls.Cert, "tls-cert", "", "the PEM `FILE` of its certificate, for tls://")
 	flags.StringVar(&f.tls.Key, "tls-key", "", "the PEM `FILE` of its key")

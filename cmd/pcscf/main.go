@@ -41,7 +41,7 @@ func newRoot() *cobra.Command {
 	}
 	root.CompletionOptions.HiddenDefaultCmd = true
 	root.SetOut(os.Stdout)
-	root.AddCommand(demoCommand(), serveCommand(), checkCommand(), callCommand(), labCommand(), versionCommand())
+	root.AddCommand(demoCommand(), serveCommand(), checkCommand(), callCommand(), statusCommand(), callsCommand(), lookupCommand(), routeCommand(), labCommand(), versionCommand())
 	return root
 }
 

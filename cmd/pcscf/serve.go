@@ -2,7 +2,11 @@ package main
 
 import (
 	"context"
+	"os"
+	"os/signal"
+	"syscall"
 
+	"github.com/KimMachineGun/automemlimit/memlimit"
 	"github.com/redis/go-redis/v9/logging"
 	"github.com/spf13/cobra"
 
@@ -32,11 +36,21 @@ func serveCommand() *cobra.Command {
 	return withConfig("serve", "Run the proxy", func(cmd *cobra.Command, config *proxy.Config) error {
 		// go-redis would print plain text among the JSON; the proxy logs the same faults itself.
 		logging.Disable()
+		// The rest of a container's memory is for what the runtime does not count. GOMEMLIMIT overrides this.
+		_, _ = memlimit.Set(memlimit.WithRatio(0.85)) // without a cgroup there is no limit
+		reload := make(chan os.Signal, 1)
+		signal.Notify(reload, syscall.SIGHUP)
 		p, err := proxy.Start(config, cmd.ErrOrStderr())
 		if err != nil {
 			return err
 		}
+		go func() {
+			for range reload {
+				_ = p.Reload() // the proxy logs the outcome
+			}
+		}()
 		<-cmd.Context().Done()
+		signal.Ignore(syscall.SIGHUP)
 		p.Shutdown(context.WithoutCancel(cmd.Context()))
 		return nil
 	})

@@ -2,14 +2,18 @@
 package config
 
 import (
+	"crypto/tls"
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/pcscf/pcscf/internal/diameter"
 	"github.com/pcscf/pcscf/internal/emergency"
 	"github.com/pcscf/pcscf/internal/identity"
 	"github.com/pcscf/pcscf/internal/nexthop"
+	"github.com/pcscf/pcscf/internal/psap"
 	"github.com/pcscf/pcscf/internal/secagree"
+	"github.com/pcscf/pcscf/internal/store"
 	"github.com/pcscf/pcscf/internal/transport"
 	"github.com/pcscf/pcscf/internal/yamlfile"
 )
@@ -67,12 +71,24 @@ type Config struct {
 		GIBA                bool                                `yaml:"giba"`
 		Anonymous           bool                                `yaml:"anonymous"`
 		OnIdentityMismatch  emergency.MismatchPolicy            `yaml:"on_identity_mismatch"`
-		Undetected          Undetected                          `yaml:"undetected"`
+		Undetected          emergency.Undetected                `yaml:"undetected"`
 		RequireRegistration bool                                `yaml:"require_registration"`
 		Numbers             emergency.Numbers                   `yaml:"numbers"`
 		VisitedNumbers      map[identity.PLMN]emergency.Numbers `yaml:"visited_numbers"`
 		RegistrationExpiry  time.Duration                       `yaml:"registration_expiry"`
 	} `yaml:"emergency"`
+
+	PSAP struct {
+		Default           psap.URI       `yaml:"default"`
+		Cells             string         `yaml:"cells"`
+		Areas             string         `yaml:"areas"`
+		LoST              string         `yaml:"lost"`
+		LRF               nexthop.Target `yaml:"lrf"`
+		Timeout           time.Duration  `yaml:"timeout"`
+		Gateway           nexthop.Target `yaml:"gateway"`
+		NonDialableNumber bool           `yaml:"non_dialable_number"`
+		HonourPrivacy     bool           `yaml:"honour_privacy"`
+	} `yaml:"psap"`
 
 	Rx struct {
 		OriginHost       Domain              `yaml:"origin_host"`
@@ -112,6 +128,7 @@ type Config struct {
 		Records           int           `yaml:"records"`
 		Connections       int           `yaml:"connections"`
 		MessageTime       time.Duration `yaml:"message_time"`
+		ConnectionIdle    time.Duration `yaml:"connection_idle"`
 		CallDuration      time.Duration `yaml:"call_duration"`
 	} `yaml:"limits"`
 
@@ -135,6 +152,14 @@ type Config struct {
 		Format     Format `yaml:"format"`
 		Identities bool   `yaml:"identities"`
 	} `yaml:"log"`
+
+	// Loaded is what the files that the keys name held.
+	Loaded struct {
+		SIP       [2]*tls.Config // by side
+		Rx, Redis *tls.Config
+		PSAPs     *psap.Table // nil without psap.default
+		LoST      *psap.LoST
+	}
 }
 
 func defaults() *Config {
@@ -154,16 +179,18 @@ func defaults() *Config {
 	c.IPsec.Encryption = []secagree.Encryption{secagree.AESCBC, secagree.Null}
 	c.Limits.SourceRate, c.Limits.SourceCalls, c.Limits.SourceConnections = 20, 32, 32
 	c.Emergency.GIBA, c.Emergency.Anonymous = true, true
-	c.Emergency.OnIdentityMismatch, c.Emergency.Undetected = emergency.Assert, "allow"
+	c.Emergency.OnIdentityMismatch, c.Emergency.Undetected = emergency.Assert, emergency.Allow
 	c.Emergency.Numbers = emergency.Numbers{"112": emergency.SOS, "911": emergency.SOS}
 	c.Emergency.RegistrationExpiry = time.Hour
 	c.Rx.OriginHost, c.Rx.OriginRealm, c.Rx.DestinationRealm = "pcscf.lab.test", "lab.test", "lab.test"
 	c.Rx.Timeout, c.Rx.Watchdog = 500*time.Millisecond, 6*time.Second
 	c.Rx.Media, c.Rx.Priority, c.Rx.Location, c.Rx.NCIBits = true, 15, true, "high"
+	c.PSAP.Timeout = 500 * time.Millisecond
 	c.Callback.TTL = 30 * time.Minute
 	c.Redis.Timeout = 100 * time.Millisecond
 	c.Limits.Transactions, c.Limits.Calls, c.Limits.Records, c.Limits.Connections = 2_000_000, 500_000, 2_000_000, 50_000
 	c.Limits.MessageTime, c.Limits.CallDuration = 10*time.Second, 24*time.Hour
+	c.Limits.ConnectionIdle = 2*time.Hour + 5*time.Minute // networks grant registrations of two hours
 	c.Admin.Listen = "127.0.0.1:8060"
 	c.Log.Format = "json"
 	return c
@@ -172,14 +199,25 @@ func defaults() *Config {
 // Parse reads a file's content, then the PCSCF_ variables in environ. The
 // error lists every mistake. Warnings are about what is allowed but unwise.
 func Parse(name string, data []byte, environ []string) (c *Config, warnings []string, err error) {
-	c = defaults()
-	file := yamlfile.Read(name, data, c)
-	unknown := yamlfile.Override(file, c, "PCSCF", environ)
-	c.check(file)
-	if err := file.Err(); err != nil {
-		return nil, nil, err
+	c, file, unknown := decode(name, data, environ)
+	if c.check(file); file.Err() != nil {
+		return nil, nil, file.Err()
 	}
 	return c, c.warnings(unknown), nil
+}
+
+// Peek reads the values alone, for a client of the node that they configure.
+func Peek(name string, data []byte, environ []string) (*Config, error) {
+	c, file, _ := decode(name, data, environ)
+	return c, file.Err()
+}
+
+func decode(name string, data []byte, environ []string) (c *Config, file *yamlfile.File, unknownVariables []string) {
+	c = defaults()
+	file = yamlfile.Read(name, data, c)
+	unknownVariables = yamlfile.Override(file, c, "PCSCF", environ)
+	c.anchorPaths(name)
+	return c, file, unknownVariables
 }
 
 // Endpoints returns the SIP listeners of both sides.
@@ -189,7 +227,38 @@ func (c *Config) Endpoints() (all []transport.Endpoint) {
 			all = append(all, transport.Endpoint{Side: transport.Side(side), Protocol: l.Protocol, Addr: l.Addr})
 		}
 	}
+	return append(all, c.protectedEndpoints()...)
+}
+
+// protectedEndpoints returns the ports for IPsec, on each address of the access side.
+func (c *Config) protectedEndpoints() (all []transport.Endpoint) {
+	for _, l := range c.Access.Listen {
+		at := func(protocol transport.Protocol, port int) transport.Endpoint {
+			return transport.Endpoint{Protocol: protocol, Addr: netip.AddrPortFrom(l.Addr.Addr(), uint16(port)), Protected: true}
+		}
+		if server := at(transport.UDP, c.IPsec.ServerPort); c.IPsec.Enabled && !slices.Contains(all, server) {
+			all = append(all, server, at(transport.TCP, c.IPsec.ServerPort), at(transport.UDP, c.IPsec.ClientPort), at(transport.UDP, c.IPsec.ClientPort+1))
+		}
+	}
 	return all
+}
+
+// Advertised returns the addresses by which each side knows the node.
+func (c *Config) Advertised() (sides [2][]netip.Addr) {
+	return [...][]netip.Addr{transport.Access: Addrs(c.Access.Advertise), transport.Core: Addrs(c.Core.Advertise)}
+}
+
+// HomePolicy returns how the operator treats the emergency calls of its own subscribers.
+func (c *Config) HomePolicy() emergency.Home {
+	return emergency.Home{
+		PLMNs: c.Home.PLMNs, ServiceCodes: c.Home.ServiceCodes, Visited: c.Emergency.VisitedNumbers,
+		Undetected: c.Emergency.Undetected, RequireRegistration: c.Emergency.RequireRegistration,
+	}
+}
+
+// RedisServer returns the way to Redis.
+func (c *Config) RedisServer() store.Server {
+	return store.Server{URL: c.Redis.URL, Password: c.Redis.Password, SentinelPassword: c.Redis.SentinelPassword, TLS: c.Loaded.Redis}
 }
 
 // Policy returns what the operator allows emergency callers.

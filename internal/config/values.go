@@ -10,7 +10,6 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/pcscf/pcscf/internal/message"
 	"github.com/pcscf/pcscf/internal/transport"
 )
 
@@ -24,13 +23,13 @@ type Listener struct {
 func (l *Listener) UnmarshalText(text []byte) (err error) {
 	scheme, address, _ := strings.Cut(strings.TrimSuffix(string(text), "/"), "://")
 	if l.Protocol, err = transport.ParseProtocol(scheme); err != nil || l.Protocol == transport.Unpinned {
-		return errors.New("write it as udp://ADDRESS:PORT or tcp://ADDRESS:PORT")
+		return errors.New("write it as udp://ADDRESS:PORT, or with tcp:// or tls://")
 	}
 	if strings.HasPrefix(address, ":") && strings.Count(address, ":") == 1 {
 		address = "0.0.0.0" + address
 	}
 	if addr, err := netip.ParseAddr(strings.Trim(address, "[]")); err == nil && (addr.Is4() || address[0] == '[') {
-		l.Addr = netip.AddrPortFrom(addr, message.DefaultPort)
+		l.Addr = netip.AddrPortFrom(addr, l.Protocol.DefaultPort())
 	} else if l.Addr, err = netip.ParseAddrPort(address); err != nil {
 		return errors.New("give an IP address and a port up to 65535, such as udp://192.0.2.1:5060 or udp://[2001:db8::1]:5060")
 	}
@@ -62,6 +61,14 @@ func (a *Address) UnmarshalText(text []byte) (err error) {
 		return errors.New("write an IP address, without a port")
 	}
 	return nil
+}
+
+// Addrs returns plain addresses.
+func Addrs(list []Address) (addrs []netip.Addr) {
+	for _, a := range list {
+		addrs = append(addrs, a.Unmap())
+	}
+	return addrs
 }
 
 // NameServer is a DNS server, written ADDRESS or ADDRESS:PORT.
@@ -126,12 +133,6 @@ func oneOf[T ~string](target *T, text []byte, choices ...string) error {
 	}
 	return nil
 }
-
-// Undetected says what happens to an emergency number dialled as a normal call.
-type Undetected string
-
-// UnmarshalText implements encoding.TextUnmarshaler.
-func (u *Undetected) UnmarshalText(text []byte) error { return oneOf(u, text, "allow", "redirect") }
 
 // NCIBits says which 36 of 40 bits hold an NR cell identity.
 type NCIBits string

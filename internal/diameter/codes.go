@@ -74,6 +74,7 @@ const (
 	MaxRequestedBandwidthDL   = 515 | tgpp | mandatory
 	MaxRequestedBandwidthUL   = 516 | tgpp | mandatory
 	MediaComponentDescription = 517 | tgpp | mandatory
+	Flows                     = 510 | tgpp | mandatory
 	MediaComponentNumber      = 518 | tgpp | mandatory
 	MediaSubComponent         = 519 | tgpp | mandatory
 	MediaType                 = 520 | tgpp | mandatory

@@ -4,6 +4,7 @@ package emergency
 
 import (
 	"errors"
+	"slices"
 	"strings"
 
 	"github.com/pcscf/pcscf/internal/message"
@@ -46,11 +47,13 @@ func serviceNamed(name string) Service {
 	return ""
 }
 
-// Category returns one of a few fixed names, fit for a metric label.
+// Categories are a few fixed names, fit for a metric label.
+var Categories = []string{"sos", "test", "police", "ambulance", "fire", "marine", "mountain", "ecall", "other"}
+
+// Category returns one of the Categories.
 func (s Service) Category() string {
 	name, _, _ := strings.Cut(strings.TrimPrefix(string(s), "sos."), ".")
-	switch name {
-	case "sos", "test", "police", "ambulance", "fire", "marine", "mountain", "ecall":
+	if slices.Contains(Categories, name) {
 		return name
 	}
 	return "other"
@@ -73,18 +76,23 @@ type Numbers map[Number]Service
 // Detect returns the service that a Request-URI asks for, or "" if it is no
 // emergency. dialled is set if the URI holds a number, not a URN.
 func (n Numbers) Detect(requestURI string) (service Service, dialled bool) {
-	uri, _ := message.ParseURI(requestURI)
-	switch {
-	case uri.Scheme == "urn":
+	if uri, _ := message.ParseURI(requestURI); uri.Scheme == "urn" {
 		if name, ok := strings.CutPrefix(strings.ToLower(uri.Subscriber()), "service:"); ok {
 			return serviceNamed(name), false
 		}
-	case uri.Scheme == "tel" || uri.IsSIP():
-		if uri.User == "" {
-			uri.User = uri.Host // sip:112
-		}
-		// No international number is as short as an emergency number, so a plus sign changes nothing.
-		service = n[Number(strings.TrimPrefix(uri.Number(), "+"))]
 	}
+	service = n[numberIn(requestURI)]
 	return service, service != ""
+}
+
+func numberIn(requestURI string) Number {
+	uri, _ := message.ParseURI(requestURI)
+	if uri.Scheme != "tel" && !uri.IsSIP() {
+		return ""
+	}
+	if uri.User == "" {
+		uri.User = uri.Host // sip:112
+	}
+	// No international number is as short as an emergency number, so a plus sign changes nothing.
+	return Number(strings.TrimPrefix(uri.Number(), "+"))
 }

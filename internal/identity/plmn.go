@@ -35,13 +35,21 @@ func (p PLMN) Domain() string {
 	return "ims.mnc" + mnc + ".mcc" + string(p[:3]) + ".3gppnetwork.org"
 }
 
-// Home returns the network that issued the IMSI. An IMSI does not show the
-// length of its MNC, so a known network decides, else the custom of the country.
-func (i IMSI) Home(known []PLMN) PLMN {
-	for _, p := range known {
+// Among returns the network in the list that issued the IMSI, or the zero PLMN.
+func (i IMSI) Among(list []PLMN) PLMN {
+	for _, p := range list {
 		if strings.HasPrefix(string(i), string(p)) {
 			return p
 		}
+	}
+	return ""
+}
+
+// Home returns the network that issued the IMSI. An IMSI does not show the
+// length of its MNC, so a known network decides, else the custom of the country.
+func (i IMSI) Home(known []PLMN) PLMN {
+	if p := i.Among(known); p != "" {
+		return p
 	}
 	switch i[:3] {
 	case "302", "310", "311", "312", "313", "314", "315", "316", "334", "338",
@@ -64,6 +72,9 @@ func (i IMSI) HomeByDomain(domain string) PLMN {
 
 // URI returns the IMSI-derived public identity (TS 23.003 13.4B).
 func (i IMSI) URI(home PLMN) string { return "sip:" + string(i) + "@" + home.Domain() }
+
+// MarshalText implements encoding.TextMarshaler.
+func (p PLMN) MarshalText() ([]byte, error) { return []byte(p), nil }
 
 // UnmarshalText implements encoding.TextUnmarshaler.
 func (p *PLMN) UnmarshalText(text []byte) (err error) {

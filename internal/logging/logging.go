@@ -9,6 +9,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/pcscf/pcscf/internal/spool"
 )
 
 const (
@@ -21,7 +23,7 @@ const (
 
 // Options shape the log.
 type Options struct {
-	Level      slog.Level
+	Level      slog.Leveler
 	Text       bool // key=value, not JSON
 	Identities bool // in full
 }
@@ -30,29 +32,25 @@ type Options struct {
 type Log struct {
 	*slog.Logger
 	dropped atomic.Uint64
-	wake    chan struct{}
-	done    chan struct{}
+	spool   *spool.Spool
 
 	mu       sync.Mutex
-	buffer   []byte
-	closed   bool
 	second   int64
 	warnings map[string]int // in that second, by message
 }
 
 // New returns a log that writes to out. Close must follow.
 func New(out io.Writer, options Options) *Log {
-	l := &Log{wake: make(chan struct{}, 1), done: make(chan struct{}), warnings: map[string]int{}}
+	l := &Log{spool: spool.New(out, maxBuffered, flushInterval), warnings: map[string]int{}}
 	settings := &slog.HandlerOptions{Level: options.Level}
 	if !options.Identities {
 		settings.ReplaceAttr = mask
 	}
-	var handler slog.Handler = slog.NewJSONHandler((*lines)(l), settings)
+	var handler slog.Handler = slog.NewJSONHandler(l.spool, settings)
 	if options.Text {
-		handler = slog.NewTextHandler((*lines)(l), settings)
+		handler = slog.NewTextHandler(l.spool, settings)
 	}
 	l.Logger = slog.New(thinned{handler, l})
-	go l.drain(out)
 	return l
 }
 
@@ -66,59 +64,10 @@ func mask(_ []string, a slog.Attr) slog.Attr {
 }
 
 // Dropped returns the number of lines lost to a slow reader or thinned out.
-func (l *Log) Dropped() uint64 { return l.dropped.Load() }
+func (l *Log) Dropped() uint64 { return l.dropped.Load() + l.spool.Dropped() }
 
 // Close writes what is buffered, unless the reader is stuck.
-func (l *Log) Close() {
-	l.mu.Lock()
-	l.closed = true
-	l.signal()
-	l.mu.Unlock()
-	select {
-	case <-l.done:
-	case <-time.After(time.Second):
-	}
-}
-
-func (l *Log) signal() {
-	select {
-	case l.wake <- struct{}{}:
-	default:
-	}
-}
-
-func (l *Log) drain(out io.Writer) {
-	defer close(l.done)
-	var batch []byte
-	for range l.wake {
-		l.mu.Lock()
-		batch, l.buffer = l.buffer, batch[:0]
-		closed := l.closed
-		l.mu.Unlock()
-		if len(batch) > 0 {
-			_, _ = out.Write(batch) // nowhere to report it
-		}
-		if closed {
-			return
-		}
-		time.Sleep(flushInterval)
-	}
-}
-
-// lines is the log as the io.Writer of its handler.
-type lines Log
-
-func (w *lines) Write(line []byte) (int, error) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	if len(w.buffer)+len(line) > maxBuffered {
-		w.dropped.Add(1)
-	} else {
-		w.buffer = append(w.buffer, line...)
-		(*Log)(w).signal()
-	}
-	return len(line), nil
-}
+func (l *Log) Close() { l.spool.Close() }
 
 type thinned struct {
 	slog.Handler

@@ -21,7 +21,7 @@ func TestStuckReaderNeverBlocks(t *testing.T) {
 			t.Errorf("%d lines dropped: the buffer is not bounded", log.Dropped())
 		}
 		_ = reader.Close()
-		<-log.done
+		synctest.Wait()
 	})
 }
 

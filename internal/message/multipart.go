@@ -5,6 +5,8 @@ import (
 	"cmp"
 	"io"
 	"mime/multipart"
+	"net/textproto"
+	"slices"
 	"strings"
 )
 
@@ -27,6 +29,36 @@ type Part struct {
 func (m *Message) Parts(yield func(Part) bool) {
 	budget := maxParts
 	walk(Part{Body: m.Body}, m.Get(ContentType), maxDepth, &budget, yield)
+}
+
+// RemoveParts takes the parts of a type out of the body. If there is none, the body stays as it came.
+func (m *Message) RemoveParts(kind string) {
+	all := slices.Collect(m.Parts)
+	kept := slices.DeleteFunc(slices.Clone(all), func(p Part) bool { return p.Type == kind })
+	switch {
+	case len(kept) == len(all):
+	case len(kept) == 0:
+		m.SetBody("", nil)
+		m.Remove(ContentType)
+	case len(kept) == 1 && kept[0].Type == "application/sdp":
+		m.SetBody(kept[0].Type, kept[0].Body)
+	default:
+		var body bytes.Buffer // which does not fail
+		w := multipart.NewWriter(&body)
+		for _, p := range kept {
+			header := textproto.MIMEHeader{"Content-Type": {cmp.Or(p.Type, "text/plain")}}
+			if p.ID != "" {
+				header["Content-ID"] = []string{"<" + p.ID + ">"}
+			}
+			if p.Disposition != "" {
+				header["Content-Disposition"] = []string{p.Disposition}
+			}
+			part, _ := w.CreatePart(header)
+			_, _ = part.Write(p.Body)
+		}
+		_ = w.Close()
+		m.SetBody("multipart/mixed;boundary="+w.Boundary(), body.Bytes())
+	}
 }
 
 // walk reports whether yield wants more.

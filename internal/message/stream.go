@@ -9,11 +9,15 @@ import (
 var (
 	ErrIncomplete = errors.New("more bytes are needed")
 	ErrPing       = errors.New("keep-alive ping") // RFC 5626 4.4.1: answer with one CRLF
+	ErrSkipped    = errors.New("the message was not admitted")
 )
 
 // Stream cuts a byte stream into messages (RFC 3261 18.3). Unlike sipgo's
 // stream parser it survives a malformed message whose length is known.
 type Stream struct {
+	// Admit, if set, sees each head before it is parsed, and may have its message skipped.
+	Admit func(head []byte) bool
+
 	buf     []byte
 	scanned int // bytes of buf known to hold no end of head
 	blanks  int // line feeds seen since the last message or ping
@@ -34,7 +38,7 @@ func (s *Stream) Partial() bool { return s.head != nil || len(s.buf) > 0 }
 // Lost reports whether the start of the next message can no longer be found.
 func (s *Stream) Lost() bool { return s.lost }
 
-// Next returns the next message as Parse would, or ErrIncomplete, or ErrPing.
+// Next returns the next message as Parse would, or one of the errors above.
 func (s *Stream) Next() (*Message, error) {
 	if s.head == nil {
 		if m, err := s.nextHead(); s.head == nil {
@@ -73,7 +77,15 @@ func (s *Stream) nextHead() (*Message, error) {
 		return nil, ErrIncomplete
 	}
 	size := s.scanned + i + len(endOfHead)
-	m, length, err := parseHead(s.buf[:size])
+	head := s.buf[:size]
+	admitted := s.Admit == nil || s.Admit(head)
+	if !admitted {
+		head = Essentials(head)
+	}
+	m, length, err := parseHead(head)
+	if !admitted {
+		err = ErrSkipped
+	}
 	s.blanks = 0
 	s.consume(size)
 	switch {

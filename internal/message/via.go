@@ -28,6 +28,9 @@ func parseHop(value string) (Hop, bool) {
 	if !ok {
 		return Hop{}, false
 	}
+	if port == 0 && strings.EqualFold(head[:gap], "TLS") {
+		port = DefaultPort + 1
+	}
 	return Hop{Host: host, Port: portOrDefault(port), Branch: Params(params).Get("branch"), Params: Params(params)}, true
 }
 

@@ -1,9 +1,14 @@
-// Package nexthop holds the configured next hops in the core, and what is known of their health.
+// Package nexthop holds the next hops in the core: where their names lead
+// (RFC 3263, without NAPTR), and what is known of their health.
 package nexthop
 
 import (
+	"cmp"
 	"errors"
+	"math/rand/v2"
 	"net/netip"
+	"regexp"
+	"slices"
 	"strings"
 	"sync/atomic"
 
@@ -11,37 +16,72 @@ import (
 	"github.com/pcscf/pcscf/internal/transport"
 )
 
-// Target is a next hop as configured.
+// Target is a next hop as a URI names it.
 type Target struct {
-	URI      string
-	Addr     netip.AddrPort
+	URI string
+	place
+}
+
+type place struct {
+	Host     string
+	Port     uint16 // zero leaves it to SRV records
 	Protocol transport.Protocol
 }
 
-// UnmarshalText reads a SIP URI.
+var hostName = regexp.MustCompile(`^([a-z0-9_-]+\.)*[a-z0-9_-]*[a-z_-][a-z0-9_-]*\.?$`)
+
+// ParseTarget reads a SIP or SIPS URI.
+func ParseTarget(text string) (t Target, err error) {
+	uri, ok := message.ParseURI(text)
+	if !ok || !uri.IsSIP() || strings.ContainsAny(text, `?"`) || strings.HasPrefix(uri.Host, "/") {
+		return t, errors.New("write it as sip:HOST:PORT, with ;transport=udp, tcp or tls to pin a transport")
+	}
+	t = Target{uri.Scheme + text[len(uri.Scheme):], place{Host: strings.ToLower(uri.Host), Port: uri.Port}}
+	if addr, literal := t.Addr(); addr.Addr().IsUnspecified() || !literal && !hostName.MatchString(t.Host) {
+		return t, errors.New("the host must be a name or an IP address, in brackets if it is IPv6")
+	}
+	if t.Protocol, err = transport.ParseProtocol(uri.Params.Get("transport")); uri.Scheme == "sips" {
+		t.Protocol = transport.TLS
+	}
+	return t, err
+}
+
+// UnmarshalText implements encoding.TextUnmarshaler. Empty text is no target.
 func (t *Target) UnmarshalText(text []byte) (err error) {
-	uri, ok := message.ParseURI(string(text))
-	if !ok || uri.Scheme != "sip" || strings.ContainsAny(string(text), `?"`) || strings.HasPrefix(uri.Host, "/") {
-		return errors.New("write it as sip:ADDRESS:PORT, with ;transport=tcp or ;transport=udp to pin a transport")
+	if *t = (Target{}); len(text) > 0 {
+		*t, err = ParseTarget(string(text))
 	}
-	t.URI = "sip" + string(text[len("sip"):])
-	if t.Addr, ok = uri.AddrPort(); !ok || t.Addr.Addr().IsUnspecified() {
-		return errors.New("the host must be the next hop's IP address, in brackets if it is IPv6")
-	}
-	t.Protocol, err = transport.ParseProtocol(uri.Params.Get("transport"))
 	return err
+}
+
+// Addr returns the target's address, if its host is no name.
+func (p place) Addr() (netip.AddrPort, bool) {
+	addr, err := netip.ParseAddr(p.Host)
+	return netip.AddrPortFrom(addr.Unmap(), cmp.Or(p.Port, p.Protocol.DefaultPort())), err == nil
+}
+
+// Route returns the value that sends a request through the target.
+func (t Target) Route() string {
+	if uri, _ := message.ParseURI(t.URI); uri.Params.Has("lr") {
+		return "<" + t.URI + ">"
+	}
+	return "<" + t.URI + ";lr>"
 }
 
 // Probes that must fail in a row before a hop is passed over.
 const strikesOut = 2
 
-// Hop is a target and its health. It is safe for concurrent use.
+// Hop is one address of a target, and its health. It is safe for concurrent use.
 type Hop struct {
-	Target
-	// Route is the value that sends a request through the hop.
-	Route string
-
+	record
 	strikes atomic.Int32
+}
+
+// record is what DNS says of a hop.
+type record struct {
+	Addr             netip.AddrPort
+	Protocol         transport.Protocol
+	priority, weight uint16
 }
 
 // Healthy reports whether the hop is believed to answer.
@@ -56,32 +96,21 @@ func (h *Hop) FailedProbe() bool { return h.Healthy() && h.strikes.Add(1) == str
 // FailedCall makes the hop unhealthy at once, and reports whether that is news.
 func (h *Hop) FailedCall() bool { return h.strikes.Swap(strikesOut) < strikesOut }
 
-// Set is the hops of one role, in order of preference.
-type Set []*Hop
-
-// NewSet returns hops that start out healthy.
-func NewSet(targets []Target) Set {
-	set := make(Set, len(targets))
-	for i, t := range targets {
-		set[i] = &Hop{Target: t, Route: "<" + t.URI + ";lr>"}
-		if uri, _ := message.ParseURI(t.URI); uri.Params.Has("lr") {
-			set[i].Route = "<" + t.URI + ">"
-		}
+// byWeight orders the hops of each priority at random, by their weights (RFC 2782).
+func byWeight(hops []*Hop) []*Hop {
+	if len(hops) < 2 {
+		return hops
 	}
-	return set
-}
-
-// Order returns every hop, the healthy first. The others come last, not never:
-// a belief about health is no reason to give up on an emergency call.
-func (s Set) Order() Set {
-	var unhealthy Set
-	order := make(Set, 0, len(s))
-	for _, h := range s {
-		if h.Healthy() {
-			order = append(order, h)
-		} else {
-			unhealthy = append(unhealthy, h)
+	hops = slices.Clone(hops)
+	for i := range hops {
+		total, chosen := 0, i
+		for j := i; j < len(hops) && hops[j].priority == hops[i].priority; j++ {
+			weight := int(hops[j].weight)
+			if total += weight; weight > 0 && rand.IntN(total) < weight {
+				chosen = j
+			}
 		}
+		hops[i], hops[chosen] = hops[chosen], hops[i]
 	}
-	return append(order, unhealthy...)
+	return hops
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/rand"
 	"slices"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -18,25 +19,45 @@ const (
 // Keyring holds the node's secrets. The first signs; all of them verify.
 type Keyring struct {
 	secrets atomic.Pointer[[][]byte]
-	// known is the generated secrets, scored by when they were made. Sync owns it.
-	known []redis.Z
+
+	mu       sync.Mutex
+	signing  string // empty: a generated secret signs
+	previous []string
+	known    []redis.Z // the generated secrets, scored by when they were made
 }
 
-// NewKeyring returns a ring with these secrets or, given none, a generated one.
-func NewKeyring(secrets ...string) *Keyring {
+// NewKeyring returns a ring as Configure would leave it.
+func NewKeyring(signing string, previous ...string) *Keyring {
 	k := new(Keyring)
-	if len(secrets) == 0 {
-		secrets = []string{rand.Text()}
-		k.known = []redis.Z{{Score: float64(time.Now().UnixMilli()), Member: secrets[0]}}
-	}
-	k.use(secrets)
+	k.Configure(signing, previous...)
 	return k
 }
 
-func (k *Keyring) use(secrets []string) {
-	keys := make([][]byte, len(secrets))
-	for i, secret := range secrets {
-		keys[i] = []byte(secret)
+// Configure sets the secret that signs, or with "" lets a generated one, and
+// those that only verify. Generated secrets that were in use go on verifying.
+func (k *Keyring) Configure(signing string, previous ...string) {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	if k.signing, k.previous = signing, previous; signing == "" && k.known == nil {
+		k.known = []redis.Z{{Score: float64(time.Now().UnixMilli()), Member: rand.Text()}}
+	}
+	k.publish()
+}
+
+func (k *Keyring) publish() {
+	var keys [][]byte
+	add := func(secret string) {
+		if secret != "" {
+			keys = append(keys, []byte(secret))
+		}
+	}
+	add(k.signing)
+	for _, z := range k.known {
+		secret, _ := z.Member.(string)
+		add(secret)
+	}
+	for _, secret := range k.previous {
+		add(secret)
 	}
 	k.secrets.Store(&keys)
 }
@@ -49,14 +70,20 @@ func (k *Keyring) Current() []byte { return (*k.secrets.Load())[0] }
 // that the calls it signed meanwhile can be ended anywhere. Before anything
 // has been signed, pass fresh: the node's own secret is then dropped if Redis has one.
 func (k *Keyring) Sync(ctx context.Context, client redis.UniversalClient, fresh bool) error {
+	k.mu.Lock()
+	known, generated := k.known, k.signing == ""
+	k.mu.Unlock()
+	if !generated {
+		return nil
+	}
 	shared, err := client.ZRangeWithScores(ctx, secretsKey, 0, -1).Result()
 	if err != nil {
 		return err
 	}
-	missing := slices.ContainsFunc(k.known, func(z redis.Z) bool { return !slices.Contains(shared, z) })
+	missing := slices.ContainsFunc(known, func(z redis.Z) bool { return !slices.Contains(shared, z) })
 	if len(shared) == 0 || missing && !fresh {
 		pipe := client.TxPipeline()
-		pipe.ZAddNX(ctx, secretsKey, k.known...)
+		pipe.ZAddNX(ctx, secretsKey, known...)
 		pipe.ZRemRangeByRank(ctx, secretsKey, 1, -maxSecrets) // keeps the oldest and the newest
 		all := pipe.ZRangeWithScores(ctx, secretsKey, 0, -1)
 		if _, err := pipe.Exec(ctx); err != nil {
@@ -64,13 +91,11 @@ func (k *Keyring) Sync(ctx context.Context, client redis.UniversalClient, fresh 
 		}
 		shared = all.Val()
 	}
-	if len(shared) > 0 && !slices.Equal(shared, k.known) {
-		secrets := make([]string, len(shared))
-		for i, z := range shared {
-			secrets[i], _ = z.Member.(string)
-		}
+	if len(shared) > 0 && !slices.Equal(shared, known) {
+		k.mu.Lock()
+		defer k.mu.Unlock()
 		k.known = shared
-		k.use(secrets)
+		k.publish()
 	}
 	return nil
 }

@@ -20,15 +20,17 @@ import (
 //
 //	version(1) flags(1) remote(6|18) local(6|18) listens(2) [target(8)] mac(12)
 //
-// flags holds the protocol in bits 0-2, then IPv6, core side and pinned.
+// flags holds the protocol in bits 0-2, then IPv6, core side, pinned, protected and private.
 const (
 	version = 1
 	macSize = 12
 
-	protocolBits = 0x07
-	flagIPv6     = 0x08
-	flagCore     = 0x10
-	flagPinned   = 0x20
+	protocolBits  = 0x07
+	flagIPv6      = 0x08
+	flagCore      = 0x10
+	flagPinned    = 0x20
+	flagProtected = 0x40
+	flagPrivate   = 0x80
 )
 
 // ErrInvalid is the error for a token that this node's secrets did not sign for this dialog.
@@ -48,6 +50,8 @@ type Token struct {
 	Flow transport.Flow
 	// Pinned is set if a URI chose the flow's protocol.
 	Pinned bool
+	// Private is set if the caller is withheld from the PSAP.
+	Private bool
 	// Target is the Request-URI that a phone may use. Only tokens that lead to the core have one.
 	Target Target
 }
@@ -98,6 +102,12 @@ func (s *Signer) Sign(t Token, dialog ...string) string {
 	if t.Pinned {
 		flags |= flagPinned
 	}
+	if t.Flow.Protected {
+		flags |= flagProtected
+	}
+	if t.Private {
+		flags |= flagPrivate
+	}
 	b := append(make([]byte, 0, 64), version, flags)
 	for _, a := range [...]netip.AddrPort{t.Flow.Remote, t.Flow.Local} {
 		b = binary.BigEndian.AppendUint16(append(b, a.Addr().AsSlice()...), a.Port())
@@ -121,7 +131,7 @@ func (s *Signer) Open(text string, dialog ...string) (Token, error) {
 	if flags&flagIPv6 != 0 {
 		addrSize = 16
 	}
-	t := Token{Flow: transport.Flow{Protocol: transport.Protocol(flags & protocolBits)}, Pinned: flags&flagPinned != 0}
+	t := Token{Flow: transport.Flow{Protocol: transport.Protocol(flags & protocolBits), Protected: flags&flagProtected != 0}, Pinned: flags&flagPinned != 0, Private: flags&flagPrivate != 0}
 	size := 2 + 2*(addrSize+2) + 2
 	if flags&flagCore != 0 {
 		t.Flow.Side, size = transport.Core, size+len(t.Target)

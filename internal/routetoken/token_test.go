@@ -51,7 +51,7 @@ func TestAnyChangeInvalidates(t *testing.T) {
 		refuses(signer, text, "cal", "ltag")
 		refuses(signer, text, "call")
 		refuses(NewSigner(NewKeyring("another")), text, "call", "tag")
-		refuses(NewSigner(NewKeyring()), text, "call", "tag")
+		refuses(NewSigner(NewKeyring("")), text, "call", "tag")
 		if _, err := NewSigner(NewKeyring("newer", "secret")).Open(text, "call", "tag"); err != nil {
 			t.Error("an earlier secret no longer verifies")
 		}

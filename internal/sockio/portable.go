@@ -5,10 +5,11 @@ package sockio
 import (
 	"net"
 	"net/netip"
+	"syscall"
 )
 
 // ReadEach calls each for every datagram, until reading fails. The datagram's bytes are lent, not given.
-func ReadEach(conn *net.UDPConn, each func(Datagram)) error {
+func ReadEach(conn *net.UDPConn, each func(Datagram), _ func()) error {
 	data, control := make([]byte, maxDatagram), make([]byte, maxControl)
 	for {
 		n, controlLength, _, peer, err := conn.ReadMsgUDPAddrPort(data, control)
@@ -18,6 +19,12 @@ func ReadEach(conn *net.UDPConn, each func(Datagram)) error {
 		each(Datagram{netip.AddrPortFrom(peer.Addr().Unmap(), peer.Port()), data[:n], control[:controlLength]})
 	}
 }
+
+// GrowReadBuffer asks for a receive buffer of this size.
+func GrowReadBuffer(conn *net.UDPConn, size int) { _ = conn.SetReadBuffer(size) }
+
+// ShareAddress is for a dialler's Control. Only IPsec, which needs Linux, has a use for it.
+func ShareAddress(string, string, syscall.RawConn) error { return nil }
 
 // Sender sends for one goroutine.
 type Sender struct{}

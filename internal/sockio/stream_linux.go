@@ -41,6 +41,11 @@ func Stream(conn net.Conn) net.Conn {
 	return s
 }
 
+// ShareAddress is for a dialler's Control. It lets many connections leave from one port.
+func ShareAddress(_, _ string, raw syscall.RawConn) error {
+	return raw.Control(func(fd uintptr) { _ = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_REUSEADDR, 1) })
+}
+
 func (t *transfer) init(wait func(func(uintptr) bool) error, trap uintptr) {
 	t.wait = wait
 	t.attempt = func(fd uintptr) bool {

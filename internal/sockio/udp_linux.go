@@ -37,7 +37,8 @@ func (b *batch) call(trap, fd uintptr, n int) (int, syscall.Errno) {
 }
 
 // ReadEach calls each for every datagram, until reading fails. The datagram's bytes are lent, not given.
-func ReadEach(conn *net.UDPConn, each func(Datagram)) error {
+// It calls behind when it finds the socket's buffer more than half full.
+func ReadEach(conn *net.UDPConn, each func(Datagram), behind func()) error {
 	raw, err := conn.SyscallConn()
 	if err != nil {
 		return err
@@ -56,6 +57,9 @@ func ReadEach(conn *net.UDPConn, each func(Datagram)) error {
 			}
 			return errno != unix.EAGAIN
 		}
+		if n == BatchSize && halfFull(fd) {
+			behind()
+		}
 		for i := range n {
 			each(Datagram{peerIn(&b.names[i]), data[i][:b.headers[i].length], control[i][:b.headers[i].Controllen]})
 			reset(i)
@@ -67,6 +71,21 @@ func ReadEach(conn *net.UDPConn, each func(Datagram)) error {
 		err = raw.Read(read)
 	}
 	return cmp.Or(failure, err)
+}
+
+func halfFull(fd uintptr) bool {
+	var info [unix.SK_MEMINFO_VARS]uint32
+	size := uint32(unsafe.Sizeof(info))
+	_, _, errno := unix.RawSyscall6(unix.SYS_GETSOCKOPT, fd, unix.SOL_SOCKET, unix.SO_MEMINFO, uintptr(unsafe.Pointer(&info)), uintptr(unsafe.Pointer(&size)), 0)
+	return errno == 0 && info[unix.SK_MEMINFO_RMEM_ALLOC] > info[unix.SK_MEMINFO_RCVBUF]/2
+}
+
+// GrowReadBuffer asks for a receive buffer of this size. Without CAP_NET_ADMIN, net.core.rmem_max caps it.
+func GrowReadBuffer(conn *net.UDPConn, size int) {
+	_ = conn.SetReadBuffer(size)
+	if raw, err := conn.SyscallConn(); err == nil {
+		_ = raw.Control(func(fd uintptr) { _ = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, size) })
+	}
 }
 
 // Sender sends for one goroutine.

@@ -2,11 +2,11 @@ package store
 
 import (
 	"context"
-	"crypto/rand"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"slices"
+	"strconv"
 	"time"
 
 	"github.com/redis/go-redis/v9"
@@ -37,22 +37,6 @@ if ok and type(old)=='table' and type(old.since)=='number' and (old.since>since 
 redis.call('SET',KEYS[1],ARGV[1],'PX',ARGV[3])
 return 1`
 
-// Dial returns a client with the short waits and the absence of retries that
-// a table relies on. It connects only when used.
-func Dial(url string) (redis.UniversalClient, error) {
-	options, err := redis.ParseURL(url)
-	if err != nil {
-		// The library's error can quote the URL, password and all.
-		return nil, errors.New("write it as redis://[USER:PASSWORD@]HOST:PORT[/DB], or rediss:// for TLS")
-	}
-	options.ContextTimeoutEnabled = true
-	options.MaxRetries, options.DialerRetries = -1, 1
-	options.DialTimeout, options.ReadTimeout, options.WriteTimeout = writeTimeout, writeTimeout, writeTimeout
-	options.PoolSize = 32
-	options.Protocol, options.DisableIdentity = 2, true // no handshake but AUTH
-	return redis.NewClient(options), nil
-}
-
 // enqueue marks an entry for writing. t.mu is held.
 func (t *Table[V]) enqueue(e *entry[V]) {
 	if !t.Shared() || e.queued {
@@ -71,17 +55,16 @@ func (t *Table[V]) enqueue(e *entry[V]) {
 
 func (t *Table[V]) run(ctx context.Context) {
 	defer close(t.stopped)
-	marker := t.options.Prefix + "~" + rand.Text()
 	tick := time.NewTicker(checkInterval)
 	defer tick.Stop()
-	t.check(ctx, marker)
+	t.check(ctx)
 	for {
 		select {
 		case <-ctx.Done():
 			return
 		case <-tick.C:
 			t.sweep()
-			t.check(ctx, marker)
+			t.check(ctx)
 		case <-t.wake:
 		}
 		if t.Shared() && !t.Stats().Down {
@@ -91,24 +74,27 @@ func (t *Table[V]) run(ctx context.Context) {
 	}
 }
 
-// check finds out whether Redis takes writes. A marker that has gone shows
-// that Redis may have lost more, so everything is written again.
-func (t *Table[V]) check(ctx context.Context, marker string) {
+// check finds out whether Redis takes writes.
+func (t *Table[V]) check(ctx context.Context) {
 	if !t.Shared() {
 		return
 	}
-	bounded, cancel := context.WithTimeout(ctx, writeTimeout)
-	defer cancel()
-	err := t.options.Redis.SetArgs(bounded, marker, "", redis.SetArgs{TTL: time.Minute, Get: true}).Err()
-	if errors.Is(err, redis.Nil) {
-		err = nil
-		t.mu.Lock()
-		for _, e := range t.byExpiry {
-			t.enqueue(e)
-		}
-		t.mu.Unlock()
+	err := t.send(ctx, nil)
+	// The marker speaks for one shard of a cluster only.
+	if _, cluster := t.options.Redis.(*redis.ClusterClient); cluster && err == nil && t.Stats().Down {
+		t.rewrite()
 	}
 	t.report(ctx, err)
+}
+
+// rewrite has every record written again.
+func (t *Table[V]) rewrite() {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.stale = make([]string, len(t.byExpiry))
+	for i, e := range t.byExpiry {
+		t.stale[i] = e.key
+	}
 }
 
 func (t *Table[V]) report(ctx context.Context, err error) {
@@ -161,14 +147,24 @@ func (t *Table[V]) takeBatch() []entry[V] {
 	batch := make([]entry[V], 0, min(len(t.unsent), flushSize))
 	for len(t.unsent) > 0 && len(batch) < flushSize {
 		if e := t.entries[t.unsent[0]]; e != nil && e.queued {
-			e.queued, batch = false, append(batch, *e)
+			e.queued, e.shared, batch = false, true, append(batch, *e)
 		}
 		t.unsent = t.unsent[1:]
+	}
+	for len(t.stale) > 0 && len(batch) < flushSize {
+		if e := t.entries[t.stale[0]]; e != nil {
+			e.shared, batch = true, append(batch, *e)
+		}
+		if t.stale = t.stale[1:]; len(t.stale) == 0 {
+			t.stale = nil
+		}
 	}
 	t.sending = len(batch)
 	return batch
 }
 
+// send writes a batch, and then the marker. Replication keeps that order: a Redis
+// without the last marker that it confirmed has restarted or failed over, and may lack more.
 func (t *Table[V]) send(ctx context.Context, batch []entry[V]) error {
 	ctx, cancel := context.WithTimeout(ctx, writeTimeout)
 	defer cancel()
@@ -186,8 +182,16 @@ func (t *Table[V]) send(ctx context.Context, batch []entry[V]) error {
 		}
 		pipe.Eval(ctx, putScript, []string{t.options.Prefix + e.key}, data, e.since, max(1, (e.expires-now)/1000))
 	}
-	_, err := pipe.Exec(ctx)
-	return err
+	t.attempted++
+	marker := pipe.SetArgs(ctx, t.marker, t.attempted, redis.SetArgs{TTL: time.Minute, Get: true})
+	if _, err := pipe.Exec(ctx); err != nil && !errors.Is(err, redis.Nil) {
+		return err
+	}
+	if previous, _ := strconv.ParseInt(marker.Val(), 10, 64); previous < t.confirmed {
+		t.rewrite()
+	}
+	t.confirmed = t.attempted
+	return nil
 }
 
 // fetch returns Redis's record, or a zero entry if it has none.
@@ -207,6 +211,10 @@ func (t *Table[V]) fetch(ctx context.Context, key string) (entry[V], error) {
 	var w wire[V]
 	if err == nil {
 		err = json.Unmarshal(data, &w)
+	} else if deadline, _ := ctx.Deadline(); !time.Now().Before(deadline) {
+		t.mu.Lock()
+		t.slowUntil = time.Now().Add(checkInterval + writeTimeout) // by then check has its verdict
+		t.mu.Unlock()
 	}
 	if err == nil && w.Version != formatVersion {
 		err = fmt.Errorf("the record has format version %d", w.Version)

@@ -5,6 +5,7 @@ package store
 import (
 	"container/heap"
 	"context"
+	"crypto/rand"
 	"errors"
 	"log/slog"
 	"sync"
@@ -46,13 +47,19 @@ type Table[V any] struct {
 	stopped chan struct{}
 	wake    chan struct{}
 
-	mu       sync.Mutex
-	entries  map[string]*entry[V]
-	byExpiry expiries[V]
-	unsent   []string // keys, oldest first
-	sending  int      // taken from unsent, and not yet confirmed
-	evicted  uint64
-	down     bool
+	mu        sync.Mutex
+	entries   map[string]*entry[V]
+	byExpiry  expiries[V]
+	unsent    []string // keys, oldest first
+	stale     []string // keys that Redis may have lost; they go after the unsent
+	sending   int      // taken from unsent, and not yet confirmed
+	evicted   uint64
+	down      bool
+	slowUntil time.Time
+
+	// The marker counts the pipelines; see send. Only the goroutine that writes uses these.
+	marker               string
+	attempted, confirmed int64
 }
 
 type entry[V any] struct {
@@ -62,6 +69,7 @@ type entry[V any] struct {
 	index          int   // in byExpiry
 	deleted        bool  // kept until it expires, so that a late write cannot revive it
 	queued         bool  // its key is in unsent
+	shared         bool  // Redis may have it
 }
 
 // New returns an empty table. Close must follow.
@@ -69,7 +77,7 @@ func New[V any](options Options) *Table[V] {
 	ctx, stop := context.WithCancel(context.Background())
 	t := &Table[V]{
 		options: options, stop: stop, stopped: make(chan struct{}), wake: make(chan struct{}, 1),
-		entries: map[string]*entry[V]{},
+		entries: map[string]*entry[V]{}, marker: options.Prefix + "~" + rand.Text(),
 	}
 	go t.run(ctx)
 	return t
@@ -96,20 +104,56 @@ func (t *Table[V]) write(key string, r Record[V], deleted bool) {
 	default:
 		return
 	}
+	t.enqueue(t.set(entry[V]{key: key, value: r.Value, since: since, expires: r.Expires.UnixMicro(), deleted: deleted}))
+}
+
+// set makes next the record of its key. t.mu is held.
+func (t *Table[V]) set(next entry[V]) *entry[V] {
+	e := t.entries[next.key]
 	if e == nil {
 		if len(t.entries) >= t.options.Capacity {
 			t.removeFirst()
 			t.evicted++
 		}
-		e = &entry[V]{key: key, expires: r.Expires.UnixMicro()}
-		t.entries[key] = e
+		e = &entry[V]{key: next.key, expires: next.expires}
+		t.entries[e.key] = e
 		heap.Push(&t.byExpiry, e)
 	} else {
-		e.expires = r.Expires.UnixMicro()
+		e.expires = next.expires
 		heap.Fix(&t.byExpiry, e.index)
 	}
-	e.value, e.since, e.deleted = r.Value, since, deleted
-	t.enqueue(e)
+	e.value, e.since, e.deleted = next.value, next.since, next.deleted
+	return e
+}
+
+// Update replaces a record with one made from it, or from the zero value. edit must not use the table.
+func (t *Table[V]) Update(key string, edit func(V) (value V, expires time.Time)) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	next := entry[V]{key: key, since: time.Now().UnixMicro()}
+	if e := t.entries[key]; e != nil {
+		if next.since = max(next.since, e.since+1); e.live() {
+			next.value = e.value
+		}
+	}
+	value, expires := edit(next.value)
+	if next.value, next.expires = value, expires.UnixMicro(); next.live() || t.entries[key] != nil {
+		t.enqueue(t.set(next))
+	}
+}
+
+// Withdraw deletes a record whose key only this node writes. One that has not left yet costs Redis nothing.
+func (t *Table[V]) Withdraw(key string) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	switch e := t.entries[key]; {
+	case e == nil:
+	case e.shared:
+		t.enqueue(t.set(entry[V]{key: key, since: e.since, expires: time.Now().Add(time.Minute).UnixMicro(), deleted: true}))
+	default:
+		heap.Remove(&t.byExpiry, e.index)
+		delete(t.entries, key)
+	}
 }
 
 func (t *Table[V]) removeFirst() { delete(t.entries, heap.Pop(&t.byExpiry).(*entry[V]).key) }
@@ -140,7 +184,7 @@ func (e *entry[V]) record() Record[V] {
 func (t *Table[V]) Get(ctx context.Context, key string) (Record[V], error) {
 	remote, err := t.fetch(ctx, key)
 	e := t.snapshot(key)
-	if remote.since > e.since || remote.since == e.since && !e.deleted && (remote.deleted || remote.expires > e.expires) {
+	if remote.supersedes(&e) {
 		e = remote
 	}
 	switch {
@@ -150,6 +194,34 @@ func (t *Table[V]) Get(ctx context.Context, key string) (Record[V], error) {
 		return Record[V]{}, err
 	}
 	return Record[V]{}, ErrNotFound
+}
+
+func (e *entry[V]) supersedes(o *entry[V]) bool {
+	return e.since > o.since || e.since == o.since && !o.deleted && (e.deleted || e.expires > o.expires)
+}
+
+// Deleted reports whether Redis knows that a record was deleted. It waits as Get does.
+func (t *Table[V]) Deleted(ctx context.Context, key string) bool {
+	remote, _ := t.fetch(ctx, key)
+	return remote.deleted
+}
+
+// Adopt makes Redis's record this node's own, if it is the newer. It waits as Get does.
+func (t *Table[V]) Adopt(ctx context.Context, key string) error {
+	remote, err := t.fetch(ctx, key)
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if e := t.entries[key]; remote.key != "" && (e == nil || remote.supersedes(e)) {
+		t.set(remote).shared = true
+	}
+	return err
+}
+
+// Responsive reports whether a read is likely to be answered at once: Redis is up, and none has lately timed out.
+func (t *Table[V]) Responsive() bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return !t.down && !time.Now().Before(t.slowUntil)
 }
 
 // Shared reports whether Get can know more than Local.
@@ -167,7 +239,7 @@ type Stats struct {
 func (t *Table[V]) Stats() Stats {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return Stats{Records: len(t.entries), Backlog: len(t.unsent) + t.sending, Evicted: t.evicted, Down: t.down}
+	return Stats{Records: len(t.entries), Backlog: len(t.unsent) + len(t.stale) + t.sending, Evicted: t.evicted, Down: t.down}
 }
 
 // sweep frees what has expired, a little at a time so that writers get their turn.
@@ -189,7 +261,12 @@ func (t *Table[V]) sweep() {
 func (t *Table[V]) Close(ctx context.Context) error {
 	t.stop()
 	<-t.stopped
-	return t.flush(ctx)
+	for t.Stats().Backlog > 0 {
+		if err := t.flush(ctx); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 type expiries[V any] []*entry[V]

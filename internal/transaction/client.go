@@ -42,7 +42,7 @@ type Client struct {
 // NewClient adds a Via to req, which is the transaction's from now on, and sends it.
 func (l *Layer) NewClient(req *message.Message, to transport.Flow, user User) *Client {
 	key := clientKey{branch: l.random.Uint64()}
-	req.PushVia(to.Via(branchText(key.branch)))
+	req.PushVia(l.sender.Via(to, branchText(key.branch)))
 	return l.startClient(key, req, to, user)
 }
 
@@ -59,7 +59,7 @@ func (l *Layer) startClient(key clientKey, req *message.Message, to transport.Fl
 
 // expects keeps a phone from answering a request that went elsewhere.
 func (c *Client) expects(res *message.Message, from transport.Flow) bool {
-	return from.Side == c.flow.Side && c.invite == (res.Method == message.INVITE) &&
+	return from.Side == c.flow.Side && (from.Protected || !c.flow.Protected) && c.invite == (res.Method == message.INVITE) &&
 		(from.Side == transport.Core || identity.PhoneAt(from.Remote.Addr()) == identity.PhoneAt(c.flow.Remote.Addr()))
 }
 

@@ -7,7 +7,6 @@ import (
 	crand "crypto/rand"
 	"hash/maphash"
 	"math/rand/v2"
-	"net/netip"
 	"strconv"
 	"strings"
 	"time"
@@ -44,6 +43,8 @@ type Sender interface {
 	// Send queues data. If it cannot be delivered and client is not nil, the
 	// sender later calls client.TransportError on the layer's goroutine.
 	Send(to transport.Flow, data []byte, client *Client)
+	// Via returns the Via value of a request sent on the flow.
+	Via(to transport.Flow, branch string) string
 }
 
 // Layer holds the transactions of one goroutine.
@@ -99,9 +100,10 @@ func (l *Layer) keyOf(req *message.Message, method message.Method, from transpor
 		cseq                          uint32
 		port                          uint16
 		side                          transport.Side
+		secure                        bool
 	}{
 		req.Via.Branch, req.Via.Host, req.CallID, req.FromTag, method,
-		identity.PhoneAt(from.Remote.Addr()), req.CSeq, req.Via.Port, from.Side,
+		identity.PhoneAt(from.Remote.Addr()), req.CSeq, req.Via.Port, from.Side, from.Protected || from.Protocol == transport.TLS,
 	}
 	return serverKey{maphash.Comparable(l.seeds[0], id), maphash.Comparable(l.seeds[1], id)}
 }
@@ -151,7 +153,7 @@ func (l *Layer) Deliver(res *message.Message, from transport.Flow) bool {
 // SendAck sends the ACK for a 2xx, which has no transaction. Its branch
 // follows from the one it came with, so that a repeat looks like a repeat.
 func (l *Layer) SendAck(ack *message.Message, to transport.Flow) {
-	ack.PushVia(to.Via(branchText(l.keyOf(ack, message.ACK, to)[0])))
+	ack.PushVia(l.sender.Via(to, branchText(l.keyOf(ack, message.ACK, to)[0])))
 	l.sender.Send(to, ack.Bytes(), nil)
 }
 
@@ -160,17 +162,14 @@ func (l *Layer) Answer(req *message.Message, from transport.Flow, status message
 	req.StampVia(from.Remote)
 	res := req.Reply(status, l.keyOf(req, req.Method, from).tag())
 	edit(res)
-	l.sender.Send(replyFlow(req, from), res.Bytes(), nil)
+	l.sender.Send(ReplyFlow(req, from), res.Bytes(), nil)
 }
 
-// replyFlow returns where responses go (RFC 3261 18.2.2, RFC 3581). The host
+// ReplyFlow returns where responses go (RFC 3261 18.2.2, RFC 3581). The host
 // is always the sender's: maddr would make the node a reflector.
-func replyFlow(req *message.Message, from transport.Flow) transport.Flow {
-	switch {
-	case from.Reliable():
+func ReplyFlow(req *message.Message, from transport.Flow) transport.Flow {
+	if from.Reliable() || !req.Via.Params.Has("rport") {
 		from.Listens = req.Via.Port
-	case !req.Via.Params.Has("rport"):
-		from.Remote = netip.AddrPortFrom(from.Remote.Addr(), req.Via.Port)
 	}
 	return from
 }

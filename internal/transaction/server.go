@@ -29,7 +29,7 @@ func (l *Layer) NewServer(req *message.Message, from transport.Flow) *Server {
 	req.StampVia(from.Remote)
 	s := &Server{
 		Request: req, layer: l, key: l.keyOf(req, req.Method, from),
-		flow: replyFlow(req, from), invite: req.Method == message.INVITE,
+		flow: ReplyFlow(req, from), invite: req.Method == message.INVITE,
 	}
 	l.servers[s.key] = s
 	l.unanswered++
@@ -88,7 +88,7 @@ func (s *Server) finish(next state, last []byte, interval, limit time.Duration) 
 // repeated handles a retransmitted request. Responses follow the sender if it
 // has moved to another port or connection.
 func (s *Server) repeated(req *message.Message, from transport.Flow) {
-	s.flow = replyFlow(req, from)
+	s.flow = ReplyFlow(req, from)
 	if s.last != nil {
 		s.layer.sender.Send(s.flow, s.last, nil)
 	}

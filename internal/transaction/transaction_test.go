@@ -51,6 +51,10 @@ func name(m *message.Message) string {
 	return fmt.Sprint(int(m.Status))
 }
 
+func (sender) Via(to transport.Flow, branch string) string {
+	return new(transport.Routes).Via(to, branch)
+}
+
 func (s sender) Send(_ transport.Flow, data []byte, _ *Client) {
 	m, err := message.Parse(data)
 	if err != nil {

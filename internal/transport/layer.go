@@ -2,10 +2,13 @@ package transport
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"net"
+	"net/netip"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/pcscf/pcscf/internal/message"
@@ -13,6 +16,10 @@ import (
 
 // Handler takes what arrives, on the goroutine that reads the socket.
 type Handler interface {
+	// Admit sees the head of each message before it is parsed, and may turn it away. The bytes are lent.
+	Admit(from Flow, head []byte) bool
+	// Behind reports that a UDP socket's buffer is more than half full.
+	Behind()
 	// Receive gets each message in socket order, with the error that parsing
 	// gave. Blocking in it holds up that socket alone.
 	Receive(from Flow, m *message.Message, err error)
@@ -29,50 +36,60 @@ const (
 	ReceiveFailed      Fault = "receive_failed"
 	TooManyConnections Fault = "too_many_connections"
 	SlowMessage        Fault = "slow_message"
+	HandshakeFailed    Fault = "tls_handshake"
 )
 
-// Limits bound what connections can hold.
-type Limits struct {
+// Settings are what can change while the layer serves.
+type Settings struct {
 	Connections int           // accepted on each side
 	Idle        time.Duration // between messages
 	MessageTime time.Duration // from the first byte of a message to its last
+	// SourceConnections returns how many a phone may have; zero for any number.
+	SourceConnections func(netip.Addr) int
+
+	TLS [2]*tls.Config // by side
+	// ServerName returns the name that a core peer's certificate must have.
+	ServerName func(netip.AddrPort) string
 }
 
 // Layer is every socket of the node.
 type Layer struct {
 	Routes
 
-	limits  Limits
-	handler Handler
-	udp     []*udpSocket
-	tcp     []tcpListener
-	streams streams
+	settings atomic.Pointer[Settings]
+	handler  Handler
+	udp      []*udpSocket
+	tcp      []tcpListener
+	streams  streams
 
 	ctx     context.Context
 	stop    context.CancelFunc
 	running sync.WaitGroup
 }
 
+// Configure replaces the settings. Open connections stay open.
+func (l *Layer) Configure(settings Settings) { l.settings.Store(&settings) }
+
 // Listen binds the endpoints. A port of zero takes a free one, the same for
-// UDP and TCP on one address of one side.
-func Listen(endpoints []Endpoint, limits Limits) (l *Layer, err error) {
+// UDP and TCP on one address of one side. Configure must come before Serve.
+func Listen(endpoints []Endpoint) (l *Layer, err error) {
 	// A port that is free for one protocol can be taken for the other.
 	for range 8 {
 		var chosePort bool
-		if l, chosePort, err = listen(endpoints, limits); err == nil || !chosePort {
+		if l, chosePort, err = listen(endpoints); err == nil || !chosePort {
 			break
 		}
 	}
 	return l, err
 }
 
-func listen(endpoints []Endpoint, limits Limits) (l *Layer, chosePort bool, err error) {
-	l = &Layer{limits: limits}
+func listen(endpoints []Endpoint) (l *Layer, chosePort bool, err error) {
+	l = new(Layer)
 	l.ctx, l.stop = context.WithCancel(context.Background())
 	l.streams.init()
 	for _, e := range endpoints {
 		for i, bound := range l.Endpoints {
-			if e.Addr.Port() == 0 && endpoints[i].Addr == e.Addr && bound.Side == e.Side && bound.Protocol != e.Protocol {
+			if e.Addr.Port() == 0 && endpoints[i].Addr == e.Addr && bound.Side == e.Side && bound.Protocol != e.Protocol && max(bound.Protocol, e.Protocol) != TLS {
 				e.Addr, chosePort = bound.Addr, true
 			}
 		}

@@ -2,6 +2,7 @@ package transport
 
 import (
 	"bufio"
+	"bytes"
 	"errors"
 	"fmt"
 	"io"
@@ -35,6 +36,8 @@ func (r *recorder) Receive(from Flow, m *message.Message, err error) {
 	r.arrivals <- arrival{from, m, err}
 }
 func (r *recorder) Fault(_ Side, kind Fault, _ error) { r.faults <- kind }
+func (r *recorder) Admit(_ Flow, head []byte) bool    { return !bytes.Contains(head, []byte("unwanted")) }
+func (r *recorder) Behind()                           {}
 func (r *recorder) SendFailed()                       { r.failed <- struct{}{} }
 
 func next[T any](t *testing.T, c chan T) T {
@@ -55,11 +58,12 @@ func must[T any](v T, err error) T {
 	return v
 }
 
-var roomy = Limits{Connections: 100, Idle: time.Hour, MessageTime: time.Hour}
+var roomy = Settings{Connections: 100, Idle: time.Hour, MessageTime: time.Hour}
 
-func serve(t *testing.T, side Side, host string, limits Limits) (*Layer, *recorder) {
+func serve(t *testing.T, side Side, host string, limits Settings) (*Layer, *recorder) {
 	addr := netip.AddrPortFrom(netip.MustParseAddr(host), 0)
-	l := must(Listen([]Endpoint{{side, UDP, addr}, {side, TCP, addr}}, limits))
+	l := must(Listen([]Endpoint{{side, UDP, addr, false}, {side, TCP, addr, false}}))
+	l.Configure(limits)
 	r := &recorder{make(chan arrival, 1000), make(chan Fault, 1000), make(chan struct{}, 1000)}
 	l.Serve(r)
 	t.Cleanup(l.Close)
@@ -140,7 +144,7 @@ func TestLostFramingIsAnsweredBeforeTheConnectionCloses(t *testing.T) {
 }
 
 func TestConnectionLimits(t *testing.T) {
-	l, r := serve(t, Access, "127.0.0.1", Limits{Connections: 1, Idle: time.Hour, MessageTime: time.Millisecond})
+	l, r := serve(t, Access, "127.0.0.1", Settings{Connections: 1, Idle: time.Hour, MessageTime: time.Millisecond})
 	first := dial(t, "tcp", l.Endpoints[1].Addr)
 	must(first.Write(request(1, 0)))
 	next(t, r.arrivals)

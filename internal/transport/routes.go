@@ -3,12 +3,15 @@ package transport
 import (
 	"net"
 	"net/netip"
+	"slices"
 	"sync"
 )
 
 // Routes chooses the listener that faces a peer.
 type Routes struct {
 	Endpoints []Endpoint
+	// Advertise has, for each side, the addresses by which peers know the node in place of its listeners'.
+	Advertise [2][]netip.Addr
 
 	mu      sync.Mutex
 	sources map[netip.Addr]netip.Addr // for wildcard listeners: the kernel's choice, by peer
@@ -23,12 +26,15 @@ func (r *Routes) To(side Side, protocol Protocol, remote, local netip.AddrPort) 
 		if !e.Reaches(side, protocol, remote) {
 			continue
 		}
-		score := 1
+		score := 2
+		if e.Protocol == TLS && protocol != TLS {
+			score--
+		}
 		if e.Covers(local) {
-			score++
+			score += 2
 		}
 		if e.Protocol == protocol || (protocol == Unpinned && e.Protocol == UDP) {
-			score += 2
+			score += 4
 		}
 		if score > bestScore {
 			best, bestScore = e, score
@@ -50,6 +56,33 @@ func (r *Routes) To(side Side, protocol Protocol, remote, local netip.AddrPort) 
 	}
 	flow.Local = netip.AddrPortFrom(source, best.Addr.Port())
 	return flow, ok
+}
+
+// Advertised returns the address by which the far end of a flow knows this node.
+func (r *Routes) Advertised(f Flow) netip.AddrPort {
+	for _, addr := range r.Advertise[f.Side] {
+		if addr.Is4() == f.Local.Addr().Is4() {
+			return netip.AddrPortFrom(addr, f.Local.Port())
+		}
+	}
+	return netip.AddrPortFrom(f.Local.Addr().WithZone(""), f.Local.Port())
+}
+
+// Via returns the Via value of a request sent on the flow.
+func (r *Routes) Via(f Flow, branch string) string {
+	b := append(make([]byte, 0, 128), [...]string{UDP: "SIP/2.0/UDP ", TCP: "SIP/2.0/TCP ", TLS: "SIP/2.0/TLS "}[f.Protocol]...)
+	b = append(append(r.Advertised(f).AppendTo(b), ";branch="...), branch...)
+	if len(r.Advertise[f.Side]) > 0 {
+		b = append(b, ";rport"...) // behind a service address, only the source leads back to this replica
+	}
+	return string(b)
+}
+
+// Names reports whether a peer can mean this node by the address.
+func (r *Routes) Names(addr netip.AddrPort) bool {
+	return r.Owns(addr) || slices.ContainsFunc(r.Endpoints, func(e Endpoint) bool {
+		return e.Addr.Port() == addr.Port() && slices.Contains(r.Advertise[e.Side], addr.Addr())
+	})
 }
 
 // Listens reports whether the node takes the flow's protocol at its local address.

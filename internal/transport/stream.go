@@ -1,6 +1,8 @@
 package transport
 
 import (
+	"context"
+	"crypto/tls"
 	"errors"
 	"net"
 	"os"
@@ -9,6 +11,7 @@ import (
 	"time"
 
 	"github.com/pcscf/pcscf/internal/message"
+	"github.com/pcscf/pcscf/internal/sockio"
 )
 
 const (
@@ -23,15 +26,16 @@ var maxBacklog = [...]int{Access: 256 << 10, Core: 16 << 20}
 
 var errBacklog = errors.New("the peer does not read its connection")
 
-// stream is one TCP connection. A goroutine reads it; another exists only while there is something to write.
+// stream is one TCP or TLS connection. A goroutine reads it; another exists only while there is something to write.
 type stream struct {
 	layer *Layer
 	flow  Flow
 	ready chan struct{} // closed when dialling has ended, well or not
 
 	mu          sync.Mutex
-	conn        net.Conn // nil while dialling
-	queue       net.Buffers
+	socket      net.Conn // nil while dialling
+	conn        net.Conn // the socket or its TLS; nil until the handshake is over
+	queue       [][]byte
 	watchers    []Watcher
 	written     [2][]Watcher // of this period and the last; see remember
 	period      time.Time
@@ -51,8 +55,8 @@ func (s *stream) connected() bool {
 func (s *stream) interrupt() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.interrupted = true; s.conn != nil {
-		_ = s.conn.Close()
+	if s.interrupted = true; s.socket != nil {
+		_ = s.socket.Close() // closing TLS would write, and so could wait
 	}
 }
 
@@ -93,11 +97,18 @@ func (s *stream) write() {
 			return
 		}
 		_ = s.conn.SetWriteDeadline(time.Now().Add(writeTimeout))
-		if _, err := queue.WriteTo(s.conn); err != nil {
+		if _, err := s.conn.Write(joined(queue)); err != nil {
 			s.layer.handler.Fault(s.flow.Side, SendFailed, err)
 			s.end(err)
 		}
 	}
+}
+
+func joined(queue [][]byte) []byte {
+	if len(queue) == 1 {
+		return queue[0]
+	}
+	return slices.Concat(queue...)
 }
 
 // remember keeps the watchers of what is being written for a second or two. A
@@ -125,20 +136,51 @@ func (s *stream) end(cause error) {
 	}
 }
 
-// serve owns conn until it ends.
-func (s *stream) serve(conn net.Conn) {
-	if tcp, ok := conn.(*net.TCPConn); ok && s.flow.Side == Access {
-		_ = tcp.SetKeepAlive(false) // each probe would wake the phone's radio
+// open puts a socket into service, after the handshake if the flow is TLS.
+func (s *stream) open(socket *net.TCPConn, dialled bool) error {
+	defer close(s.ready)
+	if s.flow.Side == Access {
+		_ = socket.SetKeepAlive(false) // each probe would wake the phone's radio
 	}
 	s.mu.Lock()
-	s.conn = conn
-	if s.interrupted {
-		_ = conn.Close()
+	if s.socket = socket; s.interrupted {
+		_ = socket.Close()
 	}
-	s.startWriting()
 	s.mu.Unlock()
-	close(s.ready)
+	conn := sockio.Stream(socket)
+	if s.flow.Protocol == TLS {
+		var err error
+		if conn, err = s.handshake(conn, dialled); err != nil {
+			return err
+		}
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.conn = conn
+	s.startWriting()
+	return nil
+}
 
+func (s *stream) handshake(socket net.Conn, dialled bool) (net.Conn, error) {
+	settings := s.layer.settings.Load()
+	conn, limit := tls.Server(socket, settings.TLS[s.flow.Side]), settings.MessageTime
+	if dialled {
+		config := settings.TLS[s.flow.Side].Clone()
+		config.ServerName = settings.ServerName(s.flow.Remote)
+		conn, limit = tls.Client(socket, config), dialTimeout
+	}
+	ctx, cancel := context.WithTimeout(s.layer.ctx, limit)
+	defer cancel()
+	return conn, conn.HandshakeContext(ctx)
+}
+
+// serve owns the socket until it ends.
+func (s *stream) serve(socket *net.TCPConn, dialled bool) {
+	if err := s.open(socket, dialled); err != nil {
+		s.layer.handler.Fault(s.flow.Side, HandshakeFailed, err)
+		s.end(err)
+		return
+	}
 	defer s.end(net.ErrClosed)
 	defer s.layer.survive(s.flow.Side)
 	if s.read() {
@@ -152,9 +194,9 @@ func (s *stream) serve(conn net.Conn) {
 // read delivers messages until the connection is of no more use. It reports
 // whether the peer is owed a refusal first.
 func (s *stream) read() (refusalOwed bool) {
-	var in message.Stream
+	in := message.Stream{Admit: func(head []byte) bool { return s.layer.handler.Admit(s.flow, head) }}
 	buf := make([]byte, [...]int{Access: 2 << 10, Core: 32 << 10}[s.flow.Side])
-	_ = s.conn.SetReadDeadline(time.Now().Add(s.layer.limits.Idle))
+	_ = s.conn.SetReadDeadline(time.Now().Add(s.layer.settings.Load().Idle))
 	for {
 		n, err := s.conn.Read(buf)
 		if err != nil {
@@ -170,9 +212,9 @@ func (s *stream) read() (refusalOwed bool) {
 		case in.Lost():
 			return answerable
 		case !in.Partial():
-			_ = s.conn.SetReadDeadline(time.Now().Add(s.layer.limits.Idle))
+			_ = s.conn.SetReadDeadline(time.Now().Add(s.layer.settings.Load().Idle))
 		case delivered || !wasPartial:
-			_ = s.conn.SetReadDeadline(time.Now().Add(s.layer.limits.MessageTime))
+			_ = s.conn.SetReadDeadline(time.Now().Add(s.layer.settings.Load().MessageTime))
 		}
 	}
 }
@@ -187,6 +229,8 @@ func (s *stream) deliver(in *message.Stream) (delivered, answerable bool) {
 			return delivered, answerable
 		case errors.Is(err, message.ErrPing):
 			_ = s.send([]byte("\r\n"), nil)
+		case errors.Is(err, message.ErrSkipped):
+			delivered, answerable = true, false
 		default:
 			delivered, answerable = true, m.Answerable()
 			s.layer.handler.Receive(s.flow, m, err)

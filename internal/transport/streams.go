@@ -4,8 +4,12 @@ import (
 	"errors"
 	"net"
 	"net/netip"
+	"slices"
 	"sync"
 	"time"
+
+	"github.com/pcscf/pcscf/internal/identity"
+	"github.com/pcscf/pcscf/internal/sockio"
 )
 
 const (
@@ -14,16 +18,39 @@ const (
 	refusalMemory = 30 * time.Second
 )
 
-var errTooManyConnections = errors.New("limits.connections is reached")
+var (
+	errTooManyConnections = errors.New("limits.connections is reached")
+	errSourceConnections  = errors.New("limits.source_connections is reached: the source's oldest is closed")
+	errPhoneGone          = errors.New("the phone has closed its TLS connection")
+)
 
 type tcpListener struct {
 	Endpoint
 	*net.TCPListener
 }
 
+// peer names a connection. What was sent for TLS or IPsec never takes one without.
 type peer struct {
-	side Side
-	addr netip.AddrPort
+	addr          netip.AddrPort
+	side          Side
+	protocol      Protocol
+	protectedPort uint16
+}
+
+func (f Flow) peer() peer {
+	p := peer{addr: f.Remote, side: f.Side, protocol: f.Protocol}
+	if f.Protected {
+		p.protectedPort = f.Local.Port()
+	}
+	return p
+}
+
+// dialled returns the flow of a new connection.
+func (f Flow) dialled() Flow {
+	if f.Remote, f.Listens = f.Listener(), 0; f.DialFrom != 0 {
+		f.Local = netip.AddrPortFrom(f.Local.Addr(), f.DialFrom)
+	}
+	return f
 }
 
 // streams is the table of TCP connections, accepted and dialled.
@@ -31,21 +58,23 @@ type streams struct {
 	mu      sync.Mutex
 	byPeer  map[peer]*stream
 	all     map[*stream]struct{}
-	count   [2]int // by side
+	byPhone map[identity.Phone][]*stream // oldest first
+	count   [2]int                       // by side
 	refused map[peer]time.Time
 	closed  bool
 }
 
 func (t *streams) init() {
 	t.byPeer, t.all, t.refused = map[peer]*stream{}, map[*stream]struct{}{}, map[peer]time.Time{}
+	t.byPhone = map[identity.Phone][]*stream{}
 }
 
 // find returns the flow's own connection, else one to where the peer listens. t.mu is held.
 func (t *streams) find(f Flow) *stream {
-	if s := t.byPeer[peer{f.Side, f.Remote}]; s != nil {
+	if s := t.byPeer[f.peer()]; s != nil {
 		return s
 	}
-	return t.byPeer[peer{f.Side, f.Listener()}]
+	return t.byPeer[f.dialled().peer()]
 }
 
 // add enters a connection and starts run, if there is room. t.mu is held.
@@ -55,7 +84,7 @@ func (l *Layer) add(f Flow, limit int, run func(*stream)) *stream {
 		return nil
 	}
 	s := &stream{layer: l, flow: f, ready: make(chan struct{})}
-	t.byPeer[peer{f.Side, f.Remote}], t.all[s] = s, struct{}{}
+	t.byPeer[f.peer()], t.all[s] = s, struct{}{}
 	t.count[f.Side]++
 	l.running.Go(func() { run(s) })
 	return s
@@ -65,13 +94,29 @@ func (l *Layer) add(f Flow, limit int, run func(*stream)) *stream {
 func (t *streams) remove(s *stream) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if key := (peer{s.flow.Side, s.flow.Remote}); t.byPeer[key] == s {
+	if key := s.flow.peer(); t.byPeer[key] == s {
 		delete(t.byPeer, key)
 	}
 	if _, ok := t.all[s]; ok {
 		delete(t.all, s)
 		t.count[s.flow.Side]--
 	}
+	phone := identity.PhoneAt(s.flow.Remote.Addr())
+	if t.byPhone[phone] = slices.DeleteFunc(t.byPhone[phone], func(o *stream) bool { return o == s }); len(t.byPhone[phone]) == 0 {
+		delete(t.byPhone, phone)
+	}
+}
+
+// surplus counts s against its phone, and returns the connection that must make room for it, or nil.
+// The newest stays, since it may be the one with the emergency call. t.mu is held.
+func (t *streams) surplus(s *stream, limit int) (oldest *stream) {
+	phone := identity.PhoneAt(s.flow.Remote.Addr())
+	held := append(t.byPhone[phone], s)
+	if len(held) > limit {
+		oldest, held = held[0], held[1:]
+	}
+	t.byPhone[phone] = held
+	return oldest
 }
 
 func (t *streams) closeAll() {
@@ -85,48 +130,73 @@ func (t *streams) closeAll() {
 
 func (l *Layer) accept(listener tcpListener) {
 	for {
-		conn, err := listener.Accept()
+		conn, err := listener.AcceptTCP()
 		if err != nil {
 			if l.retry(listener.Side, err) {
 				continue
 			}
 			return
 		}
-		flow := Flow{Side: listener.Side, Protocol: TCP, Local: addrPort(conn.LocalAddr()), Remote: addrPort(conn.RemoteAddr())}
-		l.streams.mu.Lock()
-		s := l.add(flow, l.limits.Connections, func(s *stream) { s.serve(conn) })
-		l.streams.mu.Unlock()
-		if s == nil {
-			_ = conn.Close()
-			l.handler.Fault(flow.Side, TooManyConnections, errTooManyConnections)
+		l.take(conn, Flow{
+			Side: listener.Side, Protocol: listener.Protocol, Protected: listener.Protected,
+			Local: addrPort(conn.LocalAddr()), Remote: addrPort(conn.RemoteAddr()),
+		})
+	}
+}
+
+func (l *Layer) take(conn *net.TCPConn, flow Flow) {
+	settings := l.settings.Load()
+	var oldest *stream
+	l.streams.mu.Lock()
+	s := l.add(flow, settings.Connections, func(s *stream) { s.serve(conn, false) })
+	if s != nil && flow.Side == Access && settings.SourceConnections != nil {
+		if limit := settings.SourceConnections(flow.Remote.Addr()); limit > 0 {
+			oldest = l.streams.surplus(s, limit)
 		}
+	}
+	l.streams.mu.Unlock()
+	switch {
+	case s == nil:
+		_ = conn.Close()
+		l.handler.Fault(flow.Side, TooManyConnections, errTooManyConnections)
+	case oldest != nil:
+		oldest.interrupt()
+		l.handler.Fault(flow.Side, TooManyConnections, errSourceConnections)
 	}
 }
 
 // stream returns a connection for the flow, which may still be dialling.
-func (l *Layer) stream(f Flow) *stream {
+func (l *Layer) stream(f Flow) (*stream, error) {
 	l.streams.mu.Lock()
 	defer l.streams.mu.Unlock()
 	if s := l.streams.find(f); s != nil {
-		return s
+		return s, nil
 	}
-	f.Remote, f.Listens = f.Listener(), 0
+	if f.Side == Access && f.Protocol == TLS {
+		return nil, errPhoneGone // phones have no certificate to be a server with
+	}
 	// Accepted connections must not use up the room for a callback.
-	return l.add(f, 2*l.limits.Connections, l.dial)
+	if s := l.add(f.dialled(), 2*l.settings.Load().Connections, l.dial); s != nil {
+		return s, nil
+	}
+	return nil, errTooManyConnections
 }
 
 func (l *Layer) dial(s *stream) {
 	dialer := net.Dialer{Timeout: dialTimeout}
-	conn, err := dialer.DialTCP(l.ctx, "tcp", netip.AddrPortFrom(s.flow.Local.Addr(), 0), s.flow.Remote)
+	if s.flow.DialFrom != 0 {
+		dialer.Control = sockio.ShareAddress
+	}
+	conn, err := dialer.DialTCP(l.ctx, "tcp", netip.AddrPortFrom(s.flow.Local.Addr(), s.flow.DialFrom), s.flow.Remote)
 	if s.flow.Side == Core {
-		l.streams.remember(peer{Core, s.flow.Remote}, err != nil)
+		l.streams.remember(s.flow.peer(), err != nil)
 	}
 	if err != nil {
 		s.end(err)
 		close(s.ready)
 		return
 	}
-	s.serve(conn)
+	s.serve(conn, true)
 }
 
 func (t *streams) remember(p peer, refused bool) {
@@ -142,13 +212,15 @@ func (t *streams) remember(p peer, refused bool) {
 }
 
 func (l *Layer) sendStream(to Flow, data []byte, watcher Watcher) {
-	err := errTooManyConnections
+	var err error
 	// A second try finds a new connection if the first had just ended.
 	for range 2 {
-		if s := l.stream(to); s != nil {
-			if err = s.send(data, watcher); !errors.Is(err, net.ErrClosed) {
-				break
-			}
+		var s *stream
+		if s, err = l.stream(to); err == nil {
+			err = s.send(data, watcher)
+		}
+		if !errors.Is(err, net.ErrClosed) {
+			break
 		}
 	}
 	if err != nil {
@@ -173,7 +245,7 @@ func (l *Layer) Reach(f Flow) Reach {
 	if s := l.streams.find(f); s != nil && s.connected() {
 		return Connected
 	}
-	if at, ok := l.streams.refused[peer{f.Side, f.Listener()}]; ok && time.Since(at) < refusalMemory {
+	if at, ok := l.streams.refused[f.dialled().peer()]; ok && time.Since(at) < refusalMemory {
 		return Refused
 	}
 	return Untried
@@ -182,7 +254,7 @@ func (l *Layer) Reach(f Flow) Reach {
 // Connect opens a connection for the flow. It calls done on another goroutine
 // when that has worked or failed, or when wait has passed.
 func (l *Layer) Connect(f Flow, wait time.Duration, done func()) {
-	s := l.stream(f)
+	s, _ := l.stream(f)
 	go func() {
 		defer done()
 		if s == nil {
@@ -191,7 +263,7 @@ func (l *Layer) Connect(f Flow, wait time.Duration, done func()) {
 		select {
 		case <-s.ready:
 		case <-time.After(wait):
-			l.streams.remember(peer{f.Side, f.Listener()}, true)
+			l.streams.remember(f.dialled().peer(), true)
 		}
 	}()
 }

@@ -12,7 +12,7 @@ import (
 	"github.com/pcscf/pcscf/internal/sockio"
 )
 
-const socketBuffer = 4 << 20 // the kernel caps it at net.core.rmem_max
+const socketBuffer = 4 << 20
 
 type udpSocket struct {
 	Endpoint
@@ -24,7 +24,7 @@ func listenUDP(e Endpoint) (*udpSocket, error) {
 	if err != nil {
 		return nil, err
 	}
-	_ = conn.SetReadBuffer(socketBuffer)
+	sockio.GrowReadBuffer(conn, socketBuffer)
 	_ = conn.SetWriteBuffer(socketBuffer)
 	e.Addr = addrPort(conn.LocalAddr())
 	s := &udpSocket{Endpoint: e, conn: conn}
@@ -75,10 +75,10 @@ func (s *udpSocket) sourceControl(local netip.Addr) []byte {
 
 func (l *Layer) readUDP(s *udpSocket) {
 	receive := func(d sockio.Datagram) {
-		l.receiveDatagram(Flow{Side: s.Side, Protocol: UDP, Local: s.destination(d.Control), Remote: d.Peer}, d.Data)
+		l.receiveDatagram(Flow{Side: s.Side, Protocol: UDP, Local: s.destination(d.Control), Remote: d.Peer, Protected: s.Protected}, d.Data)
 	}
 	for reading := true; reading; {
-		reading = l.retry(s.Side, sockio.ReadEach(s.conn, receive))
+		reading = l.retry(s.Side, sockio.ReadEach(s.conn, receive, l.handler.Behind))
 	}
 }
 
@@ -87,6 +87,8 @@ func (l *Layer) receiveDatagram(from Flow, datagram []byte) {
 	if len(bytes.TrimLeft(datagram, "\r\n\x00")) == 0 {
 		return // a keep-alive; RFC 5626 defines no pong for UDP
 	}
-	m, err := message.Parse(datagram)
-	l.handler.Receive(from, m, err)
+	if l.handler.Admit(from, datagram) {
+		m, err := message.Parse(datagram)
+		l.handler.Receive(from, m, err)
+	}
 }

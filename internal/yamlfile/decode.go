@@ -58,17 +58,19 @@ func (f *File) decodeStruct(node *yaml.Node, v reflect.Value, parent string) {
 		case seen[key] != 0:
 			f.reportAt(name, key, "already given on line %d; keep one", seen[key])
 		default:
-			seen[key] = name.Line
+			seen[key], f.optional[key] = name.Line, true
 			f.decode(value, v.Field(field), key)
 			f.places[key] = place{name.Line, f.origin}
 		}
 	}
 }
 
-func keysOf(t reflect.Type) []string {
-	keys := make([]string, t.NumField())
-	for i := range keys {
-		keys[i] = t.Field(i).Tag.Get("yaml")
+// keysOf lists the keys of a struct. Fields without one must come last.
+func keysOf(t reflect.Type) (keys []string) {
+	for field := range t.Fields() {
+		if key := field.Tag.Get("yaml"); key != "" {
+			keys = append(keys, key)
+		}
 	}
 	return keys
 }
@@ -122,6 +124,9 @@ func (f *File) decodeList(node *yaml.Node, v reflect.Value, parent string) {
 	}
 	v.Set(reflect.MakeSlice(v.Type(), len(items), len(items)))
 	for i, item := range items {
+		if strings.EqualFold(item.Value, "null") { // the name of a cipher
+			item.Tag = "!!str"
+		}
 		if key := fmt.Sprintf("%s[%d]", parent, i); isNull(item) {
 			f.reportAt(item, key, "empty entry; fill it in or remove it")
 		} else {
@@ -139,7 +144,7 @@ func (f *File) decodeScalar(node *yaml.Node, v reflect.Value, key string) bool {
 	case strings.HasPrefix(text, "“") || strings.HasPrefix(text, "‘"):
 		f.reportAt(node, key, `the value is in curly quotes; use straight ones (")`)
 	default:
-		if err := setScalar(v, text); err != nil {
+		if err := setScalar(v, text, f.optional[key]); err != nil {
 			f.reportAt(node, key, "%q is not valid; %v", text, err)
 			return false
 		}
@@ -148,9 +153,12 @@ func (f *File) decodeScalar(node *yaml.Node, v reflect.Value, key string) bool {
 	return false
 }
 
-func setScalar(v reflect.Value, text string) error {
+func setScalar(v reflect.Value, text string, optional bool) error {
 	switch target := v.Addr().Interface().(type) {
 	case encoding.TextUnmarshaler:
+		if text == "" && v.IsZero() && optional { // as if the key were absent
+			return nil
+		}
 		return target.UnmarshalText([]byte(text))
 	case *time.Duration:
 		d, err := time.ParseDuration(strings.ToLower(strings.ReplaceAll(text, " ", "")))

@@ -30,7 +30,7 @@ func Override[T any](f *File, target *T, prefix string, environ []string) (unkno
 				node = parsed
 			}
 		}
-		f.origin = name
+		f.origin, f.optional[l.key] = name, true
 		f.decode(node, l.value, l.key)
 		f.origin = ""
 	}
@@ -43,6 +43,19 @@ func Keys[T any]() (keys []string) {
 		keys = append(keys, l.key)
 	}
 	return keys
+}
+
+// Revert gives each key that fixed accepts the value that it has in old, and returns those that had another.
+func Revert[T any](target, old *T, fixed func(key string) bool) (reverted []string) {
+	before := leaves(reflect.ValueOf(old).Elem(), "")
+	for i, l := range leaves(reflect.ValueOf(target).Elem(), "") {
+		bothEmpty := l.value.Kind() == reflect.Slice && l.value.Len()+before[i].value.Len() == 0
+		if fixed(l.key) && !bothEmpty && !reflect.DeepEqual(l.value.Interface(), before[i].value.Interface()) {
+			l.value.Set(before[i].value)
+			reverted = append(reverted, l.key)
+		}
+	}
+	return reverted
 }
 
 type leaf struct {

@@ -22,6 +22,7 @@ type File struct {
 	name     string
 	origin   string // an environment variable, while one is being read
 	places   map[string]place
+	optional map[string]bool // the keys of structs, unlike the entries of lists and maps
 	problems []problem
 }
 
@@ -38,7 +39,7 @@ type problem struct {
 // Read decodes data into the struct that target points to. Keys that the file
 // leaves out keep their values. name is for messages.
 func Read[T any](name string, data []byte, target *T) *File {
-	f := &File{name: name, places: map[string]place{}}
+	f := &File{name: name, places: map[string]place{}, optional: map[string]bool{}}
 	root, err := parse(data)
 	if err != nil {
 		f.problems = append(f.problems, syntaxProblem(err, data))

@@ -81,6 +81,9 @@ func (s *Server) authorise(conn *diameter.Conn, aar *diameter.Message) {
 	if requested, _ := aar.Uint32(diameter.AFRequestedData); requested&diameter.EPCLevelIdentities != 0 {
 		s.addIdentities(aaa, subscriber)
 	}
+	if s.options.PLMN != "" {
+		aaa.Add(diameter.SGSNMCCMNC.Text(string(s.options.PLMN)))
+	}
 	s.send(conn, aaa)
 	if location := string(s.options.Location); location != "" && aar.Has(diameter.SpecificAction, diameter.AccessNetworkInfoReport) {
 		s.after(s.options.LocationDelay, func() {
@@ -128,12 +131,17 @@ func (s *Server) LoseBearer(addr netip.Addr) int {
 	return s.askAll(addr, diameter.ReAuth, diameter.SpecificAction.Uint32(diameter.LossOfBearer))
 }
 
-func (s *Server) askAll(addr netip.Addr, command diameter.Command, avp diameter.AVP) (n int) {
+// LoseMedia is LoseBearer for one media component.
+func (s *Server) LoseMedia(addr netip.Addr, number uint32) int {
+	return s.askAll(addr, diameter.ReAuth, diameter.SpecificAction.Uint32(diameter.LossOfBearer), diameter.Flows.Group(diameter.MediaComponentNumber.Uint32(number)))
+}
+
+func (s *Server) askAll(addr netip.Addr, command diameter.Command, avps ...diameter.AVP) (n int) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, session := range s.sessions {
 		if identity.PhoneAt(session.address) == identity.PhoneAt(addr) {
-			s.ask(session, command, avp)
+			s.ask(session, command, avps...)
 			n++
 		}
 	}

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/pcscf/pcscf/internal/diameter"
+	"github.com/pcscf/pcscf/internal/identity"
 )
 
 const maxConnections = 256
@@ -25,6 +26,8 @@ type Options struct {
 	// Location, if set, is the 3GPP-User-Location-Info of every phone, reported after LocationDelay.
 	Location      []byte
 	LocationDelay time.Duration
+	// PLMN, if set, is the network that serves every phone.
+	PLMN identity.PLMN
 	// Open5GS makes it behave as the PCRF of Open5GS 2.8 does: no identities, no location, no text media.
 	Open5GS bool
 	// Observe, if set, sees each message as it arrives or leaves.

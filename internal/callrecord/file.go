@@ -1,0 +1,70 @@
+package callrecord
+
+import (
+	"log/slog"
+	"os"
+	"sync/atomic"
+	"time"
+)
+
+// file appends to a path, and follows it through rotation. One goroutine writes.
+type file struct {
+	path   string
+	log    *slog.Logger
+	reopen atomic.Bool
+
+	open    atomic.Pointer[os.File]
+	checked time.Time
+	midLine bool // the last write stopped inside a line
+	failing bool
+}
+
+func (f *file) Write(lines []byte) (n int, err error) {
+	if err = f.follow(); err == nil {
+		n, err = f.open.Load().Write(lines)
+	}
+	if n > 0 {
+		f.midLine = lines[n-1] != '\n'
+	}
+	switch {
+	case err != nil && !f.failing:
+		f.log.Error("call records cannot be written; they wait in memory", "cause", err)
+	case err == nil && f.failing:
+		f.log.Info("call records are written again")
+	}
+	f.failing = err != nil
+	return n, err
+}
+
+// follow opens the path, unless the open file still has it or holds half a line.
+func (f *file) follow() error {
+	if open := f.open.Load(); open != nil {
+		if f.midLine || !f.reopen.Swap(false) && time.Since(f.checked) < time.Second {
+			return nil
+		}
+		f.checked = time.Now()
+		held, _ := open.Stat()
+		if named, err := os.Stat(f.path); err == nil && os.SameFile(held, named) {
+			return nil
+		}
+		f.close()
+	}
+	open, err := os.OpenFile(f.path, os.O_RDWR|os.O_APPEND|os.O_CREATE, 0o600)
+	if err != nil {
+		return err
+	}
+	f.open.Store(open)
+	if info, err := open.Stat(); err == nil && info.Size() > 0 {
+		last := []byte{'\n'}
+		if _, _ = open.ReadAt(last, info.Size()-1); last[0] != '\n' { // torn by a crash
+			_, _ = open.WriteString("\n")
+		}
+	}
+	return nil
+}
+
+func (f *file) close() {
+	if open := f.open.Swap(nil); open != nil {
+		_ = open.Close()
+	}
+}

@@ -1,0 +1,185 @@
+package callrecord
+
+import (
+	"bufio"
+	"bytes"
+	"cmp"
+	"compress/gzip"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"maps"
+	"os"
+	"path/filepath"
+	"slices"
+	"sort"
+	"strings"
+	"time"
+)
+
+const (
+	// MaxListed bounds a listing.
+	MaxListed = 50_000
+	maxLine   = 64 << 10
+)
+
+// Query selects attempts.
+type Query struct {
+	// Since leaves out those that began earlier, unless they are still under way.
+	Since time.Time
+	// Until, if set, leaves out those that began later.
+	Until  time.Time
+	Failed bool
+}
+
+// Listing is the answer to a query.
+type Listing struct {
+	Calls []Record `json:"calls"` // oldest first
+	// Incomplete is set if older attempts had to be left out.
+	Incomplete bool `json:"incomplete,omitempty"`
+	// Unreadable counts the lines that are no record.
+	Unreadable int `json:"unreadable_lines,omitempty"`
+}
+
+// Read answers a query from files alone, which may be gzipped. An attempt still under way shows as Unknown.
+func Read(q Query, paths ...string) (Listing, error) {
+	c := newCollector(q)
+	err := c.readFiles(paths)
+	return c.list(nil), err
+}
+
+// collector keeps the latest line of each attempt.
+type collector struct {
+	Query
+	byID       map[string]Record
+	incomplete bool
+	unreadable int
+}
+
+func newCollector(q Query) *collector { return &collector{Query: q, byID: map[string]Record{}} }
+
+func (c *collector) add(r Record) {
+	switch old := c.byID[r.ID]; {
+	case r.Started.Before(c.Since) || !c.Until.IsZero() && r.Started.After(c.Until) || old.Event.rank() > r.Event.rank():
+	case c.Failed && r.Outcome == Answered:
+		delete(c.byID, r.ID)
+	default:
+		if c.byID[r.ID] = r; len(c.byID) > 2*MaxListed {
+			c.trim()
+		}
+	}
+}
+
+// trim drops the oldest that are too many, and returns the others in order.
+func (c *collector) trim() []Record {
+	all := slices.SortedFunc(maps.Values(c.byID), func(a, b Record) int { return cmp.Or(a.Started.Compare(b.Started), cmp.Compare(a.ID, b.ID)) })
+	for ; len(all) > MaxListed; all = all[1:] {
+		delete(c.byID, all[0].ID)
+		c.incomplete = true
+	}
+	return all
+}
+
+func (c *collector) list(live []Record) Listing {
+	for id, r := range c.byID {
+		if r.Outcome == "" {
+			r.Outcome, r.Cause = Unknown, "no outcome was recorded"
+			c.byID[id] = r
+		}
+	}
+	for _, r := range live {
+		if c.byID[r.ID].Event == End { // it has ended meanwhile
+			continue
+		}
+		if delete(c.byID, r.ID); !c.Failed {
+			c.byID[r.ID] = r
+		}
+	}
+	calls := append([]Record{}, c.trim()...)
+	return Listing{calls, c.incomplete, c.unreadable}
+}
+
+// rotations returns the file and what logrotate has made of it since a time.
+func rotations(path string, since time.Time) (paths []string) {
+	entries, _ := os.ReadDir(filepath.Dir(path))
+	for _, entry := range entries {
+		suffix, ok := strings.CutPrefix(entry.Name(), filepath.Base(path))
+		if info, err := entry.Info(); ok && err == nil && info.Mode().IsRegular() && !info.ModTime().Before(since) && (suffix == "" || suffix[0] == '.' || suffix[0] == '-') {
+			paths = append(paths, filepath.Join(filepath.Dir(path), entry.Name()))
+		}
+	}
+	return paths
+}
+
+// readFiles goes from the oldest to the newest, so that an attempt's lines come in their order.
+func (c *collector) readFiles(paths []string) (err error) {
+	modified := func(path string) (t time.Time) {
+		if info, err := os.Stat(path); err == nil {
+			t = info.ModTime()
+		}
+		return t
+	}
+	for _, path := range slices.SortedStableFunc(slices.Values(paths), func(a, b string) int { return modified(a).Compare(modified(b)) }) {
+		if readErr := c.readFile(path); readErr != nil {
+			err = errors.Join(err, fmt.Errorf("reading call records: %w", readErr))
+		}
+	}
+	return err
+}
+
+func (c *collector) readFile(path string) error {
+	f, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	defer f.Close()
+	var in io.Reader = f
+	torn := false
+	if strings.HasSuffix(path, ".gz") {
+		if in, err = gzip.NewReader(f); err != nil {
+			return fmt.Errorf("%s: %w", path, err)
+		}
+	} else if offset := c.start(f); offset > 0 {
+		in, torn = io.NewSectionReader(f, offset, 1<<62), true
+	}
+	for lines := bufio.NewReaderSize(in, maxLine); ; torn = false {
+		line, err := lines.ReadSlice('\n')
+		if r, ok := parse(line); ok {
+			c.add(r)
+		} else if !torn && err == nil && len(bytes.TrimSpace(line)) > 0 {
+			c.unreadable++
+		}
+		if errors.Is(err, io.EOF) {
+			return nil
+		} else if err != nil && !errors.Is(err, bufio.ErrBufferFull) {
+			return fmt.Errorf("%s: %w", path, err)
+		}
+	}
+}
+
+func parse(line []byte) (r Record, ok bool) {
+	err := json.Unmarshal(line, &r)
+	return r, err == nil && r.ID != "" && r.Version > 0
+}
+
+// start bisects a large file for an offset before which no attempt began since
+// c.Since. The margin is for a clock that was stepped.
+func (c *collector) start(f *os.File) int64 {
+	const block, margin = 1 << 20, 5 * time.Minute
+	info, err := f.Stat()
+	if err != nil {
+		return 0
+	}
+	buf := make([]byte, maxLine)
+	first := sort.Search(int(info.Size()/block), func(i int) bool {
+		n, _ := f.ReadAt(buf, int64(i)*block)
+		for line := range bytes.Lines(buf[:n]) {
+			if r, ok := parse(line); ok && r.Event == Start {
+				return r.Started.After(c.Since.Add(-margin))
+			}
+		}
+		return true
+	})
+	return int64(max(0, first-1)) * block
+}

@@ -1,0 +1,120 @@
+package callrecord
+
+import (
+	"encoding/json"
+	"io"
+	"log/slog"
+	"os"
+	"sync"
+	"time"
+
+	"github.com/pcscf/pcscf/internal/spool"
+)
+
+const (
+	// Ended attempts in memory. Failures have as many again, so that no number of good calls hides one.
+	kept = 5000
+	// What a slow or full disk may owe: some 30,000 lines.
+	maxBacklog = 16 << 20
+	// Lines that follow one another this closely share a write.
+	pause = 10 * time.Millisecond
+)
+
+// Journal is safe for concurrent use. Only Find and Close wait for the disk.
+type Journal struct {
+	file  *file        // nil unless lines go to a file
+	spool *spool.Spool // nil if they go nowhere
+
+	mu      sync.Mutex
+	encoder *json.Encoder
+	recent  [2]ring // the answered, and the failed
+}
+
+type ring struct {
+	records []*Record
+	next    int
+}
+
+// Open returns a journal that writes to a file, to standard output if path is "-", or nowhere if it is empty.
+func Open(path string, log *slog.Logger) *Journal {
+	j := new(Journal)
+	var out io.Writer = os.Stdout
+	switch path {
+	case "":
+		return j
+	case "-":
+	default:
+		j.file = &file{path: path, log: log}
+		out = j.file
+	}
+	j.spool = spool.New(out, maxBacklog, pause)
+	j.encoder = json.NewEncoder(j.spool)
+	j.encoder.SetEscapeHTML(false)
+	return j
+}
+
+// Write records a step of an attempt. At its End the record becomes the journal's.
+func (j *Journal) Write(r *Record, event Event) {
+	r.Version, r.Event = Version, event
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	if j.spool != nil {
+		_ = j.encoder.Encode(r) // a record always encodes, and a spool never fails
+	}
+	if event != End {
+		return
+	}
+	ring := &j.recent[0]
+	if r.Failed() {
+		ring = &j.recent[1]
+	}
+	if len(ring.records) < kept {
+		ring.records = append(ring.records, r)
+	} else {
+		ring.records[ring.next], ring.next = r, (ring.next+1)%kept
+	}
+}
+
+// Find returns the attempts that a query selects, from the file, from memory, and from those under way.
+func (j *Journal) Find(q Query, live []Record) (Listing, error) {
+	c := newCollector(q)
+	var err error
+	if j.file != nil {
+		err = c.readFiles(rotations(j.file.path, q.Since))
+	}
+	j.mu.Lock()
+	for _, ring := range j.recent {
+		for _, r := range ring.records {
+			c.add(*r)
+		}
+		c.incomplete = c.incomplete || j.file == nil && len(ring.records) == kept &&
+			ring.records[ring.next].Ended.After(q.Since) && (!q.Failed || ring.records[0].Failed())
+	}
+	j.mu.Unlock()
+	return c.list(live), err
+}
+
+// Reopen makes the next line go to whatever file then has the path.
+func (j *Journal) Reopen() {
+	if j.file != nil {
+		j.file.reopen.Store(true)
+	}
+}
+
+// Stats returns the bytes that wait for the disk, and the lines that found no room.
+func (j *Journal) Stats() (backlog int, dropped uint64) {
+	if j.spool == nil {
+		return 0, 0
+	}
+	return j.spool.Backlog(), j.spool.Dropped()
+}
+
+// Close writes what is buffered, unless the disk is stuck.
+func (j *Journal) Close() {
+	if j.spool != nil {
+		j.spool.Close()
+	}
+	if j.file != nil {
+		j.file.close()
+	}
+}

@@ -1,0 +1,77 @@
+package config
+
+import (
+	"crypto/tls"
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+
+	"github.com/pcscf/pcscf/internal/transport"
+	"github.com/pcscf/pcscf/internal/yamlfile"
+)
+
+// ReadFile returns the content of a configuration file, or nothing if path is empty.
+func ReadFile(path string) ([]byte, error) {
+	if path == "" {
+		return nil, nil
+	}
+	file, err := os.Open(path)
+	if err != nil {
+		return nil, fmt.Errorf("reading the configuration: %w", err)
+	}
+	defer file.Close()
+	const limit = 4 << 20
+	data, err := io.ReadAll(io.LimitReader(file, limit+1))
+	switch {
+	case err != nil:
+		return nil, fmt.Errorf("reading the configuration: %w", err)
+	case len(data) > limit:
+		return nil, fmt.Errorf("%s: over 4 MiB, which no configuration is; check the path", path)
+	}
+	return data, nil
+}
+
+// inputs returns the keys that name a file to read.
+func (c *Config) inputs() []*string {
+	return []*string{
+		&c.Access.TLS.CA, &c.Access.TLS.Cert, &c.Access.TLS.Key, &c.Core.TLS.CA, &c.Core.TLS.Cert, &c.Core.TLS.Key,
+		&c.Rx.TLS.CA, &c.Rx.TLS.Cert, &c.Rx.TLS.Key, &c.Redis.TLS.CA, &c.Redis.TLS.Cert, &c.Redis.TLS.Key,
+		&c.PSAP.Cells, &c.PSAP.Areas,
+	}
+}
+
+// Files returns the files that were read along with the configuration.
+func (c *Config) Files() (paths []string) {
+	for _, path := range c.inputs() {
+		if *path != "" {
+			paths = append(paths, *path)
+		}
+	}
+	return paths
+}
+
+// anchorPaths makes relative paths start from the configuration file.
+func (c *Config) anchorPaths(configFile string) {
+	for _, path := range append(c.inputs(), &c.Records.Path) {
+		if *path != "" && *path != "-" && !filepath.IsAbs(*path) {
+			*path = filepath.Join(filepath.Dir(configFile), *path)
+		}
+	}
+}
+
+func (c *Config) load(file *yamlfile.File) {
+	for _, t := range []struct {
+		key  string
+		into **tls.Config
+		load func() (*tls.Config, error)
+	}{
+		{"access.tls", &c.Loaded.SIP[transport.Access], c.Access.TLS.Load}, {"core.tls", &c.Loaded.SIP[transport.Core], c.Core.TLS.Load},
+		{"rx.tls", &c.Loaded.Rx, c.Rx.TLS.Load}, {"redis.tls", &c.Loaded.Redis, c.Redis.TLS.Load},
+	} {
+		var err error
+		if *t.into, err = t.load(); err != nil {
+			file.Report(t.key, "%v", err)
+		}
+	}
+}

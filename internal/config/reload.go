@@ -1,0 +1,35 @@
+package config
+
+import (
+	"slices"
+	"strings"
+
+	"github.com/pcscf/pcscf/internal/yamlfile"
+)
+
+// The keys and sections that are read at start-up only.
+var needRestart = []string{
+	"access.listen", "access.advertise", "core.listen", "core.advertise", "core.timer_c", "dns.", "ipsec.",
+	"rx.origin_host", "rx.origin_realm", "rx.destination_realm", "rx.peers", "rx.timeout", "rx.watchdog", "rx.tls.ca", "rx.sctp_addresses", "rx.nci_bits",
+	"redis.", "limits.records", "admin.listen", "records.", "hep.", "log.format", "log.identities",
+}
+
+// NeedsRestart reports whether a reload leaves the key as it was.
+func NeedsRestart(key string) bool {
+	return slices.ContainsFunc(needRestart, func(prefix string) bool { return strings.HasPrefix(key, prefix) })
+}
+
+// Reload is Parse for a running node. Keys that need a restart keep their
+// values, and are returned if they had changed. The rest must fit those values.
+func (c *Config) Reload(name string, data []byte, environ []string) (next *Config, unapplied []string, err error) {
+	next, file, _ := decode(name, data, environ)
+	if next.check(file); file.Err() != nil { // it must also be good for the next start
+		return nil, nil, file.Err()
+	}
+	if unapplied = yamlfile.Revert(next, c, NeedsRestart); len(unapplied) > 0 {
+		if next.check(file); file.Err() != nil {
+			return nil, unapplied, file.Err()
+		}
+	}
+	return next, unapplied, nil
+}

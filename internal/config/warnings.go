@@ -1,0 +1,43 @@
+package config
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+	"regexp"
+	"slices"
+
+	"github.com/pcscf/pcscf/internal/diameter"
+)
+
+// Kubernetes makes such variables for every service whose name starts with pcscf.
+var serviceLink = regexp.MustCompile(`_(SERVICE_(HOST|PORT)|PORT)($|_)`)
+
+func (c *Config) warnings(unknownVariables []string) (warnings []string) {
+	warn := func(applies bool, text string) {
+		if applies {
+			warnings = append(warnings, text)
+		}
+	}
+	warn(c.Redis.URL == "", "redis.url is empty: callback mappings are held in memory, and a restart loses them")
+	warn(len(c.Rx.Peers) == 0, "rx.peers is empty: no caller can be identified, and each gets a temporary identity")
+	warn(len(c.Core.Trusted) == 0, "core.trusted is empty: every callback will be refused")
+	warn(c.Node.Secret != "" && len(c.Node.Secret) < 16, "node.secret is short enough to guess: use 16 or more random characters")
+	warn(!c.Emergency.Anonymous && (!c.Emergency.GIBA || len(c.Rx.Peers) == 0),
+		"emergency.anonymous is off and no phone can register: every emergency call will get 380")
+	warn(len(c.Core.ICSCF) > 0 && len(c.Home.PLMNs) == 0, "home.plmns is empty: every emergency registration is served like a roamer's, and nobody counts as abroad")
+	warn(c.IPsec.Enabled && len(c.Core.ICSCF) == 0, "ipsec.enabled has no effect without core.icscf")
+	warn(c.IPsec.Enabled && len(c.Access.Advertise) > 0, "IPsec does not cross address translation: access.advertise must be an address of this host")
+	warn(c.Admin.Token != "" && len(c.Admin.Token) < 16, "admin.token is short enough to guess: use 16 or more random characters")
+	if _, err := os.Stat(filepath.Dir(c.Records.Path)); err != nil {
+		warn(true, fmt.Sprint("records.path cannot be written: ", err))
+	}
+	if slices.ContainsFunc(c.Rx.Peers, func(p diameter.Endpoint) bool { return p.Scheme == "sctp" }) {
+		err := diameter.CheckSCTP()
+		warn(err != nil, fmt.Sprint("rx.peers: ", err))
+	}
+	for _, name := range unknownVariables {
+		warn(!serviceLink.MatchString(name), name+" names no configuration key and is ignored")
+	}
+	return warnings
+}

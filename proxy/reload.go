@@ -1,0 +1,132 @@
+package proxy
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/pcscf/pcscf/internal/nexthop"
+)
+
+const (
+	watchInterval = time.Second
+	// How long a reload waits for the names of new next hops.
+	resolveGrace = 3 * time.Second
+)
+
+// Reload reads the configuration and the files that it names again, and reopens
+// the call records. With an error, the last good configuration stays in force.
+func (p *Proxy) Reload() error { return p.node.reload() }
+
+func (n *node) reload() error {
+	n.reloading.Lock()
+	defer n.reloading.Unlock()
+	n.journal.Reopen()
+	next, unapplied, err := n.readAgain()
+	if len(unapplied) > 0 {
+		n.log.Warn("these keys need a restart, and keep their values until then", "keys", strings.Join(unapplied, ", "))
+	}
+	if err != nil {
+		n.metrics.Reloads.WithLabelValues("rejected").Inc()
+		n.metrics.ConfigValid.Set(0)
+		n.log.Error("the configuration is rejected; the last good one stays in force", "cause", err)
+		n.reloaded.Store(&reloadResult{time.Now(), err.Error(), unapplied})
+		return err
+	}
+	if old := n.current.Load().config.Loaded.LoST; old != nil {
+		defer old.Close()
+	}
+	n.apply(next)
+	n.metrics.Reloads.WithLabelValues("applied").Inc()
+	n.metrics.ConfigValid.Set(1)
+	n.log.Info("the configuration is reloaded")
+	n.reloaded.Store(&reloadResult{time.Now(), "", unapplied})
+	return nil
+}
+
+type reloadResult struct {
+	at        time.Time
+	failure   string
+	unapplied []string
+}
+
+func (n *node) readAgain() (next *settings, unapplied []string, err error) {
+	data, err := n.source.read()
+	if err != nil {
+		return nil, nil, err
+	}
+	old := n.current.Load()
+	c, unapplied, err := old.config.Reload(n.source.name, data, n.source.environ)
+	if err != nil {
+		return nil, unapplied, err
+	}
+	next = newSettings(c)
+	ctx, cancel := context.WithTimeout(context.Background(), resolveGrace)
+	defer cancel()
+	n.resolver.Keep(append(old.nextHops(), next.nextHops()...))
+	n.resolver.Await(ctx, next.nextHops()...)
+	if n.leadSomewhere(old.emergencyHops()) && !n.leadSomewhere(next.emergencyHops()) {
+		n.resolver.Keep(old.nextHops())
+		return nil, unapplied, fmt.Errorf("%s: %w", n.source.name, errNoRoute)
+	}
+	return next, unapplied, nil
+}
+
+var errNoRoute = errors.New("no name in core.ecscf or psap.default resolves, so no emergency call could be routed; check the names and DNS")
+
+func (n *node) leadSomewhere(targets []nexthop.Target) bool {
+	return slices.ContainsFunc(targets, func(t nexthop.Target) bool { return len(n.resolver.Hops(t)) > 0 })
+}
+
+// watchFiles reloads when a file has changed and then stood still for a moment,
+// since half a file can be a valid one. Polling also sees through the links of a ConfigMap.
+func (n *node) watchFiles(loaded fileStates) {
+	tick := time.NewTicker(watchInterval)
+	defer tick.Stop()
+	for seen := loaded; ; {
+		select {
+		case <-n.stop:
+			return
+		case <-tick.C:
+		}
+		now := statesOf(append(n.current.Load().config.Files(), n.source.path))
+		// After a rejection the mistake may be in a file that only the new configuration names.
+		last := n.reloaded.Load()
+		retry := last != nil && last.failure != "" && time.Since(last.at) > time.Minute
+		if !now.changedFrom(seen) && (now.changedFrom(loaded) || retry) {
+			_ = n.reload() // it reports for itself
+			loaded = now
+		}
+		for path, state := range now {
+			if _, known := loaded[path]; !known {
+				loaded[path] = state
+			}
+		}
+		seen = now
+	}
+}
+
+// fileStates has nil for a file that is missing.
+type fileStates map[string]os.FileInfo
+
+func statesOf(paths []string) fileStates {
+	states := fileStates{}
+	for _, path := range paths {
+		states[path], _ = os.Stat(path)
+	}
+	return states
+}
+
+func (now fileStates) changedFrom(before fileStates) bool {
+	for path, a := range now {
+		b, known := before[path]
+		if known && ((a == nil) != (b == nil) || a != nil && (!os.SameFile(a, b) || a.Size() != b.Size() || !a.ModTime().Equal(b.ModTime()))) {
+			return true
+		}
+	}
+	return false
+}
