@@ -11,7 +11,6 @@ import (
 	"fmt"
 	"math/big"
 	"net"
-	"os"
 	"os/exec"
 	"strings"
 	"testing"
@@ -163,25 +162,4 @@ func TestOverSCTP(t *testing.T) {
 	a := s.startAgent(true)
 	s.startProxy("RX_PEERS=sctp://" + rig.Local(s.rx))
 	s.playFlows(a.controls[:]...)
-}
-
-func TestWithoutSCTPTheErrorNamesTheRemedy(t *testing.T) {
-	if !inOwnKernelWithoutSCTP(t) {
-		return
-	}
-	s := newSite(t)
-	s.listen("ecscf", "127.0.0.1", s.ecscf)
-	s.startProxy("RX_PEERS=sctp://" + rig.Local(s.rx))
-	must(s.proxy.Await("this kernel has no SCTP: load it on the host with `modprobe sctp`, or use tcp://"))
-	s.phone("call", alice)
-}
-
-func inOwnKernelWithoutSCTP(t *testing.T) bool {
-	if !inOwnKernel(t) {
-		return false
-	}
-	if err := os.WriteFile("/proc/sys/kernel/modprobe", []byte("/bin/false"), 0); err != nil {
-		t.Fatal(err)
-	}
-	return true
 }

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"testing"
 	"time"
@@ -19,12 +20,16 @@ import (
 func relocated() bool { return os.Getenv("TEST_RELOCATED") != "" }
 
 func rerun(t *testing.T, testBinary, binary string) string {
-	return fmt.Sprintf("cd '%s' && TEST_RELOCATED=1 TEST_BINARY='%s' '%s' -test.v -test.run '^%s$'", must(os.Getwd()), binary, testBinary, t.Name())
+	return fmt.Sprintf("cd '%s' && TEST_RELOCATED=1 TEST_BINARY='%s' TEST_PLAIN_BUILDS='%s' '%s' -test.v -test.run '^%s$' -long=%v",
+		must(os.Getwd()), binary, plainBuilds, testBinary, t.Name(), *long)
 }
 
 func requirePass(s *site, p *rig.Process) {
 	s.t.Helper()
-	err := p.Wait(8 * time.Minute)
+	err := p.Wait(30 * time.Minute)
+	for _, figure := range regexp.MustCompile(`figure: .*`).FindAllString(p.Output(), -1) {
+		s.t.Log(figure)
+	}
 	if !strings.Contains(p.Output(), "--- PASS: "+s.t.Name()+" ") {
 		s.t.Fatalf("%v\n%s", err, p.Output())
 	}
@@ -54,19 +59,14 @@ chmod +x /run/modprobe; echo /run/modprobe >/proc/sys/kernel/modprobe
 echo o >/proc/sysrq-trigger; sleep 10
 `
 
-// inOwnKernel is User-Mode Linux, which has SCTP whatever the host has, and no
+// inOwnKernel is User-Mode Linux, which has SCTP and ESP whatever the host has, and no
 // way out. The race detector does not run in it, so it needs plain builds.
 func inOwnKernel(t *testing.T) bool {
 	if relocated() {
 		return true
 	}
-	s, plain := newSite(t), os.Getenv("TEST_PLAIN_BUILDS")
-	if plain == "" {
-		plain = s.Dir
-		must(rig.Build(plain))
-		s.check(must(s.Start("build", "go", "test", "-C", must(os.Getwd()), "-tags", "peers", "-c", "-o", plain+"/test.test")).Wait(8 * time.Minute))
-	}
-	script := must(s.Write("init", fmt.Sprintf(initScript, rerun(t, filepath.Join(plain, "test.test"), filepath.Join(plain, "pcscf")))))
+	s := newSite(t)
+	script := must(s.Write("init", fmt.Sprintf(initScript, rerun(t, filepath.Join(plainBuilds, "test.test"), filepath.Join(plainBuilds, "pcscf")))))
 	s.check(os.Chmod(script, 0o700))
 	requirePass(s, must(s.Start("kernel", "linux.uml", "mem=1G", "root=/dev/root", "rootfstype=hostfs", "rootflags=/", "ro",
 		"init="+script, "uml_dir="+s.Dir, "con=null", "con0=null,fd:1", "quiet")))

@@ -141,6 +141,19 @@ func TestTsharkDecodesTheHEPExport(t *testing.T) {
 		"urn:service:sos|ice-pwd:XXXXXX|2001:db8::1|2001:db8::2|40000|5060|6|1700000000|123456|70001|word")
 }
 
+func TestProxyTracesToHEP(t *testing.T) {
+	s := newSite(t)
+	c, icscf := s.startHEPCollector(), rig.Port()
+	s.listen("ecscf", "127.0.0.1", s.ecscf)
+	s.listen("registrar-aka", "127.0.0.1", icscf)
+	s.startProxy("HEP_SERVER=udp://"+c.address, "HEP_CAPTURE_ID=7", "CORE_ICSCF=sip:"+rig.Local(icscf))
+	port := s.phone("call", alice)
+	c.want(`sip.Method == "INVITE"`, "hepv3.src hepv3.srcport hepv3.dstport hepv3.capture_id",
+		fmt.Sprintf("%s|%d|%d|7", alice, port, s.access), fmt.Sprintf("127.0.0.1|%d|%d|7", s.core, s.ecscf))
+	s.phone(s.edited("register", `response="200"`, `response="401"`), alice)
+	c.want("sip.Status-Code == 401", "hepv3.dst sip.auth.ck", `127.0.0.1|"`+strings.Repeat("X", 32)+`"`, alice+"|")
+}
+
 func TestKamailioDecodesTheHEPExport(t *testing.T) {
 	for _, network := range []string{"udp", "tcp"} {
 		t.Run(network, func(t *testing.T) {

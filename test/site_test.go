@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"slices"
 	"strconv"
@@ -16,13 +17,16 @@ import (
 	"github.com/pcscf/pcscf/internal/rig"
 )
 
-var binary = os.Getenv("TEST_BINARY")
+// binary has the race detector. plainBuilds is a directory with a pcscf and a test binary that do not.
+var binary, plainBuilds = os.Getenv("TEST_BINARY"), os.Getenv("TEST_PLAIN_BUILDS")
 
 func TestMain(m *testing.M) {
 	if binary == "" {
 		dir := must(os.MkdirTemp("", "pcscf-test"))
 		defer os.RemoveAll(dir)
-		binary = must(rig.Build(dir, "-race"))
+		binary, plainBuilds = must(rig.Build(dir, "-race")), filepath.Join(dir, "plain")
+		must(rig.Build(plainBuilds))
+		must(exec.Command("go", "test", "-tags", "peers", "-c", "-o", plainBuilds+"/test.test").Output())
 	}
 	m.Run()
 }
@@ -53,13 +57,16 @@ type site struct {
 	*rig.Rig
 	access, core, ecscf, rx, redisPort, admin, control int // ports
 
-	proxy, pcrf, redis *rig.Process
-	capture            *capture
+	proxy, pcrf, redis     *rig.Process
+	capture                *capture
+	promoted               func()   // waits for the Redis replica to take over
+	binary                 string   // of the proxy and the PCRF
+	launcher, sippLauncher []string // what the proxy and SIPp are started through
 }
 
 // newSite chooses ports, and starts nothing.
 func newSite(t *testing.T) *site {
-	s := &site{t: t, Rig: &rig.Rig{Dir: t.TempDir()}}
+	s := &site{t: t, binary: binary, Rig: &rig.Rig{Dir: t.TempDir()}}
 	for _, port := range []*int{&s.access, &s.core, &s.ecscf, &s.rx, &s.redisPort, &s.admin, &s.control} {
 		*port = rig.Port()
 	}
@@ -110,7 +117,7 @@ func (s *site) startRedis() {
 func (s *site) startPCRF(flags ...string) {
 	file := must(s.Write("subscribers.yaml", subscribers))
 	s.pcrf = s.serve("pcrf", "serving", append([]string{
-		binary, "lab", "pcrf", "--listen", "tcp://" + rig.Local(s.rx), "--subscribers", file, "--control", rig.Local(s.control),
+		s.binary, "lab", "pcrf", "--listen", "tcp://" + rig.Local(s.rx), "--subscribers", file, "--control", rig.Local(s.control),
 	}, flags...)...)
 }
 
@@ -131,12 +138,12 @@ admin: {listen: "127.0.0.1:%[6]d"}
 
 func (s *site) startProxy(settings ...string) {
 	s.t.Helper()
-	argv := []string{"env"}
+	argv := append(slices.Clone(s.launcher), "env")
 	for _, setting := range settings {
 		argv = append(argv, "PCSCF_"+setting)
 	}
 	file := must(s.Write(fmt.Sprintf("pcscf-%d.yaml", s.access), fmt.Sprintf(configuration, s.access, s.core, s.ecscf, s.rx, s.redisPort, s.admin)))
-	proxy := s.serve("pcscf", `"serving"`, append(argv, binary, "serve", "--config", file)...)
+	proxy := s.serve("pcscf", `"serving"`, append(argv, s.binary, "serve", "--config", file)...)
 	s.proxy = proxy
 	s.t.Cleanup(func() {
 		if proxy.Running() {
@@ -179,10 +186,55 @@ type sipp struct {
 func (s *site) startSIPp(scenario, address string, port int, options ...string) sipp {
 	s.t.Helper()
 	log := filepath.Join(s.Dir, fmt.Sprint("sipp-", rig.Port()))
-	path := must(filepath.Abs(filepath.Join("sipp", scenario+".xml")))
-	p, err := s.Start(scenario, rig.SIPpCommand(path, address, port, append([]string{"-trace_logs", "-log_file", log}, options...)...)...)
+	path := scenario
+	if !filepath.IsAbs(path) {
+		path = must(filepath.Abs(filepath.Join("sipp", scenario+".xml")))
+	}
+	argv := rig.SIPpCommand(path, address, port, append([]string{"-trace_logs", "-log_file", log}, options...)...)
+	p, err := s.Start(filepath.Base(scenario), append(slices.Clone(s.sippLauncher), argv...)...)
 	s.check(err)
 	return sipp{p, s, log}
+}
+
+// edited returns a copy of a scenario with these pairs of old and new text.
+func (s *site) edited(scenario string, edits ...string) string {
+	text := strings.NewReplacer(edits...).Replace(string(must(os.ReadFile(filepath.Join("sipp", scenario+".xml")))))
+	return must(s.Write(fmt.Sprint(scenario, "-", rig.Port(), ".xml"), text))
+}
+
+// cli runs a command of the binary, and returns what it printed.
+func (s *site) cli(args ...string) string {
+	s.t.Helper()
+	out, err := exec.Command(s.binary, args...).CombinedOutput()
+	if err != nil {
+		s.t.Fatalf("pcscf %s: %v\n%s", args, err, out)
+	}
+	return string(out)
+}
+
+func (s *site) contains(text string, parts ...string) {
+	s.t.Helper()
+	for _, part := range parts {
+		if !strings.Contains(text, part) {
+			s.t.Errorf("%q is missing from:\n%s", part, text)
+		}
+	}
+}
+
+func (s *site) shell(script string) string {
+	s.t.Helper()
+	out, err := exec.Command("sh", "-ec", script).CombinedOutput()
+	if err != nil {
+		s.t.Fatalf("%s: %v\n%s", script, err, out)
+	}
+	return string(out)
+}
+
+// replica returns a site that shares this one's peers, and has ports of its own for another proxy.
+func (s *site) replica() *site {
+	r := *s
+	r.access, r.core, r.admin, r.proxy = rig.Port(), rig.Port(), rig.Port(), nil
+	return &r
 }
 
 // listen starts a scenario that waits for requests.
@@ -192,7 +244,7 @@ func (s *site) listen(scenario, address string, port int, options ...string) sip
 	if slices.Contains(options, "t1") {
 		protocol = "tcp"
 	}
-	s.until(scenario+" listening", func() bool { return rig.Bound(protocol, port) })
+	s.until(scenario+" listening", func() bool { return p.Bound(protocol, port) })
 	return p
 }
 

@@ -21,8 +21,9 @@ import (
 
 const configuration = `
 access: {listen: ["udp://127.0.0.1:0", "tcp://127.0.0.1:0"]}
-core:   {listen: ["udp://127.0.0.1:0", "tcp://127.0.0.1:0"], ecscf: ["sip:%s;transport=udp"]}
+core:   {listen: ["udp://127.0.0.1:0", "tcp://127.0.0.1:0"], ecscf: ["sip:%s;transport=udp"], icscf: ["sip:%s;transport=udp"]}
 home:   {plmns: ["001-01"]}
+emergency: {visited_numbers: {"999-70": {"110": sos.police}}}
 rx:     {peers: ["tcp://%s"], timeout: 3s, location_wait: 2s}
 limits: {exempt: ["127.0.0.0/8"]}
 admin:  {listen: "127.0.0.1:0"}
@@ -86,7 +87,13 @@ func (s *stage) start(logs io.Writer) error {
 		return err
 	}
 
-	config, err := proxy.ParseConfig("demo", fmt.Appendf(nil, configuration, s.psap.Addr(), rx.Addr()), nil)
+	registrar, err := lab.NewRegistrar(loopback, s.ladder.sipTap(homeColumn))
+	if err != nil {
+		return err
+	}
+	s.closers = append(s.closers, registrar.Close)
+
+	config, err := proxy.ParseConfig("demo", fmt.Appendf(nil, configuration, s.psap.Addr(), registrar.Addr(), rx.Addr()), nil)
 	if err != nil {
 		return err
 	}

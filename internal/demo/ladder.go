@@ -3,6 +3,7 @@ package demo
 import (
 	"fmt"
 	"io"
+	"slices"
 	"strings"
 	"sync"
 
@@ -18,6 +19,7 @@ var (
 	proxyColumn = ladder.Party{Name: "P-CSCF", Column: 38}
 	pcrfColumn  = ladder.Party{Name: "PCRF", Column: 68}
 	psapColumn  = ladder.Party{Name: "PSAP", Column: 78}
+	homeColumn  = ladder.Party{Name: "I-CSCF", Column: 78}
 )
 
 // rung is one message, as seen at the socket of the party that is not the proxy.
@@ -100,7 +102,11 @@ func (l *recorder) print(out io.Writer) {
 	rungs := l.rungs
 	l.rungs = nil
 	l.mu.Unlock()
-	ladder.Draw(out, []ladder.Party{phoneColumn, proxyColumn, pcrfColumn, psapColumn}, rungs)
+	far := psapColumn // no story has both
+	if slices.ContainsFunc(rungs, func(r ladder.Rung) bool { return r.To == homeColumn }) {
+		far = homeColumn
+	}
+	ladder.Draw(out, []ladder.Party{phoneColumn, proxyColumn, pcrfColumn, far}, rungs)
 }
 
 // say prints a line. Output that nobody reads is no reason to stop.

@@ -10,6 +10,7 @@ import (
 
 	"github.com/pcscf/pcscf/internal/identity"
 	"github.com/pcscf/pcscf/internal/lab"
+	"github.com/pcscf/pcscf/internal/lab/pcrf"
 )
 
 type story struct {
@@ -34,6 +35,11 @@ var stories = []story{
 		"A roamer without a number calls, and the PSAP calls back",
 		identity.Subscriber{IMSI: "999700000000003", IMEI: "00100000000003"},
 		callAndBeCalledBack,
+	},
+	{
+		"A home subscriber abroad dials 110, the police there, and is sent to the visited network",
+		identity.Subscriber{IMSI: "001010000000004", IMEI: "00100000000004", MSISDN: "447700900004"},
+		dialAbroad,
 	},
 }
 
@@ -73,6 +79,28 @@ func callAndBeCalledBack(ctx context.Context, s *stage, phone *lab.Phone, _ iden
 	case <-ctx.Done():
 		return errors.New("the callback did not reach this phone")
 	}
+}
+
+func dialAbroad(ctx context.Context, s *stage, phone *lab.Phone, _ identity.Subscriber) error {
+	s.pcrf.Change(func(o *pcrf.Options) { o.PLMN = "99970" })
+	defer s.pcrf.Change(func(o *pcrf.Options) { o.PLMN = "" })
+	sessions := s.pcrf.Stats().Open + 1 // the registration keeps one
+	registered, err := phone.RegisterNormally(ctx)
+	if err != nil {
+		return fmt.Errorf("REGISTER: %w", err)
+	}
+	time.Sleep(100 * time.Millisecond)
+	_, err = phone.Call(ctx, "tel:110")
+	refused, ok := errors.AsType[*lab.RefusedError](err)
+	switch {
+	case !ok || refused.Response.StatusCode != 380:
+		return errors.Join(errors.New("the INVITE did not get 380"), err)
+	case !slices.Equal(lab.Values(refused.Response, "P-Asserted-Identity"), lab.Values(registered, "Path")):
+		return errors.New("the 380 is not from the phone's Path, so it would not be believed")
+	case !slices.Equal(lab.Values(refused.Response, "Contact"), []string{"urn:service:sos.police"}):
+		return errors.New("the 380 does not name the police")
+	}
+	return s.settle(ctx, sessions)
 }
 
 // callAs places a call, and checks that the PSAP is given an identity that starts as expected.

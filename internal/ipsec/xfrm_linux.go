@@ -35,7 +35,7 @@ func OpenKernel(suites []secagree.Suite, listens func(netip.AddrPort) bool) (Ker
 			err = x.XfrmStateDel(probe)
 		} else if errors.Is(err, unix.ENOSYS) {
 			x.Close()
-			return nil, fmt.Errorf("this kernel lacks %s or %s: load it on the host, or take it out of ipsec.integrity or ipsec.encryption", suites[i].Integrity, suites[i].Encryption)
+			return nil, fmt.Errorf("this kernel has no ESP with %s and %s: load esp4 and those algorithms on the host, or narrow ipsec.integrity and ipsec.encryption", suites[i].Integrity, suites[i].Encryption)
 		}
 	}
 	if err != nil {

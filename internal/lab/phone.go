@@ -99,9 +99,18 @@ func (p *Phone) contact(uriParams string) string {
 
 // Register sends an emergency REGISTER: with security agreement, as a phone first does, or in the GIBA form.
 func (p *Phone) Register(ctx context.Context, secAgree bool) (*sip.Response, error) {
+	return p.register(ctx, ";sos", secAgree)
+}
+
+// RegisterNormally sends a REGISTER that is no emergency, in the GIBA form.
+func (p *Phone) RegisterNormally(ctx context.Context) (*sip.Response, error) {
+	return p.register(ctx, "", false)
+}
+
+func (p *Phone) register(ctx context.Context, uriParams string, secAgree bool) (*sip.Response, error) {
 	home := p.sim.IMSI.Home(nil)
 	impu := "<" + p.sim.IMSI.URI(home) + ">"
-	fields := []string{p.contact(";sos"), "Expires: 600000", "Supported: path", p.access}
+	fields := []string{p.contact(uriParams), "Expires: 600000", "Supported: path", p.access}
 	if secAgree {
 		fields = append(fields, "Require: sec-agree", "Proxy-Require: sec-agree",
 			`Authorization: Digest username="`+string(p.sim.IMSI)+"@"+home.Domain()+`",realm="`+home.Domain()+`",uri="sip:`+home.Domain()+`",nonce="",response=""`,

@@ -9,6 +9,7 @@ import (
 	"strings"
 	"unicode"
 
+	"github.com/pcscf/pcscf/internal/emergency"
 	"github.com/pcscf/pcscf/internal/message"
 )
 
@@ -93,10 +94,15 @@ func Describe(m *message.Message) (label string, notes []string) {
 	switch label = string(m.Method); {
 	case !m.IsRequest():
 		label = fmt.Sprint(int(m.Status), " ", m.Phrase)
-	case m.Method == message.REGISTER && m.Has(message.SecurityClient):
-		label += " sos, sec-agree"
 	case m.Method == message.REGISTER:
-		label += " sos, GIBA"
+		if _, sos := emergency.ReadRegister(m); sos {
+			label += " sos,"
+		}
+		if m.Has(message.SecurityClient) {
+			label += " sec-agree"
+		} else {
+			label += " GIBA"
+		}
 	case m.Method == message.INVITE && len(m.URI) < 22:
 		label += " " + m.URI
 	case m.Method == message.INVITE:
@@ -105,6 +111,9 @@ func Describe(m *message.Message) (label string, notes []string) {
 	shown := []message.Header{message.Unsupported, message.PAssociatedURI}
 	if m.IsRequest() || m.Status == message.AlternativeService {
 		shown = append(shown, message.PAssertedIdentity)
+	}
+	if m.Status == message.AlternativeService {
+		shown = append(shown, message.Contact)
 	}
 	for _, h := range shown {
 		if m.Has(h) {

@@ -2,7 +2,9 @@ package nexthop
 
 import (
 	"context"
+	"errors"
 	"log/slog"
+	"net"
 	"net/netip"
 	"slices"
 	"sync"
@@ -192,6 +194,9 @@ func (r *Resolver) resolve(p place, n *name) {
 	r.lookups--
 	n.busy, n.due = false, time.Now().Add(r.refresh)
 	if err != nil {
+		if failure, ok := errors.AsType[*net.DNSError](err); ok {
+			err = errors.New(failure.Err) // the rest names the system's server, whichever was asked
+		}
 		if !n.failing && r.ctx.Err() == nil {
 			r.log.Warn("a next hop's name does not resolve; its last addresses stay in use", "host", p.Host, "addresses", len(n.hops), "cause", err)
 		}

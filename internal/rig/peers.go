@@ -9,9 +9,12 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"sync/atomic"
+	"time"
 )
 
 var lastPort = func() (n *atomic.Int32) {
@@ -36,9 +39,16 @@ next:
 }
 
 // Bound reports whether any socket has the local port.
-func Bound(protocol string, port int) bool {
+func Bound(protocol string, port int) bool { return boundFor("self", protocol, port) }
+
+// Bound is for the process's own network namespace.
+func (p *Process) Bound(protocol string, port int) bool {
+	return boundFor(strconv.Itoa(p.cmd.Process.Pid), protocol, port)
+}
+
+func boundFor(process, protocol string, port int) bool {
 	for _, family := range []string{"", "6"} {
-		table, _ := os.ReadFile("/proc/net/" + protocol + family)
+		table, _ := os.ReadFile("/proc/" + process + "/net/" + protocol + family)
 		for line := range strings.Lines(string(table)) {
 			if fields := strings.Fields(line); len(fields) > 1 && strings.HasSuffix(fields[1], fmt.Sprintf(":%04X", port)) {
 				return true
@@ -84,6 +94,42 @@ func SIPpCommand(scenario, address string, port int, options ...string) []string
 		"sipp", "-sf", scenario, "-i", address, "-p", strconv.Itoa(port), "-nostdin", "-buff_size", "4194304",
 		"-mi", address, "-mp", strconv.Itoa(Port()), "-ci", "127.0.0.1", "-cp", strconv.Itoa(Port()),
 	}, options...)
+}
+
+// Phones returns a SIPp injection file with this many loopback addresses, and the options that give each call the next one as [field0].
+func Phones(n int, file string) (content string, options []string) {
+	lines := []string{"SEQUENTIAL"}
+	for i := range n {
+		lines = append(lines, fmt.Sprintf("127.1.%d.%d;", i/250, 1+i%250))
+	}
+	return strings.Join(lines, "\n") + "\n", []string{"-t", "ui", "-inf", file, "-ip_field", "0", "-max_socket", strconv.Itoa(n + 50)}
+}
+
+// Completed returns the number of successful calls in SIPp's last screen, or -1.
+func (p *Process) Completed() int {
+	counts := regexp.MustCompile(`Successful call +\| +\d+ +\| +(\d+)`).FindAllStringSubmatch(p.Output(), -1)
+	if counts == nil {
+		return -1
+	}
+	n, _ := strconv.Atoi(counts[len(counts)-1][1])
+	return n
+}
+
+// ResponseTimes returns, in order of size, the times that SIPp's -trace_rtt wrote for this process.
+func (p *Process) ResponseTimes() (times []time.Duration) {
+	paths, _ := filepath.Glob(fmt.Sprintf("%s/*_%d_rtt.csv", p.cmd.Dir, p.cmd.Process.Pid))
+	for _, path := range paths {
+		data, _ := os.ReadFile(path)
+		for line := range strings.Lines(string(data)) {
+			if fields := strings.Split(line, ";"); len(fields) > 1 {
+				if ms, err := strconv.ParseFloat(fields[1], 64); err == nil {
+					times = append(times, time.Duration(ms*float64(time.Millisecond)))
+				}
+			}
+		}
+	}
+	slices.Sort(times)
+	return times
 }
 
 // Get returns the status and body of a URL; the status is zero if there is no answer.

@@ -40,6 +40,15 @@ func (p *Process) CPU() (total time.Duration) {
 	return total
 }
 
+// PeakMemory returns the most that the process has had resident, in bytes.
+func (p *Process) PeakMemory() int {
+	status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", p.cmd.Process.Pid))
+	var kilobytes int
+	_, peak, _ := strings.Cut(string(status), "\nVmHWM:")
+	_, _ = fmt.Sscan(peak, &kilobytes)
+	return kilobytes << 10
+}
+
 // Memory returns their proportional set size, in bytes.
 func (p *Process) Memory() (total int) {
 	for _, pid := range p.family() {

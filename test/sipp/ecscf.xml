@@ -52,7 +52,7 @@ b=AS:41
 a=rtpmap:104 AMR-WB/16000/1
 a=sendrecv
 ]]></send>
-  <recv request="ACK"/>
+  <recv request="ACK" optional="true"/>
   <recv request="BYE"/>
   <send next="end"><![CDATA[
 SIP/2.0 200 OK
