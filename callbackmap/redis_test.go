@@ -25,14 +25,9 @@ type server struct {
 }
 
 func startRedis(t *testing.T) *server {
-	s := &server{t: t, rig: &rig.Rig{Dir: t.TempDir()}, port: rig.Port()}
-	t.Cleanup(s.rig.Close)
+	s := &server{t: t, rig: newRig(t), port: rig.Port()}
 	s.start()
-	var err error
-	if s.client, err = store.Dial(store.Server{URL: "redis://" + rig.Local(s.port)}); err != nil {
-		t.Fatal(err)
-	}
-	t.Cleanup(func() { _ = s.client.Close() })
+	s.client = dial(t, store.Server{URL: "redis://" + rig.Local(s.port)})
 	return s
 }
 
@@ -69,10 +64,7 @@ func shared(t *testing.T, client redis.UniversalClient) backend {
 }
 
 func TestRedisContract(t *testing.T) {
-	client := startRedis(t).client
-	for name, test := range contract {
-		t.Run(name, func(t *testing.T) { test(t, shared(t, client)) })
-	}
+	runContract(t, startRedis(t).client)
 }
 
 // Format version 1. Every release must read it.

@@ -67,13 +67,13 @@ func (n *node) status() admin.Status {
 
 func (n *node) findCalls(ctx context.Context, q callrecord.Query) (callrecord.Listing, error) {
 	var live []callrecord.Record
-	asked := time.Now()
+	asked, limit := time.Now(), overload.Affordable(callrecord.MaxListed, 48<<10)
 	for _, s := range n.shards {
-		found := make(chan []callrecord.Record, 1)
+		found, room := make(chan []callrecord.Record, 1), limit-len(live)
 		s.post(func() {
 			var records []callrecord.Record
 			for c := range s.calls {
-				if c.record != nil && len(records) < callrecord.MaxListed && (!q.Failed || c.first != nil) {
+				if c.record != nil && len(records) <= room && (!q.Failed || c.first != nil) {
 					records = append(records, *c.record)
 				}
 			}
@@ -89,7 +89,8 @@ func (n *node) findCalls(ctx context.Context, q callrecord.Query) (callrecord.Li
 		}
 	}
 	q.Until = asked // one that begins later would look as if its node had died
-	return n.journal.Find(q, live)
+	q.Limit = limit
+	return n.journal.Find(q, live), nil
 }
 
 func (n *node) findRegistrations(ctx context.Context, phone identity.Phone) (found []admin.Registration, err error) {

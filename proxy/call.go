@@ -14,15 +14,16 @@ import (
 // call holds what must be given back when a call ends: its Rx session, and its
 // hold on the callback mapping. Routing never depends on it.
 type call struct {
-	shard   *shard
-	id      string         // Call-ID
-	flow    transport.Flow // the phone's
-	session session
-	mapping callbackmap.Mapping // without an ID in a callback
-	dialogs []*dialog
-	bearer  bearer
-	first   *relay             // of its first request, until that is answered
-	record  *callrecord.Record // of an emergency call
+	shard      *shard
+	id         string         // Call-ID
+	flow       transport.Flow // the phone's
+	session    session
+	mapping    callbackmap.Mapping // without an ID in a callback
+	dialogs    []*dialog
+	bearer     bearer
+	first      *relay             // of its first request, until that is answered
+	answeredBy *branch            // whose transaction waits 32 s for more answers
+	record     *callrecord.Record // of an emergency call
 
 	// An ordinary call is released with its bearer.
 	ordinary      bool
@@ -107,6 +108,9 @@ func (c *call) giveUp(cause string) {
 	}
 	c.shard.log.Warn("forgetting a call", "call_id", logText(c.id), "cause", cause)
 	if c.first != nil {
+		if c.record != nil {
+			c.record.Outcome, c.record.Cause = callrecord.Interrupted, cause
+		}
 		c.first.refuse(message.ServiceUnavailable, cause)
 	}
 	c.close(cause)
@@ -114,7 +118,7 @@ func (c *call) giveUp(cause string) {
 
 // settled is called when the first request has its final response.
 func (c *call) settled() {
-	c.first, c.awaitingLocation = nil, nil
+	c.answeredBy, c.first, c.awaitingLocation = c.first.winner, nil, nil
 	c.closeIfOver("")
 }
 
@@ -140,7 +144,9 @@ func (c *call) close(cause string) {
 	for _, d := range c.dialogs {
 		d.forget()
 	}
-	c.dialogs, c.session, c.bearer = nil, session{}, bearer{} // the INVITE's transaction refers to the call for 32 s more
+	if c.answeredBy != nil {
+		c.answeredBy.letGo()
+	}
 }
 
 // closeCalls runs at shutdown. A caller who is still waiting hears at once that
@@ -153,6 +159,9 @@ func (s *shard) closeCalls() {
 		if c.bearer.owner == nil && !s.handovers.Shared() {
 			c.session.close()
 		}
-		c.renew()
+		if c.renew(); c.record != nil {
+			c.record.Cause = "the node stopped during the call"
+			s.journal.Write(c.record, callrecord.End)
+		}
 	}
 }

@@ -53,7 +53,7 @@ func (s *shard) fromPhone(req *message.Message, from transport.Flow) {
 		s.originate(req, from, service)
 	case service != "":
 		s.emergency(req, from, service, dialled)
-	case !s.servesHome() || req.Flaw != "" && !s.config.HomePolicy().EmergencySomewhere(req.URI):
+	case !s.servesHome() || req.Flaw != "" && s.config.HomePolicy().ServiceSomewhere(req.URI) == "":
 		s.refuseOrdinary(req, from)
 	default:
 		s.originate(req, from, "")

@@ -165,7 +165,7 @@ func (a *attempt) hopFailed(h hop, err error) {
 func (a *attempt) exhausted(err error) *message.Message {
 	reason := "no emergency centre can be reached"
 	if a.outcome = string(callrecord.NoECSCF); errors.Is(err, errStopping) {
-		reason = errStopping.Error()
+		a.outcome, reason = string(callrecord.Interrupted), errStopping.Error()
 	}
 	return a.alternativeService(reason, emergency.NoAction)
 }
@@ -177,7 +177,7 @@ func (a *attempt) alternativeService(reason string, action emergency.Action) *me
 
 func (a *attempt) ended(status message.Status) {
 	s, r := a.shard, a.record
-	r.Outcome, r.Status = callrecord.Outcome(cmp.Or(a.outcome, outcomeOf(status))), int(status)
+	r.Outcome, r.Status = cmp.Or(r.Outcome, callrecord.Outcome(cmp.Or(a.outcome, outcomeOf(status)))), int(status)
 	s.metrics.Emergencies.WithLabelValues(r.Method, r.Path, a.service.Category(), string(r.Outcome)).Inc()
 	s.log.LogAttrs(context.Background(), slog.LevelInfo, "emergency request",
 		slog.String("call_id", r.CallID), slog.String("method", r.Method), slog.String("service", r.Service),

@@ -35,7 +35,7 @@ func (c *call) handOver() {
 	if d == nil || !s.handovers.Shared() {
 		return
 	}
-	h := handover{Callback: c.mapping.ID, Mapping: c.mapping}
+	h := &handover{Callback: c.mapping.ID, Mapping: c.mapping}
 	if h.Callback != "" {
 		h.Since = c.mapping.Since.UnixMicro()
 	}
@@ -46,7 +46,7 @@ func (c *call) handOver() {
 		d.handedOver, d.key = time.Now(), d.id.key()
 	}
 	// It keeps its first Since, so that it cannot replace the news of its end.
-	s.handovers.Put(d.key, store.Record[handover]{Value: h, Since: d.handedOver, Expires: d.handedOver.Add(s.config.Limits.CallDuration)})
+	s.handovers.Put(d.key, store.Record[*handover]{Value: h, Since: d.handedOver, Expires: d.handedOver.Add(s.config.Limits.CallDuration)})
 }
 
 // takeOver ends what another node, or an earlier run of this one, holds for a dialog that has had its BYE.
@@ -55,7 +55,7 @@ func (s *shard) takeOver(id dialogID, tries int) {
 		return
 	}
 	key := id.key()
-	lookUp(s, func(ctx context.Context) (store.Record[handover], error) { return s.handovers.Get(ctx, key) }, func(r store.Record[handover], err error) {
+	lookUp(s, func(ctx context.Context) (store.Record[*handover], error) { return s.handovers.Get(ctx, key) }, func(r store.Record[*handover], err error) {
 		if err != nil {
 			// It may be on its way to Redis, or Redis on its way back.
 			if s.takeovers < maxTakeovers && (tries == 0 || !errors.Is(err, store.ErrNotFound) && tries < 8) {

@@ -8,6 +8,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/pcscf/pcscf/internal/message"
+	"github.com/pcscf/pcscf/internal/overload"
 	"github.com/pcscf/pcscf/internal/transport"
 )
 
@@ -16,6 +17,7 @@ type intake struct {
 	*node
 	received [2]prometheus.Counter // by side
 	unwanted chan unwanted
+	recorded overload.Sources
 }
 
 func (n *node) newIntake() *intake {

@@ -21,7 +21,7 @@ type originating struct {
 // originate takes an ordinary request. exempted is the emergency service of a private network's number, if it is one.
 func (s *shard) originate(req *message.Message, from transport.Flow, exempted emergency.Service) {
 	phone, class := identity.PhoneAt(from.Remote.Addr()), overload.Ordinary
-	if exempted != "" || s.config.HomePolicy().EmergencySomewhere(req.URI) {
+	if exempted != "" || s.config.HomePolicy().ServiceSomewhere(req.URI) != "" {
 		class = overload.Emergency
 	} else if !s.registry.Shared() && len(s.registry.At(phone)) == 0 {
 		s.refuse(req, from, message.Forbidden, unregistered, "not registered")
@@ -40,8 +40,7 @@ func (s *shard) originate(req *message.Message, from transport.Flow, exempted em
 		case exempted != "": // there is no private network to send it to
 			s.newAttempt(o.outgoing, exempted, true).begin()
 		case err != nil:
-			o.outcome = "store_unavailable"
-			o.relay.refuse(message.ServiceUnavailable, "registration store unavailable")
+			o.refuse("store_unavailable", message.ServiceUnavailable, "registration store unavailable")
 		default:
 			o.refuseUnregistered()
 		}
@@ -49,9 +48,14 @@ func (s *shard) originate(req *message.Message, from transport.Flow, exempted em
 }
 
 func (o *originating) refuseUnregistered() {
-	o.outcome = "unregistered"
 	o.shard.countRefusal(o.flow, unregistered, "not registered")
-	o.relay.refuse(message.Forbidden, "not registered")
+	o.refuse("unregistered", message.Forbidden, "not registered")
+}
+
+func (o *originating) refuse(outcome string, status message.Status, cause string) {
+	o.outcome = outcome
+	o.shard.recordRefusal(o.relay.server.Request, o.flow, status, cause) // it may be a visited network's emergency number
+	o.relay.refuse(status, cause)
 }
 
 func (o *originating) authorise(b *registry.Binding, holder identity.Subscriber, reused bool) {

@@ -2,6 +2,7 @@ package proxy
 
 import (
 	"github.com/pcscf/pcscf/internal/message"
+	"github.com/pcscf/pcscf/internal/transaction"
 	"github.com/pcscf/pcscf/internal/transport"
 )
 
@@ -54,6 +55,35 @@ func (o *outgoing) inbound(res *message.Message, from hop) {
 		o.track(res, transport.Core, res.FromTag, o.shard.recordRouteToCaller(res, o.tokenFor(from), o.flow, from))
 	}
 }
+
+// straggler relays the 2xx that are repeated or forked after a call has ended.
+// It stands in for the call's state, which would otherwise be held for 32 s more.
+type straggler struct {
+	shard  *shard
+	server *transaction.Server
+	client *transaction.Client
+	token  string
+	pinned bool
+}
+
+// letGo puts a straggler in the place of a branch, where one can do its work.
+func (b *branch) letGo() {
+	if a, ok := b.relay.procedure.(*attempt); ok && b.hop.target.psap == nil && a.tokens[0] != "" {
+		b.client.HandTo(&straggler{a.shard, b.relay.server, b.client, a.tokens[0], b.hop.pinned})
+	}
+}
+
+// Response implements transaction.User.
+func (l *straggler) Response(res *message.Message) {
+	from := hop{flow: l.client.Flow(), pinned: l.pinned}
+	res.Pop(message.Via)
+	l.shard.screen(res, from.flow)
+	l.shard.recordRouteToCaller(res, l.token, l.server.Flow(), from)
+	l.server.Respond(res)
+}
+
+// Failure implements transaction.User. None follows a 2xx.
+func (*straggler) Failure(error) {}
 
 func outcomeOf(status message.Status) string {
 	switch {

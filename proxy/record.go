@@ -2,6 +2,8 @@ package proxy
 
 import (
 	"cmp"
+	"hash/maphash"
+	"strconv"
 	"strings"
 	"time"
 
@@ -69,10 +71,15 @@ func (c *call) endRecord(cause string) {
 // recordRefusal accounts for an emergency request that is refused before its procedure begins.
 func (s *shard) recordRefusal(req *message.Message, from transport.Flow, status message.Status, cause string) {
 	service, dialled := s.config.Emergency.Numbers.Detect(req.URI)
+	if service == "" {
+		service, dialled = s.config.HomePolicy().ServiceSomewhere(req.URI), true
+	}
 	if service == "" || from.Side != transport.Access || req.ToTag != "" || req.Method != message.INVITE && req.Method != message.MESSAGE {
 		return
 	}
 	r := s.newRecord(req, from, service, dialled, emergency.ReadClaim(req))
+	// The retransmissions of a request that was refused without state are one attempt.
+	r.ID = strconv.FormatUint(maphash.Comparable(s.seed, [...]string{from.Remote.String(), req.CallID, req.Via.Branch, r.Started.Truncate(time.Hour).String()}), 36)
 	if r.Ended, r.Outcome, r.Status, r.Cause = r.Started, callrecord.Refused, int(status), cause; status == message.ServiceUnavailable {
 		r.Outcome = callrecord.Overload
 	}

@@ -84,6 +84,8 @@ type relay struct {
 	// more, if set, finds further hops when those have failed, or have had their time.
 	more func(then func([]hop))
 
+	winner *branch // that gave the first 2xx
+
 	// deadline, if not zero, is when to give up on hops that are all silent.
 	deadline                       time.Duration
 	silence                        timer.Timer
@@ -192,6 +194,7 @@ func (b *branch) Response(res *message.Message) {
 	}
 	switch {
 	case res.Status.Success() && !r.finished:
+		r.winner = b
 		r.finish(b.passUp(res), nil)
 	case res.Status.Success() && res.Method == message.INVITE: // forked, repeated or late
 		r.server.Respond(b.passUp(res))

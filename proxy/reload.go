@@ -40,6 +40,9 @@ func (n *node) reload() error {
 	if old := n.current.Load().config.Loaded.LoST; old != nil {
 		defer old.Close()
 	}
+	for _, warning := range next.config.Warnings() {
+		n.log.Warn(warning)
+	}
 	n.apply(next)
 	n.metrics.Reloads.WithLabelValues("applied").Inc()
 	n.metrics.ConfigValid.Set(1)

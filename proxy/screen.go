@@ -40,14 +40,17 @@ func (s *settings) screen(m *message.Message, from transport.Flow) {
 
 // removeMentions searches the text, not the parameters: odd quoting must not hide the word.
 func removeMentions(m *message.Message, h message.Header, word string) {
-	m.RemoveValues(h, func(value string) bool {
-		for i := 0; i+len(word) <= len(value); i++ {
-			if value[i]|0x20 == word[0] && strings.EqualFold(value[i:i+len(word)], word) {
-				return true
-			}
+	m.RemoveValues(h, func(value string) bool { return mentions(value, word) })
+}
+
+// mentions finds a lower-case word in any case.
+func mentions(text, word string) bool {
+	for i := 0; i+len(word) <= len(text); i++ {
+		if text[i]|0x20 == word[0] && strings.EqualFold(text[i:i+len(word)], word) {
+			return true
 		}
-		return false
-	})
+	}
+	return false
 }
 
 // isPrivate reports whether a request is private network traffic (RFC 7316).

@@ -10,6 +10,7 @@ import (
 
 	"github.com/pcscf/pcscf/internal/config"
 	"github.com/pcscf/pcscf/internal/nexthop"
+	"github.com/pcscf/pcscf/internal/overload"
 	"github.com/pcscf/pcscf/internal/psap"
 	"github.com/pcscf/pcscf/internal/transport"
 )
@@ -88,10 +89,12 @@ func (s *settings) limited(from transport.Flow) bool {
 func (n *node) apply(s *settings) {
 	c := s.config
 	n.level.Set(slog.Level(c.Log.Level))
-	n.keys.Configure(c.Node.Secret, c.Node.PreviousSecrets...)
+	if n.keys.Configure(c.Node.Secret, c.Node.PreviousSecrets...) {
+		n.log.Warn("the last node.secret is not in node.previous_secrets: this node still accepts it, but after a restart its calls cannot be ended")
+	}
 	n.resolver.Keep(s.nextHops())
 	n.network.Configure(transport.Settings{
-		Connections: c.Limits.Connections, MessageTime: c.Limits.MessageTime, TLS: c.Loaded.SIP, ServerName: n.resolver.ServerName,
+		Connections: overload.Affordable(c.Limits.Connections, 48<<10), MessageTime: c.Limits.MessageTime, TLS: c.Loaded.SIP, ServerName: n.resolver.ServerName,
 		// Phones send no keep-alives, and expect a connection to last as long as a registration.
 		Idle: max(c.Limits.ConnectionIdle, max(c.Emergency.RegistrationExpiry, c.Callback.TTL)+time.Minute),
 		SourceConnections: func(addr netip.Addr) int {

@@ -135,15 +135,20 @@ func (s *shard) guard(f func()) {
 	defer func() {
 		r := s.serving
 		s.serving = nil
-		if cause := recover(); cause != nil {
-			s.metrics.Panics.Inc()
-			s.log.Error("panic", "cause", fmt.Sprint(cause), "stack", string(debug.Stack()))
-			if r != nil && !r.server.Answered() {
-				s.guard(func() { r.refuse(message.ServerInternalError, "a fault in this node") })
-			}
+		if s.survive(recover()) && r != nil && !r.server.Answered() {
+			s.guard(func() { r.refuse(message.ServerInternalError, "a fault in this node") })
 		}
 	}()
 	f()
+}
+
+// survive takes what recover gave, and reports whether that was a panic.
+func (n *node) survive(cause any) bool {
+	if cause != nil {
+		n.metrics.Panics.Inc()
+		n.log.Error("panic", "cause", fmt.Sprint(cause), "stack", string(debug.Stack()))
+	}
+	return cause != nil
 }
 
 // post runs f on the shard. Any goroutine may call it.

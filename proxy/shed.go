@@ -5,6 +5,7 @@ import (
 	"math/rand/v2"
 	"slices"
 	"strconv"
+	"strings"
 	"sync"
 	"time"
 
@@ -36,7 +37,7 @@ func (in *intake) Admit(from transport.Flow, head []byte) bool {
 	var cause overload.Cause
 	if limited && !in.sources.Allow(identity.PhoneAt(from.Remote.Addr()), class, settings.config.Limits.SourceRate, time.Since(in.started)) {
 		cause = overload.Source
-	} else if class < overload.Emergency { // only a shard refuses one of those, since it must be recorded
+	} else if class < overload.Emergency { // only a full shard refuses an emergency
 		cause = in.gate.Admit(class, backlog)
 	}
 	if cause == "" {
@@ -74,14 +75,14 @@ func (s *settings) classify(from transport.Flow, head []byte) overload.Class {
 	case g.Method == "" || g.InDialog || g.Method == message.ACK || g.Method == message.CANCEL:
 		return overload.Dialog
 	case from.Side == transport.Core:
-		if bytes.Contains(head, []byte("<sip:"+registry.LocatorPrefix)) && !bytes.Contains(head, []byte(psapCallback)) {
+		if text := string(head); strings.Contains(text, "<sip:"+registry.LocatorPrefix) && !strings.Contains(text, registry.EmergencyLocatorPrefix) && !mentions(text, psapCallback) {
 			return overload.Ordinary
 		}
 		return overload.Emergency
 	case g.Method != message.INVITE && g.Method != message.MESSAGE:
 		return overload.Ordinary
 	}
-	if service, _ := s.config.Emergency.Numbers.Detect(g.URI); service != "" || s.config.HomePolicy().EmergencySomewhere(g.URI) {
+	if service, _ := s.config.Emergency.Numbers.Detect(g.URI); service != "" || s.config.HomePolicy().ServiceSomewhere(g.URI) != "" {
 		return overload.Emergency
 	}
 	return overload.Ordinary
@@ -107,14 +108,25 @@ func (in *intake) turnAway() {
 		case <-in.stop:
 			return
 		case u := <-in.unwanted:
-			req, _ := message.Parse(u.head) // it has lost its body
-			if from, ok := in.protectedFlow(u.from); ok && req.Answerable() {
-				answers.Answer(req, from, message.ServiceUnavailable, func(res *message.Message) { retryLater(res, from, u.class) })
-			}
-			if len(in.unwanted) == 0 {
+			if in.answer(answers, u); len(in.unwanted) == 0 {
 				out.writer.Flush()
 			}
 		}
+	}
+}
+
+func (in *intake) answer(answers *transaction.Layer, u unwanted) {
+	defer func() { in.survive(recover()) }()
+	req, _ := message.Parse(u.head) // it has lost its body
+	from, ok := in.protectedFlow(u.from)
+	if !ok || !req.Answerable() {
+		return
+	}
+	answers.Answer(req, from, message.ServiceUnavailable, func(res *message.Message) { retryLater(res, from, u.class) })
+	// A flood of emergency requests leaves one record a second, so that it cannot fill the disk.
+	if u.class == overload.Emergency && in.recorded.Allow(identity.PhoneAt(from.Remote.Addr()), u.class, 1, time.Since(in.started)) {
+		s := in.shardOf(req.CallID)
+		s.post(func() { s.recordRefusal(req, from, message.ServiceUnavailable, "limits.source_rate was reached") })
 	}
 }
 

@@ -27,7 +27,7 @@ type state struct {
 	// targets has a key for each remote target that replaced the one in a dialog's token.
 	targets   *store.Table[bool]
 	registry  registry.Registry
-	handovers *store.Table[handover] // by dialog
+	handovers *store.Table[*handover] // by dialog
 	// diverted has the home phones that were just told to use GIBA. It is never shared.
 	diverted *store.Table[bool]
 	watches  watches
@@ -46,7 +46,7 @@ func openState(startup context.Context, c *config.Config, log *slog.Logger) (s *
 		}
 	}
 	// Records outlive calls, so they must not be what fills a capped memory.
-	capacity := int(min(int64(c.Limits.Records), overload.MemoryLimit()/(8<<10)))
+	capacity := overload.Affordable(c.Limits.Records, 8<<10)
 	table := func(prefix string) store.Options {
 		return store.Options{Redis: s.redis, Prefix: prefix, Capacity: capacity, Timeout: c.Redis.Timeout, Logger: log}
 	}
@@ -54,7 +54,7 @@ func openState(startup context.Context, c *config.Config, log *slog.Logger) (s *
 	s.registrations = store.New[emergency.Registration](table("pcscf:emergency-registration:"))
 	s.targets = store.New[bool](table("pcscf:target:"))
 	s.registry = registry.New(table("pcscf:registration:"))
-	s.handovers = store.New[handover](table("pcscf:call:"))
+	s.handovers = store.New[*handover](table("pcscf:call:"))
 	s.diverted = store.New[bool](store.Options{Capacity: capacity})
 
 	ctx, stop := context.WithCancel(context.Background())

@@ -21,7 +21,7 @@ func (s *shard) terminate(req *message.Message, from transport.Flow, locator reg
 	// Any subscriber's request comes by way of the trusted core, so that is not enough for a callback.
 	t := &terminating{incoming{from: from}, s.config.Core.PSAPSources.Contains(from.Remote.Addr()) && req.Lists(message.Priority, psapCallback)}
 	class := overload.Ordinary
-	if t.fromPSAP {
+	if t.fromPSAP || locator.Emergency {
 		class = overload.Emergency
 	}
 	if t.relay = s.admit(req, from, class, t); t.relay == nil {

@@ -3,35 +3,13 @@
 package test
 
 import (
-	"crypto/rand"
-	"crypto/rsa"
-	"crypto/x509"
-	"crypto/x509/pkix"
-	"encoding/pem"
 	"fmt"
-	"math/big"
-	"net"
 	"os/exec"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/pcscf/pcscf/internal/rig"
 )
-
-// certificate writes a self-signed certificate for a name and for loopback, and returns its files.
-func (s *site) certificate(name string) (cert, key string) {
-	private := must(rsa.GenerateKey(rand.Reader, 2048))
-	template := &x509.Certificate{
-		SerialNumber: big.NewInt(1), Subject: pkix.Name{CommonName: name}, DNSNames: []string{name}, IPAddresses: []net.IP{{127, 0, 0, 1}},
-		NotBefore: time.Now().Add(-time.Hour), NotAfter: time.Now().Add(time.Hour), IsCA: true, BasicConstraintsValid: true,
-	}
-	write := func(file, kind string, der []byte) string {
-		return must(s.Write(file, string(pem.EncodeToMemory(&pem.Block{Type: kind, Bytes: der}))))
-	}
-	return write(name+".crt", "CERTIFICATE", must(x509.CreateCertificate(rand.Reader, template, template, &private.PublicKey, private))),
-		write(name+".key", "PRIVATE KEY", must(x509.MarshalPKCS8PrivateKey(private)))
-}
 
 // agent is freeDiameter between the proxy and two lab PCRFs. It takes TCP or SCTP at site.rx.
 type agent struct {
@@ -52,8 +30,8 @@ LoadExtension = "rt_randomize.fdx";
 
 func (s *site) startAgent(sctp bool) *agent {
 	a := &agent{tlsPort: rig.Port()}
-	agentCert, agentKey := s.certificate("agent.lab.test")
-	ownCert, ownKey := s.certificate("pcscf.lab.test")
+	agentCert, agentKey := s.Certificate("agent.lab.test")
+	ownCert, ownKey := s.Certificate("pcscf.lab.test")
 	a.tls = []string{"RX_TLS_CA=" + agentCert, "RX_TLS_CERT=" + ownCert, "RX_TLS_KEY=" + ownKey}
 	config := fmt.Sprintf(agentConfiguration, s.rx, a.tlsPort, agentCert, agentKey, ownCert, must(s.Write("acl.conf", "ALLOW_IPSEC pcscf.lab.test\n")))
 	if !sctp {

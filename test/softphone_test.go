@@ -98,9 +98,9 @@ func TestSoftphonesThroughKamailio(t *testing.T) {
 	for transport, icscf := range map[string]string{"udp": "sip:home.test", "tls": "sips:home.test"} {
 		t.Run(transport, func(t *testing.T) {
 			s := newSite(t)
-			homeCert, homeKey := s.certificate("home.test")
-			cert, key := s.certificate("pcscf.test")
-			phoneCert, phoneKey := s.certificate("phone.test")
+			homeCert, homeKey := s.Certificate("home.test")
+			cert, key := s.Certificate("pcscf.test")
+			phoneCert, phoneKey := s.Certificate("phone.test")
 			both := must(s.Write("phone.pem", read(t, phoneCert)+read(t, phoneKey)))
 			kamailio := must(s.Start("kamailio", "kamailio", "-f", must(s.Write("registrar.cfg", fmt.Sprintf(registrarConfiguration, homeCert, homeKey, cert))), "-DD", "-E", "-Y", s.Dir, "-w", s.Dir))
 			s.until("Kamailio listens", func() bool { return rig.Bound("udp", 5080) && rig.Bound("tcp", 5081) })
@@ -140,8 +140,8 @@ func TestSoftphonesThroughKamailio(t *testing.T) {
 
 func TestCertificateIsRenewedWithoutARestart(t *testing.T) {
 	s := newSite(t)
-	cert, key := s.certificate("first.test")
-	clientCert, clientKey := s.certificate("phone.test")
+	cert, key := s.Certificate("first.test")
+	clientCert, clientKey := s.Certificate("phone.test")
 	s.startProxy("ACCESS_LISTEN=tls://"+rig.Local(s.access), "ACCESS_TLS_CERT="+cert, "ACCESS_TLS_KEY="+key, "ACCESS_TLS_CA="+clientCert, "ACCESS_TLS_REQUIRE_CLIENT_CERT=true")
 	client := &tls.Config{InsecureSkipVerify: true, Certificates: []tls.Certificate{must(tls.LoadX509KeyPair(clientCert, clientKey))}}
 	pongs := func(conn *tls.Conn) bool {
@@ -157,7 +157,7 @@ func TestCertificateIsRenewedWithoutARestart(t *testing.T) {
 		t.Error("a client without a certificate is served")
 	}
 
-	newCert, newKey := s.certificate("second.test")
+	newCert, newKey := s.Certificate("second.test")
 	s.check(os.Rename(newCert, cert))
 	s.until("half a pair is rejected", func() bool { return s.metric("pcscf_config_valid") == 0 })
 	s.check(os.Rename(newKey, key))

@@ -45,7 +45,8 @@ func callsCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:     "calls [FILE...]",
 		Short:   "List live and recent emergency calls, from a node or from files of call records",
-		Example: "  pcscf calls --failed --since 1h --format csv > welfare-checks.csv",
+		Long:    "List live and recent emergency calls, from a node or from files of call records.\nA node knows its own calls only: give --admin the address of every replica, between commas.",
+		Example: "  pcscf calls --admin pcscf-0:8060,pcscf-1:8060 --failed --since 1h --format csv > welfare-checks.csv",
 	}
 	cmd.Flags().BoolVar(&failed, "failed", false, "only the attempts that were not answered")
 	cmd.Flags().StringVar(&since, "since", "1h", "go back this `DURATION`, or to an RFC 3339 time; files are read whole unless it is given")

@@ -139,11 +139,10 @@ func (node Node) calls(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	listing, err := node.Calls(r.Context(), q)
-	if err != nil && listing.Calls == nil {
+	if err != nil {
 		http.Error(w, err.Error(), http.StatusServiceUnavailable)
 		return
 	}
-	listing.Incomplete = listing.Incomplete || err != nil // what could be read is still worth having
 	reply(w, listing)
 }
 

@@ -1,6 +1,7 @@
 package callrecord
 
 import (
+	"bytes"
 	"log/slog"
 	"os"
 	"sync/atomic"
@@ -15,7 +16,7 @@ type file struct {
 
 	open    atomic.Pointer[os.File]
 	checked time.Time
-	midLine bool // the last write stopped inside a line
+	torn    []byte // the start of a line whose end could not be written
 	failing bool
 }
 
@@ -23,8 +24,10 @@ func (f *file) Write(lines []byte) (n int, err error) {
 	if err = f.follow(); err == nil {
 		n, err = f.open.Load().Write(lines)
 	}
-	if n > 0 {
-		f.midLine = lines[n-1] != '\n'
+	if i := bytes.LastIndexByte(lines[:n], '\n'); i >= 0 {
+		f.torn = append(f.torn[:0], lines[i+1:n]...)
+	} else {
+		f.torn = append(f.torn, lines[:n]...)
 	}
 	switch {
 	case err != nil && !f.failing:
@@ -36,10 +39,10 @@ func (f *file) Write(lines []byte) (n int, err error) {
 	return n, err
 }
 
-// follow opens the path, unless the open file still has it or holds half a line.
+// follow opens the path, unless the open file still has it.
 func (f *file) follow() error {
 	if open := f.open.Load(); open != nil {
-		if f.midLine || !f.reopen.Swap(false) && time.Since(f.checked) < time.Second {
+		if !f.reopen.Swap(false) && time.Since(f.checked) < time.Second {
 			return nil
 		}
 		f.checked = time.Now()
@@ -60,7 +63,12 @@ func (f *file) follow() error {
 			_, _ = open.WriteString("\n")
 		}
 	}
-	return nil
+	if len(f.torn) > 0 {
+		if _, err = open.Write(f.torn); err != nil {
+			f.close()
+		}
+	}
+	return err
 }
 
 func (f *file) close() {

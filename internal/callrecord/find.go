@@ -19,7 +19,7 @@ import (
 )
 
 const (
-	// MaxListed bounds a listing.
+	// MaxListed bounds what a node lists.
 	MaxListed = 50_000
 	maxLine   = 64 << 10
 )
@@ -31,13 +31,15 @@ type Query struct {
 	// Until, if set, leaves out those that began later.
 	Until  time.Time
 	Failed bool
+	// Limit, if not zero, is the most to list. The oldest go.
+	Limit int
 }
 
 // Listing is the answer to a query.
 type Listing struct {
 	Calls []Record `json:"calls"` // oldest first
-	// Incomplete is set if older attempts had to be left out.
-	Incomplete bool `json:"incomplete,omitempty"`
+	// Incomplete says why attempts may be missing.
+	Incomplete []string `json:"incomplete,omitempty"`
 	// Unreadable counts the lines that are no record.
 	Unreadable int `json:"unreadable_lines,omitempty"`
 }
@@ -53,11 +55,18 @@ func Read(q Query, paths ...string) (Listing, error) {
 type collector struct {
 	Query
 	byID       map[string]Record
-	incomplete bool
+	ordered    bool // its files are one node's, and so in order of time
+	incomplete []string
 	unreadable int
 }
 
 func newCollector(q Query) *collector { return &collector{Query: q, byID: map[string]Record{}} }
+
+func (c *collector) miss(why string) {
+	if !slices.Contains(c.incomplete, why) {
+		c.incomplete = append(c.incomplete, why)
+	}
+}
 
 func (c *collector) add(r Record) {
 	switch old := c.byID[r.ID]; {
@@ -65,7 +74,7 @@ func (c *collector) add(r Record) {
 	case c.Failed && r.Outcome == Answered:
 		delete(c.byID, r.ID)
 	default:
-		if c.byID[r.ID] = r; len(c.byID) > 2*MaxListed {
+		if c.byID[r.ID] = r; c.Limit > 0 && len(c.byID) > 2*c.Limit {
 			c.trim()
 		}
 	}
@@ -74,9 +83,9 @@ func (c *collector) add(r Record) {
 // trim drops the oldest that are too many, and returns the others in order.
 func (c *collector) trim() []Record {
 	all := slices.SortedFunc(maps.Values(c.byID), func(a, b Record) int { return cmp.Or(a.Started.Compare(b.Started), cmp.Compare(a.ID, b.ID)) })
-	for ; len(all) > MaxListed; all = all[1:] {
+	for ; c.Limit > 0 && len(all) > c.Limit; all = all[1:] {
 		delete(c.byID, all[0].ID)
-		c.incomplete = true
+		c.miss("there are more than the node lists at once; narrow the time, or read its files")
 	}
 	return all
 }
@@ -96,20 +105,23 @@ func (c *collector) list(live []Record) Listing {
 			c.byID[r.ID] = r
 		}
 	}
-	calls := append([]Record{}, c.trim()...)
+	calls := c.trim()
+	if calls == nil {
+		calls = []Record{}
+	}
 	return Listing{calls, c.incomplete, c.unreadable}
 }
 
 // rotations returns the file and what logrotate has made of it since a time.
-func rotations(path string, since time.Time) (paths []string) {
-	entries, _ := os.ReadDir(filepath.Dir(path))
+func rotations(path string, since time.Time) (paths []string, err error) {
+	entries, err := os.ReadDir(filepath.Dir(path))
 	for _, entry := range entries {
 		suffix, ok := strings.CutPrefix(entry.Name(), filepath.Base(path))
 		if info, err := entry.Info(); ok && err == nil && info.Mode().IsRegular() && !info.ModTime().Before(since) && (suffix == "" || suffix[0] == '.' || suffix[0] == '-') {
 			paths = append(paths, filepath.Join(filepath.Dir(path), entry.Name()))
 		}
 	}
-	return paths
+	return paths, err
 }
 
 // readFiles goes from the oldest to the newest, so that an attempt's lines come in their order.
@@ -168,7 +180,7 @@ func parse(line []byte) (r Record, ok bool) {
 func (c *collector) start(f *os.File) int64 {
 	const block, margin = 1 << 20, 5 * time.Minute
 	info, err := f.Stat()
-	if err != nil {
+	if err != nil || !c.ordered {
 		return 0
 	}
 	buf := make([]byte, maxLine)

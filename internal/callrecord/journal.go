@@ -2,6 +2,7 @@ package callrecord
 
 import (
 	"encoding/json"
+	"errors"
 	"io"
 	"log/slog"
 	"os"
@@ -22,8 +23,10 @@ const (
 
 // Journal is safe for concurrent use. Only Find and Close wait for the disk.
 type Journal struct {
-	file  *file        // nil unless lines go to a file
-	spool *spool.Spool // nil if they go nowhere
+	log    *slog.Logger
+	opened time.Time
+	file   *file        // nil unless lines go to a file
+	spool  *spool.Spool // nil if they go nowhere
 
 	mu      sync.Mutex
 	encoder *json.Encoder
@@ -37,7 +40,7 @@ type ring struct {
 
 // Open returns a journal that writes to a file, to standard output if path is "-", or nowhere if it is empty.
 func Open(path string, log *slog.Logger) *Journal {
-	j := new(Journal)
+	j := &Journal{log: log, opened: time.Now()}
 	var out io.Writer = os.Stdout
 	switch path {
 	case "":
@@ -76,22 +79,34 @@ func (j *Journal) Write(r *Record, event Event) {
 }
 
 // Find returns the attempts that a query selects, from the file, from memory, and from those under way.
-func (j *Journal) Find(q Query, live []Record) (Listing, error) {
+func (j *Journal) Find(q Query, live []Record) Listing {
 	c := newCollector(q)
+	c.ordered = true
 	var err error
 	if j.file != nil {
-		err = c.readFiles(rotations(j.file.path, q.Since))
+		var paths []string
+		paths, err = rotations(j.file.path, q.Since)
+		err = errors.Join(err, c.readFiles(paths))
+	}
+	if err != nil {
+		c.miss(err.Error())
+	}
+	backlog, dropped := j.Stats()
+	onDisk := j.file != nil && err == nil && dropped == 0 && backlog < kept*100
+	if j.file == nil && q.Since.Before(j.opened) {
+		c.miss("the node started at " + j.opened.UTC().Format(time.RFC3339) + ", and has no file of earlier attempts")
 	}
 	j.mu.Lock()
 	for _, ring := range j.recent {
 		for _, r := range ring.records {
 			c.add(*r)
 		}
-		c.incomplete = c.incomplete || j.file == nil && len(ring.records) == kept &&
-			ring.records[ring.next].Ended.After(q.Since) && (!q.Failed || ring.records[0].Failed())
+		if !onDisk && len(ring.records) == kept && ring.records[ring.next].Ended.After(q.Since) && (!q.Failed || ring.records[0].Failed()) {
+			c.miss("older attempts have left memory, and are in no file that the node can read")
+		}
 	}
 	j.mu.Unlock()
-	return c.list(live), err
+	return c.list(live)
 }
 
 // Reopen makes the next line go to whatever file then has the path.
@@ -113,6 +128,9 @@ func (j *Journal) Stats() (backlog int, dropped uint64) {
 func (j *Journal) Close() {
 	if j.spool != nil {
 		j.spool.Close()
+		if backlog, _ := j.Stats(); backlog > 0 {
+			j.log.Error("call records are lost: they could not be written before the node stopped", "bytes", backlog)
+		}
 	}
 	if j.file != nil {
 		j.file.close()

@@ -33,12 +33,14 @@ const (
 	Redirected Outcome = "redirected"
 	NoECSCF    Outcome = "no_ecscf"
 	Overload   Outcome = "overload"
+	// Interrupted: the node ended it, since it was stopping or the phone had too many.
+	Interrupted Outcome = "interrupted"
 	// Unknown is given to an attempt whose lines stop short: its node died. It is never written.
 	Unknown Outcome = "unknown"
 )
 
 // Outcomes are those that are written.
-var Outcomes = []string{string(Answered), string(Cancelled), string(Rejected), string(Refused), string(Redirected), string(NoECSCF), string(Overload)}
+var Outcomes = []string{string(Answered), string(Cancelled), string(Rejected), string(Refused), string(Redirected), string(NoECSCF), string(Overload), string(Interrupted)}
 
 // Fact is a value, and where it came from: pcrf, registration, network or phone.
 type Fact struct {

@@ -203,7 +203,7 @@ func Parse(name string, data []byte, environ []string) (c *Config, warnings []st
 	if c.check(file); file.Err() != nil {
 		return nil, nil, file.Err()
 	}
-	return c, c.warnings(unknown), nil
+	return c, c.Warnings(unknown...), nil
 }
 
 // Peek reads the values alone, for a client of the node that they configure.

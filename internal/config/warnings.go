@@ -13,7 +13,8 @@ import (
 // Kubernetes makes such variables for every service whose name starts with pcscf.
 var serviceLink = regexp.MustCompile(`_(SERVICE_(HOST|PORT)|PORT)($|_)`)
 
-func (c *Config) warnings(unknownVariables []string) (warnings []string) {
+// Warnings lists what is allowed but unwise.
+func (c *Config) Warnings(unknownVariables ...string) (warnings []string) {
 	warn := func(applies bool, text string) {
 		if applies {
 			warnings = append(warnings, text)
@@ -29,6 +30,11 @@ func (c *Config) warnings(unknownVariables []string) (warnings []string) {
 	warn(c.IPsec.Enabled && len(c.Core.ICSCF) == 0, "ipsec.enabled has no effect without core.icscf")
 	warn(c.IPsec.Enabled && len(c.Access.Advertise) > 0, "IPsec does not cross address translation: access.advertise must be an address of this host")
 	warn(c.Admin.Token != "" && len(c.Admin.Token) < 16, "admin.token is short enough to guess: use 16 or more random characters")
+	warn(c.Records.Path == "", "records.path is empty: call records are held in memory, and a restart loses them")
+	warn(c.Emergency.Numbers["112"] == "" || c.Emergency.Numbers["911"] == "", "emergency.numbers lacks 112 or 911: a phone that dials one as a normal call is refused")
+	if info, err := os.Stat(c.Records.Path); err == nil && info.IsDir() {
+		warn(true, "records.path is a directory: give a file in it")
+	}
 	if _, err := os.Stat(filepath.Dir(c.Records.Path)); err != nil {
 		warn(true, fmt.Sprint("records.path cannot be written: ", err))
 	}

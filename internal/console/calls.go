@@ -6,6 +6,7 @@ import (
 	"encoding/csv"
 	"fmt"
 	"net/url"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -25,13 +26,13 @@ func (c Console) Calls(ctx context.Context, since string, failed bool, files []s
 	if len(files) > 0 {
 		listing, err = callrecord.Read(callrecord.Query{Since: start, Failed: failed}, files...)
 	} else {
-		listing, err = get[callrecord.Listing](ctx, c, "/v1/calls?"+url.Values{"since": {since}, "failed": {strconv.FormatBool(failed)}}.Encode())
+		listing, err = c.askNodes(ctx, "/v1/calls?"+url.Values{"since": {since}, "failed": {strconv.FormatBool(failed)}}.Encode())
 	}
 	if err != nil {
 		return err
 	}
-	if listing.Incomplete {
-		c.warn("older attempts are missing from this list: narrow --since, or read the files of records.path")
+	for _, why := range listing.Incomplete {
+		c.warn("attempts may be missing: " + ladder.Printable(why))
 	}
 	if listing.Unreadable > 0 {
 		c.warn(fmt.Sprint(listing.Unreadable, " lines are no call records"))
@@ -53,11 +54,28 @@ func (c Console) Calls(ctx context.Context, since string, failed bool, files []s
 	return show(c, listing.Calls, rows)
 }
 
+// askNodes merges the lists of the nodes whose addresses are between commas.
+func (c Console) askNodes(ctx context.Context, path string) (all callrecord.Listing, err error) {
+	all.Calls = []callrecord.Record{}
+	for _, c.Address = range strings.Split(c.Address, ",") {
+		one, err := get[callrecord.Listing](ctx, c, path)
+		if err != nil {
+			return all, err
+		}
+		all.Calls, all.Unreadable = append(all.Calls, one.Calls...), all.Unreadable+one.Unreadable
+		for _, why := range one.Incomplete {
+			all.Incomplete = append(all.Incomplete, c.Address+": "+why)
+		}
+	}
+	slices.SortStableFunc(all.Calls, func(a, b callrecord.Record) int { return a.Started.Compare(b.Started) })
+	return all, nil
+}
+
 func state(r callrecord.Record) string {
 	switch {
 	case r.Outcome == "":
 		return "setting up"
-	case r.Outcome == callrecord.Answered && r.Ended.IsZero():
+	case r.Outcome == callrecord.Answered && r.Event != callrecord.End:
 		return "answered, not ended"
 	case r.Outcome == callrecord.Rejected:
 		return fmt.Sprint(r.Outcome, " ", r.Status)

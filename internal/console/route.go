@@ -20,7 +20,7 @@ type RouteQuery struct{ Service, Cell, Position string }
 func (r RouteQuery) parse(numbers emergency.Numbers) (q psap.Query, err error) {
 	if q.Service = numbers[emergency.Number(r.Service)]; q.Service == "" {
 		if err := q.Service.UnmarshalText([]byte(r.Service)); err != nil {
-			return q, fmt.Errorf("--service: %w", err)
+			return q, fmt.Errorf("--service: %w, or a number in emergency.numbers", err)
 		}
 	}
 	if r.Cell != "" {

@@ -63,18 +63,18 @@ func (h Home) ServiceAbroad(requestURI string, serving identity.PLMN) Service {
 	return h.Visited[serving][number]
 }
 
-// EmergencySomewhere reports whether a Request-URI is an emergency number in any visited network.
-func (h Home) EmergencySomewhere(requestURI string) bool {
+// ServiceSomewhere returns sos if a Request-URI is an emergency number in any visited network, else "".
+func (h Home) ServiceSomewhere(requestURI string) Service {
 	if len(h.Visited) == 0 {
-		return false
+		return ""
 	}
 	number := numberIn(requestURI)
 	for _, numbers := range h.Visited {
-		if numbers[number] != "" {
-			return true
+		if numbers[number] != "" && !slices.Contains(h.ServiceCodes, number) {
+			return SOS
 		}
 	}
-	return false
+	return ""
 }
 
 // Redirection returns the reason for a 380 to an emergency call on a normal registration, or "" to let it through.

@@ -3,6 +3,7 @@ package message
 import (
 	"bytes"
 	"errors"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -39,7 +40,7 @@ var (
 	endOfHead = []byte("\r\n\r\n")
 
 	// No typed headers: sipgo would rewrite them, and fail the message on one that it dislikes.
-	parser = sip.NewParser(sip.WithHeadersParsers(nil))
+	untyped sip.HeadersParser
 )
 
 // Parse reads the message in a datagram, and keeps no reference to it.
@@ -77,7 +78,7 @@ func parseHead(head []byte) (m *Message, length int, err error) {
 	if m == nil {
 		return nil, -1, ErrGarbage
 	}
-	fieldsErr := m.parseFields(head, rest)
+	fieldsErr := m.parseFields(rest)
 	length, lengthErr := m.contentLength()
 	for _, err := range [...]error{lineErr, fieldsErr, m.readEssentials(), lengthErr} {
 		if err != nil {
@@ -113,64 +114,55 @@ func parseStartLine(line string) (*Message, error) {
 	return m, nil
 }
 
-// parseFields fills m.fields from head, whose lines after the first are rest.
-func (m *Message) parseFields(head, rest []byte) (err error) {
-	parsed, _, parseErr := parser.ParseHeaders(head, false)
-	// sipgo refuses a bare CR but lets a bare LF through inside a value.
-	if parseErr != nil || bytes.Count(head, crlf[:1]) != bytes.Count(head, crlf[1:]) {
-		head, err = m.mend(rest)
-		if parsed, _, parseErr = parser.ParseHeaders(head, false); parseErr != nil {
-			return badRequest("unreadable headers")
-		}
-	}
-	list, ok := parsed.(interface{ Headers() []sip.Header })
-	if !ok {
-		return badRequest("unreadable headers")
-	}
-	headers := list.Headers()
-	if len(headers) > MaxFields {
-		headers, err = headers[:MaxFields], &MalformedError{MessageTooLarge, "too many headers"}
-	}
-	m.fields = make([]field, 0, len(headers)+4)
-	for _, h := range headers {
-		if !isToken(h.Name()) {
+// parseFields fills m.fields from the lines of a head, up to and including the empty one.
+func (m *Message) parseFields(lines []byte) (err error) {
+	const room = 2 // for the fields that a proxy adds to a response
+	m.fields = make([]field, 0, min(bytes.Count(lines, crlf[1:])-1, MaxFields)+room)
+	var scratch [1]sip.Header
+	for len(lines) > len(crlf) {
+		var line []byte
+		var cut bool
+		line, lines, cut = nextField(lines)
+		parsed, parseErr := untyped.ParseHeader(scratch[:0], line)
+		switch {
+		case parseErr != nil || line[0] == ' ' || line[0] == '\t':
+			m.Flaw = "header line without a colon"
+		case !isToken(parsed[0].Name()):
 			m.Flaw = "header name is not a token"
-			continue
+		case len(m.fields) == MaxFields:
+			return &MalformedError{MessageTooLarge, "too many headers"}
+		default:
+			h := headerNamed(parsed[0].Name())
+			if m.fields = append(m.fields, field{h, parsed[0]}); cut {
+				if m.Flaw = "bare line break in a header"; h.essential() {
+					err = badRequest("bare line break in " + h.String())
+				}
+			}
 		}
-		m.fields = append(m.fields, field{headerNamed(h.Name()), h})
 	}
 	return err
 }
 
-// mend returns a head that sipgo can parse: a stand-in start line, no line
-// without a colon, and nothing that follows a bare CR or LF in its line. A
-// laxer parser downstream would take that text for a header of its own.
-func (m *Message) mend(lines []byte) (head []byte, err error) {
-	head = append(make([]byte, 0, len(lines)+32), "SIP/2.0 200 OK\r\n"...)
-	var current Header
-	dropping := true // a continuation needs a line to continue
-	for line := range bytes.SplitSeq(bytes.TrimSuffix(lines, endOfHead), crlf) {
-		cut := bytes.IndexAny(line, "\r\n")
-		if cut >= 0 {
-			line = line[:cut]
-		}
-		if len(line) == 0 || (line[0] != ' ' && line[0] != '\t') {
-			name, _, hasColon := bytes.Cut(line, []byte(":"))
-			current, dropping = headerNamed(string(bytes.TrimSpace(name))), !hasColon
-		}
-		if dropping {
-			m.Flaw = "header line without a colon"
+// nextField unfolds the first field. It cuts off what follows a bare CR or LF:
+// a laxer parser downstream would take that text for a header of its own.
+func nextField(lines []byte) (unfolded, rest []byte, cut bool) {
+	for first := true; first || len(lines) > 0 && (lines[0] == ' ' || lines[0] == '\t'); first = false {
+		var line []byte
+		if line, lines, _ = bytes.Cut(lines, crlf); cut {
 			continue
 		}
-		head = append(append(head, line...), crlf...)
-		if cut >= 0 {
-			m.Flaw, dropping = "bare line break in a header", true
-			if current.essential() {
-				err = badRequest("bare line break in " + current.String())
+		for _, c := range crlf {
+			if i := bytes.IndexByte(line, c); i >= 0 {
+				line, cut = line[:i], true
 			}
 		}
+		if first {
+			unfolded = slices.Clip(bytes.TrimRight(line, " \t")) // so that a fold is added to a copy
+		} else {
+			unfolded = append(append(unfolded, ' '), bytes.Trim(line, " \t")...)
+		}
 	}
-	return append(head, crlf...), err
+	return unfolded, lines, cut
 }
 
 func (m *Message) contentLength() (int, error) {

@@ -148,6 +148,9 @@ func (g *Gate) Watch(memory float64) {
 // MemoryLimit returns the runtime's memory limit. Without one it is very large.
 func MemoryLimit() int64 { return debug.SetMemoryLimit(-1) }
 
+// Affordable lowers a limit to the number of things that may each stand for this much of the memory limit.
+func Affordable(limit int, each int64) int { return int(min(int64(limit), MemoryLimit()/each)) }
+
 // Gauge reads the share of the memory limit that the process cannot give back.
 type Gauge struct{ collected time.Time }
 

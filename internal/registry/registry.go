@@ -78,25 +78,26 @@ type digest [6]byte
 func (b *Binding) digest() digest {
 	aor, _ := message.ParseURI(b.AOR)
 	text := aor.Subscriber() + "@" + strings.ToLower(aor.Host)
-	if b.Emergency {
-		text += ";sos"
-	}
 	sum := sha256.Sum256([]byte(text))
 	return digest(sum[:])
 }
 
 // Locator finds a binding on any node. It is the user part of the binding's Path entry.
 type Locator struct {
-	Phone  identity.Phone
-	digest digest
+	Phone     identity.Phone
+	Emergency bool
+	digest    digest
 }
 
-// LocatorPrefix starts every locator.
-const LocatorPrefix = "reg-"
+// Every locator starts with the first, and that of an emergency registration with the second.
+const (
+	LocatorPrefix          = "reg-"
+	EmergencyLocatorPrefix = LocatorPrefix + "sos-"
+)
 
 // Locator returns the binding's.
 func (b *Binding) Locator() Locator {
-	return Locator{identity.PhoneAt(b.Flow.Remote.Addr()), b.digest()}
+	return Locator{identity.PhoneAt(b.Flow.Remote.Addr()), b.Emergency, b.digest()}
 }
 
 func (l Locator) String() string {
@@ -105,7 +106,11 @@ func (l Locator) String() string {
 	if netip.AddrFrom16(prefix).Is4In6() {
 		address = prefix[12:]
 	}
-	return LocatorPrefix + hex.EncodeToString(l.digest[:]) + hex.EncodeToString(address)
+	start := LocatorPrefix
+	if l.Emergency {
+		start = EmergencyLocatorPrefix
+	}
+	return start + hex.EncodeToString(l.digest[:]) + hex.EncodeToString(address)
 }
 
 // ParseLocator reads the user part of a URI.
@@ -114,6 +119,7 @@ func ParseLocator(user string) (l Locator, ok bool) {
 	if !ok {
 		return l, false
 	}
+	text, l.Emergency = strings.CutPrefix(text, EmergencyLocatorPrefix[len(LocatorPrefix):])
 	b, err := hex.DecodeString(text)
 	address := b[copy(l.digest[:], b):]
 	if len(address) == 8 {
@@ -127,7 +133,7 @@ func ParseLocator(user string) (l Locator, ok bool) {
 // Find returns the binding with a locator, or nil.
 func (all Bindings) Find(l Locator) *Binding {
 	for i := range all {
-		if all[i].digest() == l.digest {
+		if all[i].Emergency == l.Emergency && all[i].digest() == l.digest {
 			return &all[i]
 		}
 	}

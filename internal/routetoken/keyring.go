@@ -23,6 +23,7 @@ type Keyring struct {
 	mu       sync.Mutex
 	signing  string // empty: a generated secret signs
 	previous []string
+	dropped  string
 	known    []redis.Z // the generated secrets, scored by when they were made
 }
 
@@ -35,13 +36,21 @@ func NewKeyring(signing string, previous ...string) *Keyring {
 
 // Configure sets the secret that signs, or with "" lets a generated one, and
 // those that only verify. Generated secrets that were in use go on verifying.
-func (k *Keyring) Configure(signing string, previous ...string) {
+// So does a signing one that is simply dropped, until the next change; Configure then reports true.
+func (k *Keyring) Configure(signing string, previous ...string) (dropped bool) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
+	if signing != k.signing || !slices.Equal(previous, k.previous) {
+		k.dropped = ""
+		if signing != k.signing && !slices.Contains(previous, k.signing) {
+			k.dropped = k.signing
+		}
+	}
 	if k.signing, k.previous = signing, previous; signing == "" && k.known == nil {
 		k.known = []redis.Z{{Score: float64(time.Now().UnixMilli()), Member: rand.Text()}}
 	}
 	k.publish()
+	return k.dropped != ""
 }
 
 func (k *Keyring) publish() {
@@ -59,6 +68,7 @@ func (k *Keyring) publish() {
 	for _, secret := range k.previous {
 		add(secret)
 	}
+	add(k.dropped)
 	k.secrets.Store(&keys)
 }
 

@@ -103,7 +103,8 @@ func (t *Table[V]) report(ctx context.Context, err error) {
 	}
 	t.mu.Lock()
 	wasDown := t.down
-	t.down = err != nil
+	_, refused := errors.AsType[redis.Error](err) // such as for want of memory; it may still be read
+	t.down, t.unreachable = err != nil, err != nil && !refused
 	t.mu.Unlock()
 	switch log := t.options.Logger; {
 	case err != nil && !wasDown:
@@ -199,7 +200,10 @@ func (t *Table[V]) fetch(ctx context.Context, key string) (entry[V], error) {
 	if !t.Shared() {
 		return entry[V]{}, nil
 	}
-	if t.Stats().Down {
+	t.mu.Lock()
+	unreachable := t.unreachable
+	t.mu.Unlock()
+	if unreachable {
 		return entry[V]{}, ErrUnavailable
 	}
 	ctx, cancel := context.WithTimeout(ctx, t.options.Timeout)

@@ -47,15 +47,16 @@ type Table[V any] struct {
 	stopped chan struct{}
 	wake    chan struct{}
 
-	mu        sync.Mutex
-	entries   map[string]*entry[V]
-	byExpiry  expiries[V]
-	unsent    []string // keys, oldest first
-	stale     []string // keys that Redis may have lost; they go after the unsent
-	sending   int      // taken from unsent, and not yet confirmed
-	evicted   uint64
-	down      bool
-	slowUntil time.Time
+	mu          sync.Mutex
+	entries     map[string]*entry[V]
+	byExpiry    expiries[V]
+	unsent      []string // keys, oldest first
+	stale       []string // keys that Redis may have lost; they go after the unsent
+	sending     int      // taken from unsent, and not yet confirmed
+	evicted     uint64
+	down        bool
+	unreachable bool
+	slowUntil   time.Time
 
 	// The marker counts the pipelines; see send. Only the goroutine that writes uses these.
 	marker               string
@@ -221,7 +222,7 @@ func (t *Table[V]) Adopt(ctx context.Context, key string) error {
 func (t *Table[V]) Responsive() bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return !t.down && !time.Now().Before(t.slowUntil)
+	return !t.unreachable && !time.Now().Before(t.slowUntil)
 }
 
 // Shared reports whether Get can know more than Local.

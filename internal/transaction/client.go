@@ -57,6 +57,12 @@ func (l *Layer) startClient(key clientKey, req *message.Message, to transport.Fl
 	return c
 }
 
+// Flow returns where the request went.
+func (c *Client) Flow() transport.Flow { return c.flow }
+
+// HandTo gives what is still to come to another user.
+func (c *Client) HandTo(user User) { c.user = user }
+
 // expects keeps a phone from answering a request that went elsewhere.
 func (c *Client) expects(res *message.Message, from transport.Flow) bool {
 	return from.Side == c.flow.Side && (from.Protected || !c.flow.Protected) && c.invite == (res.Method == message.INVITE) &&

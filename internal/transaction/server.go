@@ -39,6 +39,9 @@ func (l *Layer) NewServer(req *message.Message, from transport.Flow) *Server {
 // Answered reports whether the time for a final response has passed.
 func (s *Server) Answered() bool { return s.state > proceeding }
 
+// Flow returns where responses go.
+func (s *Server) Flow() transport.Flow { return s.flow }
+
 // Reply returns a response to the unanswered request, for Respond to send.
 func (s *Server) Reply(status message.Status) *message.Message {
 	return s.Request.Reply(status, s.key.tag())

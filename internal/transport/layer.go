@@ -129,8 +129,11 @@ func (l *Layer) Serve(h Handler) {
 	}
 }
 
-// Close closes every socket, and returns once no handler runs.
+// Close gives what is queued a moment to leave, closes every socket, and returns once no handler runs.
 func (l *Layer) Close() {
+	for tries := 0; tries < 100 && l.streams.sending(); tries++ {
+		time.Sleep(2 * time.Millisecond)
+	}
 	l.stop()
 	for _, socket := range l.udp {
 		_ = socket.conn.Close()

@@ -8,6 +8,7 @@ import (
 	"os"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/pcscf/pcscf/internal/message"
@@ -31,6 +32,7 @@ type stream struct {
 	layer *Layer
 	flow  Flow
 	ready chan struct{} // closed when dialling has ended, well or not
+	heard atomic.Int64  // when it last brought a message, in Unix nanoseconds
 
 	mu          sync.Mutex
 	socket      net.Conn // nil while dialling
@@ -49,6 +51,12 @@ func (s *stream) connected() bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.conn != nil && !s.ended
+}
+
+func (s *stream) sending() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.writing
 }
 
 // interrupt makes the reader give up.
@@ -208,6 +216,9 @@ func (s *stream) read() (refusalOwed bool) {
 		wasPartial := in.Partial()
 		in.Write(buf[:n])
 		delivered, answerable := s.deliver(&in)
+		if delivered {
+			s.heard.Store(time.Now().UnixNano())
+		}
 		switch {
 		case in.Lost():
 			return answerable

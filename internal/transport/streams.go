@@ -84,6 +84,7 @@ func (l *Layer) add(f Flow, limit int, run func(*stream)) *stream {
 		return nil
 	}
 	s := &stream{layer: l, flow: f, ready: make(chan struct{})}
+	s.heard.Store(time.Now().UnixNano())
 	t.byPeer[f.peer()], t.all[s] = s, struct{}{}
 	t.count[f.Side]++
 	l.running.Go(func() { run(s) })
@@ -119,6 +120,36 @@ func (t *streams) surplus(s *stream, limit int) (oldest *stream) {
 	return oldest
 }
 
+// idlest returns a long-silent connection that can make room for a new one, if the side is full. t.mu is held.
+func (t *streams) idlest(side Side, limit int) (idlest *stream) {
+	const sample, silence = 64, 10 * time.Second
+	if t.count[side] < limit {
+		return nil
+	}
+	before, seen := time.Now().Add(-silence).UnixNano(), 0
+	for s := range t.all { // in random order
+		if heard := s.heard.Load(); s.flow.Side == side && heard < before {
+			idlest, before = s, heard
+		}
+		if seen++; seen == sample {
+			break
+		}
+	}
+	return idlest
+}
+
+// sending reports whether any connection has yet to write what it was given.
+func (t *streams) sending() bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for s := range t.all {
+		if s.sending() {
+			return true
+		}
+	}
+	return false
+}
+
 func (t *streams) closeAll() {
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -148,13 +179,22 @@ func (l *Layer) take(conn *net.TCPConn, flow Flow) {
 	settings := l.settings.Load()
 	var oldest *stream
 	l.streams.mu.Lock()
-	s := l.add(flow, settings.Connections, func(s *stream) { s.serve(conn, false) })
+	limit, idlest := settings.Connections, l.streams.idlest(flow.Side, settings.Connections)
+	if idlest != nil {
+		limit++
+	}
+	s := l.add(flow, limit, func(s *stream) { s.serve(conn, false) })
 	if s != nil && flow.Side == Access && settings.SourceConnections != nil {
 		if limit := settings.SourceConnections(flow.Remote.Addr()); limit > 0 {
 			oldest = l.streams.surplus(s, limit)
 		}
 	}
 	l.streams.mu.Unlock()
+	if idlest != nil {
+		l.streams.remove(idlest)
+		idlest.interrupt()
+		l.handler.Fault(flow.Side, TooManyConnections, errTooManyConnections)
+	}
 	switch {
 	case s == nil:
 		_ = conn.Close()

@@ -32,6 +32,9 @@ func (f *File) decode(node *yaml.Node, v reflect.Value, key string) {
 	}
 	f.places[key] = place{node.Line, f.origin}
 	switch {
+	case node.Kind == yaml.ScalarNode && (node.Style&yaml.TaggedStyle != 0 && !strings.HasPrefix(node.Tag, "!!") || node.Anchor != "" && node.Value == ""):
+		f.reportAt(node, key, "YAML gives a leading ! or & a meaning of its own; put the value in quotes")
+	case v.Kind() == reflect.Map && isNull(node): // its entries are commented out
 	case isScalar(v.Type()):
 		if !isNull(node) {
 			f.decodeScalar(node, v, key)
@@ -39,7 +42,7 @@ func (f *File) decode(node *yaml.Node, v reflect.Value, key string) {
 	case v.Kind() == reflect.Slice:
 		f.decodeList(node, v, key)
 	case node.Kind != yaml.MappingNode && !isNull(node):
-		f.reportAt(node, key, "write it as KEY: VALUE pairs, with a space after each colon")
+		f.reportAt(node, key, "write it as {KEY: VALUE, KEY: VALUE}, or one pair to a line, with a space after each colon")
 	case v.Kind() == reflect.Map:
 		f.decodeMap(node, v, key)
 	default:
@@ -53,6 +56,8 @@ func (f *File) decodeStruct(node *yaml.Node, v reflect.Value, parent string) {
 		name, value := node.Content[i], node.Content[i+1]
 		key, field := join(parent, name.Value), slices.Index(keys, name.Value)
 		switch {
+		case field < 0 && strings.Contains(name.Value, ":"): // what follows may be a secret
+			f.reportAt(name, join(parent, name.Value[:strings.IndexByte(name.Value, ':')]), "put a space after the colon")
 		case field < 0:
 			f.reportAt(name, key, "unknown key; %s", suggest(name.Value, v.Type()))
 		case seen[key] != 0:

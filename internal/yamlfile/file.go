@@ -74,13 +74,23 @@ func syntaxProblem(err error, data []byte) problem {
 		_, p.text, _ = strings.Cut(p.text, ": ")
 	}
 	switch {
+	case strings.HasPrefix(p.text, "unknown anchor"): // whose name may be a secret
+		_, anchor, _ := strings.Cut(strings.TrimSuffix(p.text, "' referenced"), "'")
+		p.line, p.text = lineOf(data, "*"+anchor), "YAML gives a leading * a meaning of its own; put the value in quotes"
 	case strings.Contains(p.text, ";"):
+	case bytes.Contains(data, []byte("\u00a0")):
+		p.line, p.text = lineOf(data, "\u00a0"), "this line has a no-break space; replace it with a plain one"
 	case bytes.Contains(data, []byte("\n\t")):
 		p.text += "; indent with spaces, not tabs"
 	default:
 		p.text += "; check the indentation, brackets and quotes here, and quote any value that holds an IPv6 address"
 	}
 	return p
+}
+
+func lineOf(data []byte, text string) int {
+	before, _, _ := bytes.Cut(data, []byte(text))
+	return 1 + bytes.Count(before, []byte("\n"))
 }
 
 // Report records a mistake at a key, or at its nearest parent in the file.

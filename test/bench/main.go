@@ -8,8 +8,10 @@ import (
 	"flag"
 	"fmt"
 	"os"
+	"path/filepath"
 	"runtime"
 	"slices"
+	"strconv"
 	"strings"
 	"text/tabwriter"
 	"time"
@@ -18,55 +20,77 @@ import (
 )
 
 type settings struct {
-	rate, phones, runs int
-	duration           time.Duration
-	binary             string
+	rate, phones, runs, held int
+	rates                    []int
+	duration, step           time.Duration
+	only                     []string
+	binary, target, out, dir string
 }
 
-func (s settings) calls() int { return int(float64(s.rate) * s.duration.Seconds()) }
+var trials = map[string]func(settings) error{"cost": compareCost, "load": compareUnderLoad, "held": compareHeld, "registrations": holdRegistrations}
 
 func main() {
-	var s settings
-	flag.IntVar(&s.rate, "rate", 1000, "calls a second")
+	s := settings{rates: []int{1000, 2000, 3000, 4000, 5000, 6000, 7000}}
+	flag.IntVar(&s.rate, "rate", 2000, "calls a second")
 	flag.DurationVar(&s.duration, "duration", 40*time.Second, "of each run")
 	flag.IntVar(&s.phones, "phones", 1000, "source addresses")
-	flag.IntVar(&s.runs, "runs", 1, "of each proxy, alternating; the table gives medians")
+	flag.IntVar(&s.runs, "runs", 5, "of each proxy, alternating; the tables give medians")
+	flag.DurationVar(&s.step, "step", 8*time.Second, "of each run at each of the rates")
+	flag.Func("rates", "for the load trial, between commas (default 1000 to 7000)", func(text string) error {
+		s.rates = nil
+		for field := range strings.SplitSeq(text, ",") {
+			rate, err := strconv.ParseUint(field, 10, 20)
+			if s.rates = append(s.rates, int(rate)); err != nil || rate == 0 {
+				return errors.New("write positive numbers")
+			}
+		}
+		return nil
+	})
+	flag.IntVar(&s.held, "held", 100_000, "established calls, with ten mappings for each; or registrations")
 	flag.StringVar(&s.binary, "binary", "", "the pcscf to measure (default: built from this checkout)")
-	only := flag.String("only", "kamailio,full,bare", "the proxies to run")
+	flag.StringVar(&s.out, "out", "bench-results", "the `directory` for profiles and the chart; empty for none")
+	flag.StringVar(&s.target, "target", "", "run no trial, and aim test calls at this access `ADDRESS:PORT`")
+	source := flag.String("source", "", "with -target, a `file` of this host's addresses to call from, one to a line")
+	only := flag.String("only", "kamailio,full,bare", "the proxies of the cost trial")
+	flag.Usage = func() {
+		fmt.Fprintln(os.Stderr, "usage: bench [flags] [cost] [load] [held] [registrations]\nWith no trial named, all are run.")
+		flag.PrintDefaults()
+	}
 	flag.Parse()
-	if err := compare(s, strings.Split(*only, ",")); err != nil {
+	s.only = strings.Split(*only, ",")
+	if err := s.run(flag.Args(), *source); err != nil {
 		fmt.Fprintln(os.Stderr, "bench:", err)
 		os.Exit(1)
 	}
 }
 
-func compare(s settings, only []string) error {
-	chosen := slices.DeleteFunc(slices.Clone(subjects), func(sub subject) bool { return !slices.Contains(only, sub.name) })
-	if len(chosen) != len(only) || s.calls() < 1 || s.phones < 1 || s.runs < 1 {
-		return errors.New("-only takes kamailio, full and bare, and the numbers must be positive")
+func (s settings) run(names []string, source string) (err error) {
+	if len(names) == 0 {
+		names = []string{"cost", "load", "held", "registrations"}
 	}
-	dir, err := os.MkdirTemp("", "pcscf-bench")
-	if err != nil {
+	if slices.ContainsFunc(names, func(name string) bool { return trials[name] == nil }) || min(s.rate, s.phones, s.runs, s.held/10) < 1 || min(s.duration, s.step) < time.Second {
+		return errors.New("the trials are cost, load, held and registrations; numbers must be positive, and times a second or more")
+	}
+	if s.dir, err = os.MkdirTemp("", "pcscf-bench"); err != nil {
 		return err
 	}
-	defer os.RemoveAll(dir)
+	defer os.RemoveAll(s.dir)
+	if s.target != "" {
+		return s.aim(source)
+	}
 	if s.binary == "" {
-		if s.binary, err = rig.Build(dir); err != nil {
-			return err
-		}
+		s.binary, err = rig.Build(s.dir)
+	} else {
+		s.binary, err = filepath.Abs(s.binary)
 	}
-	results := make([][]result, len(chosen))
-	for run := range s.runs {
-		for i, sub := range chosen {
-			r, err := measure(s, sub, dir)
-			if err != nil {
-				return fmt.Errorf("%s: %w", sub.name, err)
-			}
-			fmt.Fprintf(os.Stderr, "run %d, %s: %v a call, %d MB, %d failed\n", run+1, sub.name, r.cpu, r.memory>>20, r.failed)
-			results[i] = append(results[i], r)
-		}
+	if s.out != "" {
+		err = errors.Join(err, os.MkdirAll(s.out, 0o755))
 	}
-	return report(s, chosen, results)
+	fmt.Printf("%d CPUs, the proxy on one; %d phone addresses; medians of %d\n", runtime.NumCPU(), s.phones, s.runs)
+	for i := 0; err == nil && i < len(names); i++ {
+		err = trials[names[i]](s)
+	}
+	return err
 }
 
 func median[T cmp.Ordered](results []result, of func(result) T) T {
@@ -78,23 +102,10 @@ func median[T cmp.Ordered](results []result, of func(result) T) T {
 	return values[len(values)/2]
 }
 
-// report prints the table. Ratios are to its first row.
-func report(s settings, chosen []subject, results [][]result) (err error) {
-	fmt.Printf("%d calls/s for %v from %d addresses; median of %d; %d CPUs, the proxy on one\n\n", s.rate, s.duration, s.phones, s.runs, runtime.NumCPU())
+// printTable takes rows whose cells are between tabs.
+func printTable(title string, rows []string) {
+	fmt.Printf("\n%s\n\n", title)
 	table := tabwriter.NewWriter(os.Stdout, 0, 0, 3, ' ', 0)
-	_, _ = fmt.Fprintln(table, "Proxy\tCPU per call\tRatio\tMemory\tRatio\tFailed calls")
-	cpu, memory := func(r result) time.Duration { return r.cpu }, func(r result) int { return r.memory }
-	for i, sub := range chosen {
-		failed := 0
-		for _, r := range results[i] {
-			failed += r.failed
-		}
-		if failed > 0 && sub.name != "kamailio" {
-			err = errors.New("calls failed")
-		}
-		c, m := median(results[i], cpu), median(results[i], memory)
-		_, _ = fmt.Fprintf(table, "%s\t%d µs\t%.2f\t%d MB\t%.2f\t%d of %d\n", sub.title,
-			c.Microseconds(), float64(c)/float64(median(results[0], cpu)), m>>20, float64(m)/float64(median(results[0], memory)), failed, s.runs*s.calls())
-	}
-	return errors.Join(table.Flush(), err)
+	_, _ = fmt.Fprintln(table, strings.Join(rows, "\n"))
+	_ = table.Flush()
 }

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"regexp"
 	"runtime"
 	"strconv"
 	"strings"
@@ -18,16 +17,29 @@ import (
 var files embed.FS
 
 type result struct {
-	cpu    time.Duration // for each call
-	memory int           // at the end of the load
-	failed int
+	cpu           time.Duration // for each call
+	share         float64       // of its core that the proxy used
+	rate          float64       // that SIPp reached
+	memory        int           // at the end of the load
+	p99           time.Duration // of the set-up time
+	calls, failed int
 }
 
-// run is one measurement.
-type run struct {
+func (r result) String() string {
+	return fmt.Sprintf("%v a call, %.0f%% of a core, %d MB, 99%% within %v, %.0f calls/s, %d failed", r.cpu, 100*r.share, r.memory>>20, r.p99, r.rate, r.failed)
+}
+
+func cpuOf(r result) time.Duration { return r.cpu }
+func p99Of(r result) time.Duration { return r.p99 }
+func memoryOf(r result) int        { return r.memory }
+func failedOf(r result) int        { return r.failed }
+
+// bed is one proxy and its peers.
+type bed struct {
 	settings
 	*rig.Rig
-	access, ecscf int // ports
+	proxy                *rig.Process
+	access, ecscf, admin int // ports
 	// verify, if set, checks afterwards that the proxy did all that it is credited with.
 	verify func(completed int) error
 }
@@ -41,52 +53,106 @@ func onOtherCPUs(argv ...string) []string {
 	return append([]string{"taskset", "-c", "0-" + strconv.Itoa(max(0, runtime.NumCPU()-2))}, argv...)
 }
 
-func measure(s settings, sub subject, dir string) (res result, err error) {
-	r := &run{settings: s, Rig: &rig.Rig{Dir: dir}, access: rig.Port(), ecscf: rig.Port()}
-	defer r.Close()
-	if err := r.writeFiles(); err != nil {
-		return res, err
-	}
-	if _, err := r.Start("ecscf", onOtherCPUs(rig.SIPpCommand("ecscf.xml", "127.0.0.1", r.ecscf)...)...); err != nil {
-		return res, err
-	}
-	proxy, err := sub.start(r)
-	if err != nil {
-		return res, err
-	}
-	if err := rig.Until(func() bool { return rig.Bound("udp", r.ecscf) && rig.Bound("udp", r.access) || !proxy.Running() }); err != nil || !proxy.Running() {
-		return res, fmt.Errorf("start-up failed:\n%s", r.Logs())
-	}
-
-	before := proxy.CPU()
-	phones, err := r.Start("phones", onOtherCPUs(rig.SIPpCommand("phone.xml", "127.0.0.1", rig.Port(),
-		"-t", "ui", "-inf", "phones.csv", "-ip_field", "0", "-max_socket", strconv.Itoa(s.phones+50), "-recv_timeout", "40s",
-		"-r", strconv.Itoa(s.rate), "-m", strconv.Itoa(s.calls()), "-l", "1000000", rig.Local(r.access))...)...)
-	if err != nil {
-		return res, err
-	}
-	waitErr := phones.Wait(s.duration + 2*rig.Patience) // SIPp also fails if a call did
-	res.cpu, res.memory = (proxy.CPU()-before)/time.Duration(s.calls()), proxy.Memory()
-	counts := regexp.MustCompile(`Successful call +\| +\d+ +\| +(\d+)`).FindAllStringSubmatch(phones.Output(), -1)
-	if counts == nil {
-		return res, errors.Join(errors.New("SIPp gave no count of calls"), waitErr)
-	}
-	completed, _ := strconv.Atoi(counts[len(counts)-1][1])
-	if res.failed = s.calls() - completed; r.verify != nil {
-		err = r.verify(completed)
-	}
-	return res, err
-}
-
-func (r *run) writeFiles() error {
-	phones := []string{"SEQUENTIAL"}
-	for i := range r.phones {
-		phones = append(phones, fmt.Sprintf("127.1.%d.%d;", i/250, 1+i%250))
-	}
-	_, err := r.Write("phones.csv", strings.Join(phones, "\n")+"\n")
+func (s settings) newBed(edits ...string) (*bed, error) {
+	dir, err := os.MkdirTemp(s.dir, "")
+	b := &bed{settings: s, Rig: &rig.Rig{Dir: dir}, access: rig.Port(), ecscf: rig.Port(), admin: rig.Port()}
 	for _, name := range []string{"phone.xml", "ecscf.xml", "kamailio.cfg"} {
 		content, _ := files.ReadFile(name)
-		err = errors.Join(err, os.WriteFile(r.Dir+"/"+name, []byte(strings.ReplaceAll(string(content), "ECSCF_PORT", strconv.Itoa(r.ecscf))), 0o600))
+		_, writeErr := b.Write(name, strings.NewReplacer(append(edits, "ECSCF_PORT", strconv.Itoa(b.ecscf))...).Replace(string(content)))
+		err = errors.Join(err, writeErr)
+	}
+	return b, err
+}
+
+// with runs f on a new proxy.
+func (s settings) with(sub subject, f func(*bed) error) error {
+	b, err := s.newBed()
+	if err != nil {
+		return err
+	}
+	defer os.RemoveAll(b.Dir)
+	defer b.Close()
+	if b.proxy, err = sub.start(b); err != nil {
+		return err
+	}
+	if rig.Until(func() bool { return rig.Bound("udp", b.access) || !b.proxy.Running() }) != nil || !b.proxy.Running() {
+		return fmt.Errorf("%s did not start:\n%s", sub.name, b.Logs())
+	}
+	return f(b)
+}
+
+func (s settings) measure(sub subject, rate int, duration time.Duration) (r result, err error) {
+	err = s.with(sub, func(b *bed) (err error) {
+		r, err = b.measure(rate, duration)
+		return err
+	})
+	fmt.Fprintf(os.Stderr, "%s at %d/s: %v\n", sub.name, rate, r)
+	return r, err
+}
+
+func (b *bed) measure(rate int, duration time.Duration) (r result, err error) {
+	ecscf, err := b.Start("ecscf", onOtherCPUs(rig.SIPpCommand("ecscf.xml", "127.0.0.1", b.ecscf)...)...)
+	if err != nil {
+		return r, err
+	}
+	defer ecscf.Kill()
+	if err := rig.Until(func() bool { return rig.Bound("udp", b.ecscf) }); err != nil {
+		return r, fmt.Errorf("SIPp did not start:\n%s", b.Logs())
+	}
+	phones, _ := rig.Phones(b.phones, "")
+	before := b.proxy.CPU()
+	if r, err = b.call(phones, "127.0.0.1", rig.Local(b.access), rate, duration); err != nil {
+		return r, err
+	}
+	used := b.proxy.CPU() - before
+	r.cpu, r.memory = used/time.Duration(r.calls), b.proxy.Memory()
+	if r.share = r.cpu.Seconds() * r.rate; b.verify != nil {
+		err = b.verify(r.calls - r.failed)
+	}
+	return r, err
+}
+
+// call runs the phones, whose addresses are in a SIPp injection file with this content.
+func (b *bed) call(addresses, local, target string, rate int, duration time.Duration) (r result, err error) {
+	if _, err := b.Write("phones.csv", addresses); err != nil {
+		return r, err
+	}
+	r.calls = int(float64(rate) * duration.Seconds())
+	_, options := rig.Phones(b.phones, "phones.csv")
+	phones, err := b.Start("phones", onOtherCPUs(rig.SIPpCommand("phone.xml", local, rig.Port(), append(options,
+		"-recv_timeout", "5s", "-trace_rtt", "-rtt_freq", strconv.Itoa(rate), "-r", strconv.Itoa(rate), "-m", strconv.Itoa(r.calls), "-l", "1000000", target)...)...)...)
+	if err != nil {
+		return r, err
+	}
+	start := time.Now()
+	waitErr := phones.Wait(duration + 2*rig.Patience) // SIPp also fails if a call did
+	completed := phones.Completed()
+	if completed < 0 {
+		return r, errors.Join(errors.New("SIPp gave no count of calls"), waitErr)
+	}
+	r.failed, r.rate = r.calls-completed, float64(completed)/time.Since(start).Seconds()
+	if times := phones.ResponseTimes(); len(times) > 0 {
+		r.p99 = times[len(times)*99/100]
+	}
+	return r, nil
+}
+
+// aim loads a deployment of the user's. Its calls are test calls.
+func (s settings) aim(source string) error {
+	data, err := os.ReadFile(source)
+	addresses := strings.Fields(string(data))
+	if err != nil || len(addresses) == 0 {
+		return errors.Join(errors.New("-target needs -source, a file of addresses to call from"), err)
+	}
+	s.phones = len(addresses)
+	b, err := s.newBed("urn:service:sos", "urn:service:test.sos")
+	if err != nil {
+		return err
+	}
+	defer b.Close()
+	r, err := b.call("SEQUENTIAL\n"+strings.Join(addresses, ";\n")+";\n", addresses[0], s.target, s.rate, s.duration)
+	if err == nil {
+		fmt.Printf("%d of %d test calls failed; %.0f a second completed; 99%% were set up within %v\n", r.failed, r.calls, r.rate, r.p99)
 	}
 	return err
 }

@@ -2,6 +2,8 @@ package main
 
 import (
 	"fmt"
+	"os"
+	"path/filepath"
 
 	"github.com/pcscf/pcscf/internal/rig"
 )
@@ -9,48 +11,62 @@ import (
 // subject is a proxy to measure.
 type subject struct {
 	name, title string
-	start       func(*run) (*rig.Process, error)
+	start       func(*bed) (*rig.Process, error)
 }
 
-var subjects = []subject{
-	{"kamailio", "Kamailio: bare stateful relay", startKamailio},
-	{"full", "pcscf: PCRF and Redis", startFull},
-	{"bare", "pcscf: no PCRF, memory store", func(r *run) (*rig.Process, error) { return r.startProxy(rig.Port(), "") }},
+var (
+	kamailio = subject{"kamailio", "Kamailio: bare stateful relay", startKamailio}
+	full     = subject{"full", "pcscf: PCRF, Redis, call records", startFull}
+	bare     = subject{"bare", "pcscf: no PCRF, memory store", func(b *bed) (*rig.Process, error) { return b.startProxy("") }}
+)
+
+func startKamailio(b *bed) (*rig.Process, error) {
+	return b.Start("kamailio", onProxyCPU("kamailio", "-f", "kamailio.cfg", "-l", "udp:"+rig.Local(b.access),
+		"-DD", "-E", "-m", "2048", "-M", "16", "-x", "tlsf", "-X", "tlsf", "-Y", b.Dir, "-w", b.Dir)...)
 }
 
-func startKamailio(r *run) (*rig.Process, error) {
-	return r.Start("kamailio", onProxyCPU("kamailio", "-f", "kamailio.cfg", "-l", "udp:"+rig.Local(r.access),
-		"-DD", "-E", "-m", "2048", "-M", "16", "-x", "tlsf", "-X", "tlsf", "-Y", r.Dir, "-w", r.Dir)...)
+// startPeers starts a PCRF and Redis, and returns their configuration.
+func (b *bed) startPeers() (string, error) {
+	redis, pcrf := rig.Port(), rig.Port()
+	if _, err := b.StartAndAwait("redis", rig.RedisReady, onOtherCPUs(rig.RedisCommand(redis)...)...); err != nil {
+		return "", err
+	}
+	_, err := b.StartAndAwait("pcrf", "serving", onOtherCPUs(b.binary, "lab", "pcrf", "--listen", "tcp://"+rig.Local(pcrf))...)
+	return fmt.Sprintf("rx: {peers: 'tcp://%s'}\nredis: {url: 'redis://%s'}\n", rig.Local(pcrf), rig.Local(redis)), err
 }
 
-func startFull(r *run) (*rig.Process, error) {
-	redis, pcrf, admin := rig.Port(), rig.Port(), rig.Port()
-	if _, err := r.StartAndAwait("redis", rig.RedisReady, onOtherCPUs(rig.RedisCommand(redis)...)...); err != nil {
+func startFull(b *bed) (*rig.Process, error) {
+	peers, err := b.startPeers()
+	if err != nil {
 		return nil, err
 	}
-	if _, err := r.StartAndAwait("pcrf", "serving", onOtherCPUs(r.binary, "lab", "pcrf", "--listen", "tcp://"+rig.Local(pcrf))...); err != nil {
-		return nil, err
-	}
-	r.verify = func(completed int) error {
-		_, page := rig.Get("http://" + rig.Local(admin) + "/metrics")
-		identified := int(rig.Series(page, "pcscf_emergency_identities_total", `source="pcrf"`))
-		if identified < completed || rig.Series(page, "pcscf_store_up", `table="mappings"`) != 1 {
-			return fmt.Errorf("%d of %d calls were identified, or Redis was down: that is not the full path", identified, completed)
+	b.verify = func(completed int) error {
+		identified := int(b.series("pcscf_emergency_identities_total", `source="pcrf"`))
+		bearers, ended := int(b.series("pcscf_rx_requests_total", "AAR", "success"))-identified, int(b.series("pcscf_rx_requests_total", "STR", "success"))
+		records, _ := os.Stat(filepath.Join(b.Dir, "calls.jsonl"))
+		// A call that ends within the turn that answers it needs no bearer; the last STRs may be under way.
+		if identified < completed || min(bearers, ended) < completed*95/100 || b.series("pcscf_store_up", `table="mappings"`) != 1 || records == nil || b.series("pcscf_call_records_dropped_total") > 0 {
+			return fmt.Errorf("of %d calls %d had an identity, %d a bearer and %d an STR, or Redis or the records failed: that is not the full path", completed, identified, bearers, ended)
 		}
 		return nil
 	}
-	return r.startProxy(admin, fmt.Sprintf("rx: {peers: 'tcp://%s'}\nredis: {url: 'redis://%s'}\n", rig.Local(pcrf), rig.Local(redis)))
+	return b.startProxy(peers + "records: {path: calls.jsonl}\n")
 }
 
-func (r *run) startProxy(admin int, more string) (*rig.Process, error) {
-	config, err := r.Write("pcscf.yaml", fmt.Sprintf(`
+func (b *bed) series(name string, labels ...string) float64 {
+	_, page := rig.Get("http://" + rig.Local(b.admin) + "/metrics")
+	return rig.Series(page, name, labels...)
+}
+
+func (b *bed) startProxy(more string, launcher ...string) (*rig.Process, error) {
+	config, err := b.Write("pcscf.yaml", fmt.Sprintf(`
 access: {listen: ["udp://%[1]s", "tcp://%[1]s"]}
 core:   {listen: ["udp://%[2]s", "tcp://%[2]s"], ecscf: ["sip:%[3]s"]}
 limits: {exempt: ["127.0.0.0/8"]}
 admin:  {listen: "%[4]s"}
-`, rig.Local(r.access), rig.Local(rig.Port()), rig.Local(r.ecscf), rig.Local(admin))+more)
+`, rig.Local(b.access), rig.Local(rig.Port()), rig.Local(b.ecscf), rig.Local(b.admin))+more)
 	if err != nil {
 		return nil, err
 	}
-	return r.StartAndAwait("pcscf", "serving", onProxyCPU(r.binary, "serve", "--config", config)...)
+	return b.StartAndAwait("pcscf", "serving", onProxyCPU(append(launcher, b.binary, "serve", "--config", config)...)...)
 }

@@ -1,0 +1,62 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"net/http"
+	"os"
+	"path/filepath"
+	"slices"
+	"time"
+
+	"github.com/pcscf/pcscf/internal/rig"
+)
+
+func compareCost(s settings) (failure error) {
+	chosen := slices.DeleteFunc([]subject{kamailio, full, bare}, func(sub subject) bool { return !slices.Contains(s.only, sub.name) })
+	if len(chosen) != len(s.only) {
+		return errors.New("-only takes kamailio, full and bare")
+	}
+	results, failed := make([][]result, len(chosen)), make([]int, len(chosen))
+	for range s.runs {
+		for i, sub := range chosen {
+			r, err := s.measure(sub, s.rate, s.duration)
+			if err != nil {
+				return err
+			}
+			results[i], failed[i] = append(results[i], r), failed[i]+r.failed
+		}
+	}
+	rows := []string{"Proxy\tCPU per call\tRatio\tMemory\tRatio\t99% set up within\tFailed calls"}
+	for i, sub := range chosen {
+		c, m := median(results[i], cpuOf), median(results[i], memoryOf)
+		rows = append(rows, fmt.Sprintf("%s\t%d µs\t%.2f\t%d MB\t%.2f\t%v\t%d of %d", sub.title, c.Microseconds(), float64(c)/float64(median(results[0], cpuOf)),
+			m>>20, float64(m)/float64(median(results[0], memoryOf)), median(results[i], p99Of), failed[i], s.runs*results[i][0].calls))
+		if sub.name == kamailio.name {
+			continue
+		}
+		if failed[i] > 0 {
+			failure = errors.New("calls failed")
+		}
+		if s.out != "" {
+			failure = errors.Join(failure, s.with(sub, func(b *bed) error { return b.profile(sub.name) }))
+		}
+	}
+	printTable(fmt.Sprintf("Cost at %d calls/s for %v", s.rate, s.duration), rows)
+	return failure
+}
+
+// profile has a run of its own, since profiling costs CPU.
+func (b *bed) profile(name string) error {
+	save := func(kind, route string) error {
+		status, body := rig.Get("http://" + rig.Local(b.admin) + "/debug/pprof/" + route)
+		if status != http.StatusOK {
+			return fmt.Errorf("no %s profile: %s", kind, body)
+		}
+		return os.WriteFile(filepath.Join(b.out, name+"-"+kind+".pprof"), []byte(body), 0o644)
+	}
+	duration, saved := min(b.duration, 40*time.Second), make(chan error)
+	go func() { saved <- save("cpu", fmt.Sprint("profile?seconds=", int(duration.Seconds()))) }()
+	_, err := b.measure(b.rate, duration)
+	return errors.Join(err, <-saved, save("heap", "heap?gc=1"))
+}
