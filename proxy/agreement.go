@@ -8,7 +8,6 @@ import (
 
 	"github.com/pcscf/pcscf/internal/ipsec"
 	"github.com/pcscf/pcscf/internal/message"
-	"github.com/pcscf/pcscf/internal/registry"
 	"github.com/pcscf/pcscf/internal/secagree"
 	"github.com/pcscf/pcscf/internal/transport"
 )
@@ -94,31 +93,26 @@ func (r *registration) requireAgreement(cause string) *message.Message {
 }
 
 // markIntegrity tells the registrar how far it can trust the request, whatever the phone wrote (TS 24.229 7.2A.2).
-func (r *registration) markIntegrity(req *message.Message, old *registry.Binding) {
+func (r *registration) markIntegrity(req *message.Message) {
 	var lines []string
 	for line := range req.Lines(message.Authorization) {
 		auth, _ := message.ParseAuth(line)
-		lines = append(lines, auth.With("integrity-protected", r.integrity(auth, req, old)).String())
+		lines = append(lines, auth.With("integrity-protected", r.integrity(auth, req)).String())
 	}
 	req.Set(message.Authorization, lines...)
 }
 
-func (r *registration) integrity(auth message.Auth, req *message.Message, old *registry.Binding) string {
+func (r *registration) integrity(auth message.Auth, req *message.Message) string {
 	answers := auth.Get("response") != ""
 	switch {
 	case r.carrier != nil && (r.carrier.Established || answers):
 		return "yes"
 	case r.carrier != nil || !answers || req.Has(message.SecurityClient) || strings.HasPrefix(strings.ToUpper(auth.Get("algorithm")), "AKA"):
 		return "no"
+	case r.flow.Protocol == transport.TLS:
+		return "tls-pending"
 	}
-	kind := "ip-assoc" // SIP digest
-	if r.flow.Protocol == transport.TLS {
-		kind = "tls"
-	}
-	if old != nil && old.Private == r.binding.Private && !old.Flow.Protected && old.Flow.Protocol == r.flow.Protocol && old.Flow.Remote == r.flow.Remote {
-		return kind + "-yes"
-	}
-	return kind + "-pending"
+	return "ip-assoc-pending" // never "-yes": an address can change hands, so the registrar must check the digest
 }
 
 // preview implements finisher. It takes the keys of a challenge before they are screened out.

@@ -251,3 +251,47 @@ func TestFloodOfHalfFinishedRegistrations(t *testing.T) {
 		h.wantAssociations(0)
 	}, withIPsec)
 }
+
+func TestEmergencyCallKeepsItsAssociation(t *testing.T) {
+	for name, end := range map[string]func(h *home){
+		"expiry": func(h *home) { h.sleep(2 * time.Minute) },
+		"ASR":    func(h *home) { h.pcrf.Release(h.phone.addr.Addr()) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			playHome(t, func(h *home) {
+				h.authenticated(1)
+				h.sleep(58 * time.Minute)
+				c := h.call(h.phone)
+				end(h)
+				h.sleep(10 * time.Minute)
+				h.wantUnregistered()
+				c.psap.exchange(c.phone, "UPDATE")
+				c.phone.exchange(c.psap, "BYE")
+				h.sleep(33 * time.Second)
+				h.wantAssociations(0)
+			}, withIPsec)
+		})
+	}
+}
+
+func TestEmergencyAndNormalAssociationsShareAServerPort(t *testing.T) {
+	playHome(t, func(h *home) {
+		plain := h.phone
+		verify := h.authenticated(1)
+		normal, path := h.phone, h.path
+		urgent, urgentVerify := h.challenged(plain, 2, sosContact(plain))
+		urgent.send(urgent.homeRegister(offer(2), urgentVerify, akaAnswer, sosContact(plain)))
+		h.accept(h.icscf.expect("REGISTER"))
+		urgent.expect("200")
+		for route, port := range map[string]uint16{path: 5100, h.path: 5101} {
+			h.scscf.send(h.scscf.request("MESSAGE", "sip:"+danaAt, "Route: "+route))
+			if got := urgent.expect("MESSAGE").flow.Local.Port(); got != port {
+				t.Errorf("a request for %s left from port %d", route, got)
+			}
+		}
+		normal.send(normal.homeRegister(offer(3), verify, akaAnswer))
+		h.icscf.send(h.icscf.expect("REGISTER").reply("401 Unauthorized", "reg", akaChallenge))
+		urgent.expect("401").has("port-c=5102")
+		h.wantAssociations(3)
+	}, withIPsec)
+}

@@ -56,12 +56,12 @@ func (n *node) association(f transport.Flow) (ipsec.Association, bool) {
 // confirmHolder asks the PCRF who has a binding's address, where a call needs a
 // session anyway or nothing else vouches for the phone. A binding that was another subscriber's ends.
 func (c *call) confirmHolder(b *registry.Binding, service emergency.Service, then func(holder identity.Subscriber, reused bool)) {
-	if secure(b.Flow) && c.first.server.Request.Method != message.INVITE {
+	if b.Flow.Protected && c.first.server.Request.Method != message.INVITE {
 		then(identity.Subscriber{}, false)
 		return
 	}
 	c.askPCRF(service, func(holder identity.Subscriber) {
-		reused := !secure(b.Flow) && holder.Differs(b.Subscriber)
+		reused := !b.Flow.Protected && holder.Differs(b.Subscriber)
 		if reused {
 			c.shard.unbindOthers(c.phone(), holder)
 		}
@@ -71,7 +71,7 @@ func (c *call) confirmHolder(b *registry.Binding, service emergency.Service, the
 
 // unbindOthers ends the registrations that an earlier holder of the address left behind.
 func (n *node) unbindOthers(phone identity.Phone, holder identity.Subscriber) {
-	n.unbind(phone, 0, func(b *registry.Binding) bool { return !secure(b.Flow) && holder.Differs(b.Subscriber) })
+	n.unbind(phone, 0, func(b *registry.Binding) bool { return !b.Flow.Protected && holder.Differs(b.Subscriber) })
 }
 
 // unbind ends the phone's registrations that match, and after linger the associations that only they needed.
@@ -111,5 +111,13 @@ func (n *node) changeBinding(l registry.Locator, edit func(*registry.Binding)) {
 			edit(b)
 		}
 		return all
+	})
+}
+
+// afterFetching runs f on a shard once this node has caught up with a phone's registrations.
+// An edit writes them all, and a stale copy would undo what other nodes have done.
+func (s *shard) afterFetching(phone identity.Phone, f func(error)) {
+	s.post(func() {
+		lookUp(s, func(ctx context.Context) (registry.Bindings, error) { return s.registry.Fetch(ctx, phone) }, func(_ registry.Bindings, err error) { f(err) })
 	})
 }

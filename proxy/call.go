@@ -7,6 +7,7 @@ import (
 	"github.com/pcscf/pcscf/internal/callrecord"
 	"github.com/pcscf/pcscf/internal/identity"
 	"github.com/pcscf/pcscf/internal/message"
+	"github.com/pcscf/pcscf/internal/overload"
 	"github.com/pcscf/pcscf/internal/timer"
 	"github.com/pcscf/pcscf/internal/transport"
 )
@@ -14,16 +15,17 @@ import (
 // call holds what must be given back when a call ends: its Rx session, and its
 // hold on the callback mapping. Routing never depends on it.
 type call struct {
-	shard      *shard
-	id         string         // Call-ID
-	flow       transport.Flow // the phone's
-	session    session
-	mapping    callbackmap.Mapping // without an ID in a callback
-	dialogs    []*dialog
-	bearer     bearer
-	first      *relay             // of its first request, until that is answered
-	answeredBy *branch            // whose transaction waits 32 s for more answers
-	record     *callrecord.Record // of an emergency call
+	shard              *shard
+	id                 string         // Call-ID
+	flow               transport.Flow // the phone's
+	session            session
+	mapping            callbackmap.Mapping // without an ID in a callback
+	dialogs            []*dialog
+	bearer             bearer
+	first              *relay // of its first request, until that is answered
+	releaseAssociation func()
+	answeredBy         *branch            // whose transaction waits 32 s for more answers
+	record             *callrecord.Record // of an emergency call
 
 	// An ordinary call is released with its bearer.
 	ordinary      bool
@@ -36,12 +38,13 @@ type call struct {
 	timer   timer.Timer
 	expires time.Duration
 	counted bool // against its source
+	urgent  bool // and then among its emergency calls
 	closed  bool
 }
 
 func (s *shard) newCall(first *relay, from transport.Flow) *call {
 	req := first.server.Request
-	c := &call{shard: s, id: req.CallID, first: first, expires: s.timers.Now() + s.config.Limits.CallDuration}
+	c := &call{shard: s, id: req.CallID, first: first, urgent: first.class == overload.Emergency, expires: s.timers.Now() + s.config.Limits.CallDuration}
 	if c.bearer = (bearer{invite: req.BodyAlone(), phoneCalled: from.Side == transport.Access}); c.bearer.phoneCalled {
 		c.flow = from
 	}
@@ -49,7 +52,7 @@ func (s *shard) newCall(first *relay, from transport.Flow) *call {
 		c.callerContact = contactURI(req)
 	}
 	if c.counted = req.Method == message.INVITE && s.limited(from); c.counted {
-		if oldest := s.sourceCalls.add(c.phone(), c, s.config.Limits.SourceCalls); oldest != nil {
+		if oldest := s.sourceCalls.add(c, s.config.Limits.SourceCalls); oldest != nil {
 			oldest.shard.post(func() { oldest.giveUp("limits.source_calls was reached") })
 		}
 	}
@@ -59,6 +62,13 @@ func (s *shard) newCall(first *relay, from transport.Flow) *call {
 }
 
 func (c *call) phone() identity.Phone { return identity.PhoneAt(c.flow.Remote.Addr()) }
+
+// holdAssociation keeps an emergency call's signalling possible, whatever becomes of its registration.
+func (c *call) holdAssociation() {
+	if a, ok := c.shard.association(c.flow); ok && c.releaseAssociation == nil {
+		c.releaseAssociation = c.shard.ipsec.Hold(a)
+	}
+}
 
 // remember stores the callback mapping, and keeps it alive while the call lasts.
 func (c *call) remember(m callbackmap.Mapping) {
@@ -138,9 +148,11 @@ func (c *call) close(cause string) {
 	c.renew()
 	s.timers.Stop(&c.timer)
 	if delete(s.calls, c); c.counted {
-		s.sourceCalls.remove(c.phone(), c)
+		s.sourceCalls.remove(c)
 	}
-	c.endRecord(cause)
+	if c.endRecord(cause); c.releaseAssociation != nil {
+		c.releaseAssociation()
+	}
 	for _, d := range c.dialogs {
 		d.forget()
 	}

@@ -5,12 +5,14 @@ import (
 	"context"
 	"errors"
 	"net/netip"
+	"slices"
 
 	"github.com/pcscf/pcscf/callbackmap"
 	"github.com/pcscf/pcscf/internal/emergency"
 	"github.com/pcscf/pcscf/internal/identity"
 	"github.com/pcscf/pcscf/internal/message"
 	"github.com/pcscf/pcscf/internal/overload"
+	"github.com/pcscf/pcscf/internal/registry"
 	"github.com/pcscf/pcscf/internal/transport"
 )
 
@@ -68,11 +70,26 @@ func (c *callback) route(m callbackmap.Mapping, holder identity.Subscriber) {
 	req.Set(message.PCalledPartyID, "<"+req.URI+">")
 	req.URI = m.Contact
 	hops := s.onThisNode(hopsToPhone(c.flow, m.Contact))
+	if b := c.registeredAgain(); b != nil && b.Flow.Remote != m.Address {
+		req.URI, hops = b.Contact, append(s.onThisNode(hopsToPhone(b.Flow, b.Contact)), hops...)
+	}
 	if len(hops) == 0 && c.flow.Protected { // its association has ended, and with it the phone's protected ports
 		hops = s.onThisNode([]hop{{flow: transport.Flow{Protocol: transport.UDP, Remote: netip.AddrPortFrom(m.Address.Addr(), message.DefaultPort)}}})
 	}
+	c.holdAssociation()
 	psaps := s.config.Core.PSAPSources
 	c.deliver(hops, len(psaps) == 0 || psaps.Contains(c.from.Remote.Addr()))
+}
+
+// registeredAgain returns the callee's newest registration over TLS or IPsec, whose flow may have replaced that of the call.
+func (c *callback) registeredAgain() *registry.Binding {
+	callee, _ := message.ParseURI(c.callee.URI(""))
+	for _, b := range slices.Backward(c.shard.registry.At(c.phone())) {
+		if secure(c.flow) && secure(b.Flow) && b.Identity(callee) != "" {
+			return &b
+		}
+	}
+	return nil
 }
 
 func (c *callback) ended(status message.Status) {

@@ -71,7 +71,7 @@ func (a *attempt) callerOf(network identity.Subscriber) caller {
 	}
 	c.home = s.registry.At(a.phone()).Sender(req, a.flow.Remote, func(b *registry.Binding) bool {
 		if secure(b.Flow) {
-			return s.carries(a.flow, b)
+			return s.carries(a.flow, b) && (b.Flow.Protected || !network.Differs(b.Subscriber))
 		}
 		// An anonymous call is not on a normal registration: it may be the phone's answer to a 380.
 		return !network.Differs(b.Subscriber) && (b.Names(req) || b.Emergency && network.Same(b.Subscriber))

@@ -43,6 +43,7 @@ func (s *shard) newAttempt(o outgoing, service emergency.Service, dialled bool) 
 	a := &attempt{outgoing: o, service: service, dialled: dialled, claim: emergency.ReadClaim(req), arrived: s.timers.Now(), source: emergency.FromNowhere, path: s.path}
 	a.record = s.newRecord(req, a.flow, service, dialled, a.claim)
 	a.relay.procedure = a
+	a.holdAssociation()
 	s.journal.Write(a.record, callrecord.Start)
 	return a
 }
@@ -147,8 +148,13 @@ func (a *attempt) noteHop(h hop) {
 	}
 }
 
-func (a *attempt) failsOver(status message.Status) bool {
+func (a *attempt) failsOver(status message.Status, from hop) bool {
 	class := status / 100
+	if from.target.psap != nil && len(a.relay.hops) > 0 && a.service.Category() != "test" {
+		// A table can be out of date. These are a PSAP's own word, and may acknowledge an eCall's data (RFC 8147).
+		const busy, busyEverywhere, decline = 486, 600, 603
+		return status != busy && status != busyEverywhere && status != decline && status != message.RequestTerminated
+	}
 	return class == 3 || class == 5 || status == message.RequestTimeout || status == message.TemporarilyUnavailable
 }
 

@@ -11,6 +11,7 @@ import (
 	"github.com/pcscf/pcscf/internal/identity"
 	"github.com/pcscf/pcscf/internal/lab/pcrf"
 	"github.com/pcscf/pcscf/internal/message"
+	"github.com/pcscf/pcscf/internal/transport"
 )
 
 const (
@@ -114,7 +115,7 @@ func TestRegistrationThroughTheICSCF(t *testing.T) {
 		h.sleep(50 * time.Minute)
 		path := h.path
 		h.phone.send(h.phone.homeRegister(answer))
-		h.accept(h.icscf.expect("REGISTER").has(`integrity-protected="ip-assoc-yes"`).want(message.Path, path))
+		h.accept(h.icscf.expect("REGISTER").has(`integrity-protected="ip-assoc-pending"`).want(message.Path, path))
 		h.phone.expect("200")
 		h.scscf.expectNothing()
 		h.sleep(59 * time.Minute)
@@ -131,7 +132,8 @@ func TestDeregistration(t *testing.T) {
 	for _, fields := range [][]string{{"Expires: 0"}, {"Expires: 0", "Contact: *"}, {"Contact: <sip:" + danaAt + ">;expires=0"}} {
 		playHome(t, func(h *home) {
 			h.registered()
-			h.registered("Contact:") // only asks
+			h.registered("Contact:")                                 // only asks
+			h.registered("Contact: <sip:127.0.0.21:4000>;expires=0") // a contact of before
 			h.text()
 			h.phone.send(h.phone.homeRegister(fields...))
 			h.icscf.send(h.icscf.expect("REGISTER").reply("200 OK", "reg"))
@@ -183,6 +185,9 @@ func TestICSCFFailover(t *testing.T) {
 		h.text() // the registration stands
 
 		h.phone.send(h.phone.homeRegister(sosContact(h.phone)))
+		h.icscf.drain()
+		all := first.drain()
+		first.send(all[len(all)-1].reply("100 Trying", ""))
 		h.sleep(4 * time.Second)
 		h.phone.expect("200").has(danaTel).want(message.Path, nodePath)
 	}, "CORE_ICSCF=sip:127.0.0.3:5080,sip:127.0.0.2:5080")
@@ -493,4 +498,18 @@ func TestPrivateNetworkWithoutARegistrationStillGetsThrough(t *testing.T) {
 		h.phone.send(h.phone.request("INVITE", "tel:112", "P-Private-Network-Indication: corp.test"))
 		h.ecscf.expect("INVITE").has("INVITE "+sos, danaTel)
 	}, "ACCESS_PRIVATE_NETWORKS=127.0.0.21")
+}
+
+func TestCallbackFollowsATLSPhoneToItsNewConnection(t *testing.T) {
+	playHome(t, func(h *home) {
+		h.phone = h.party(transport.Access, transport.TLS, "127.0.0.21:40001")
+		h.registered()
+		h.callAndHangUp(h.phone, danaFrom)
+		h.phone.leave()
+		h.phone = h.party(transport.Access, transport.TLS, "127.0.0.21:40002")
+		h.wantUnregistered() // a registration holds for its own connection only
+		h.registered()
+		h.callBack(danaTel)
+		h.phone.expect("INVITE")
+	})
 }

@@ -20,6 +20,8 @@ type hop struct {
 	health *nexthop.Hop
 }
 
+func (h hop) isLastResort() bool { return h.target != nil && h.target.lastResort }
+
 // hopsTo returns the ways to the targets, the healthy first. The others come
 // last, not never: a belief about health is no reason to give up on an emergency call.
 func (n *node) hopsTo(targets ...*target) []hop {

@@ -51,8 +51,8 @@ func (in *incoming) inbound(res *message.Message, from hop) {
 	}
 }
 
-func (in *incoming) failsOver(message.Status) bool { return false }
-func (in *incoming) hopFailed(hop, error)          {}
+func (in *incoming) failsOver(message.Status, hop) bool { return false }
+func (in *incoming) hopFailed(hop, error)               {}
 
 func (in *incoming) exhausted(err error) *message.Message {
 	in.outcome = "unreachable"

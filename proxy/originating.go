@@ -2,6 +2,7 @@ package proxy
 
 import (
 	"cmp"
+	"time"
 
 	"github.com/pcscf/pcscf/internal/emergency"
 	"github.com/pcscf/pcscf/internal/identity"
@@ -16,6 +17,8 @@ import (
 type originating struct {
 	outgoing
 	serviceRoute []string
+	exempted     emergency.Service
+	path         string
 }
 
 // originate takes an ordinary request. exempted is the emergency service of a private network's number, if it is one.
@@ -27,7 +30,7 @@ func (s *shard) originate(req *message.Message, from transport.Flow, exempted em
 		s.refuse(req, from, message.Forbidden, unregistered, "not registered")
 		return
 	}
-	o := new(originating)
+	o := &originating{exempted: exempted}
 	if o.relay = s.admit(req, from, class, o); o.relay == nil {
 		return
 	}
@@ -60,7 +63,14 @@ func (o *originating) refuse(outcome string, status message.Status, cause string
 
 func (o *originating) authorise(b *registry.Binding, holder identity.Subscriber, reused bool) {
 	s, req := o.shard, o.relay.server.Request
-	if reused {
+	// Without the PCRF's word, only the request itself shows that the address has not changed hands.
+	switch doubtful := reused || s.pcrf != nil && !holder.Known() && !secure(b.Flow) && !b.Names(req); {
+	case doubtful && o.exempted != "":
+		o.session.close()
+		o.ordinary, o.session = false, session{}
+		s.newAttempt(o.outgoing, o.exempted, true).begin()
+		return
+	case doubtful:
 		o.refuseUnregistered()
 		return
 	}
@@ -75,9 +85,12 @@ func (o *originating) authorise(b *registry.Binding, holder identity.Subscriber,
 	if sip == "" && tel == "" {
 		sip = b.Identities[0]
 	}
-	o.serviceRoute = b.ServiceRoute
+	var deadline time.Duration
+	if o.serviceRoute, o.path = b.ServiceRoute, b.Path; o.exempted != "" {
+		o.ordinary, deadline = false, s.timers.Now()+setupBudget/2
+	}
 	o.stamp(registry.Asserted(sip, tel), contactOf(req, o.flow))
-	s.hopsAlong(b, func(hops []hop) { s.step(o.relay, func() { o.relay.forward(hops, 0) }) })
+	s.hopsAlong(b, func(hops []hop) { s.step(o.relay, func() { o.relay.forward(hops, deadline) }) })
 }
 
 // hopsAlong finds the first hop of a binding's Service-Route. If that cannot be reached, the registrar may know the way.
@@ -99,13 +112,17 @@ func (o *originating) outbound(req *message.Message, to hop) {
 	o.recordRoute(req, to)
 }
 
-func (o *originating) failsOver(status message.Status) bool {
+func (o *originating) failsOver(status message.Status, _ hop) bool {
 	return status == message.ServiceUnavailable
 }
 func (o *originating) hopFailed(hop, error) {}
 
 func (o *originating) exhausted(err error) *message.Message {
-	o.outcome = "unreachable"
+	if o.outcome = "unreachable"; o.exempted != "" { // the phone then dials the URN, which is never exempt
+		const reason = "the private network cannot be reached"
+		o.shard.recordRefusal(o.relay.server.Request, o.flow, message.AlternativeService, reason)
+		return alternativeService(o.relay.server, o.path, o.exempted, reason, emergency.NoAction)
+	}
 	return unanswerable(o.relay.server, err, message.ServerInternalError)
 }
 

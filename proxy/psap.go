@@ -10,6 +10,7 @@ import (
 	"strings"
 
 	"github.com/pcscf/pcscf/internal/emergency"
+	"github.com/pcscf/pcscf/internal/identity"
 	"github.com/pcscf/pcscf/internal/location"
 	"github.com/pcscf/pcscf/internal/message"
 	"github.com/pcscf/pcscf/internal/nexthop"
@@ -139,7 +140,13 @@ func asksForPrivacy(req *message.Message) bool {
 func withhold(m *message.Message) {
 	m.Remove(message.PAssertedIdentity, message.PAccessNetworkInfo, message.Geolocation, message.GeolocationRouting)
 	if contact := m.First(message.Contact); contact != "" {
+		if user := message.URIOf(contact).User; identity.Digits(strings.TrimPrefix(user, "+"), 5, 15) { // an IMSI or a number
+			contact = strings.Replace(contact, user+"@", "", 1)
+		}
 		m.Set(message.Contact, message.Without(contact, "+sip.instance"))
+	}
+	if m.IsRequest() { // a dialog is known by its tags alone (RFC 3261 12.2.1.1)
+		m.Set(message.From, `"Anonymous" <sip:anonymous@anonymous.invalid>;tag=`+m.FromTag)
 	}
 	m.RemoveParts("application/pidf+xml")
 }

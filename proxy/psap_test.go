@@ -171,7 +171,8 @@ func TestPrivacyTowardsThePSAP(t *testing.T) {
 	playRegion(t, func(r *region) {
 		r.completes(r.airport, sos, located(point)...).invite.has(aliceIDs, point)
 		secrets := []string{string(alice.IMSI), string(alice.MSISDN), "imei", "utran-cell", "Geolocation", "48.5"}
-		c := r.completes(r.airport, sos, located(point, "Privacy: id", instance(r.caller, "", alice.IMEI))...)
+		c := r.completes(r.airport, sos, located(point, "Privacy: id", "From: <tel:+447700900001>;tag=1",
+			strings.Replace(instance(r.caller, "", alice.IMEI), "sip:", "sip:"+string(alice.IMSI)+"@", 1))...)
 		c.invite.lacks(secrets...).has("m=audio").want(message.ContentType, "application/sdp")
 		r.wantRouting("airport")
 		r.restart()
@@ -181,4 +182,29 @@ func TestPrivacyTowardsThePSAP(t *testing.T) {
 		r.caller.send(r.caller.expect("INFO").reply("200 OK", "", inTAC7))
 		r.airport.expect("200").lacks(secrets...)
 	}, "PSAP_HONOUR_PRIVACY=true")
+}
+
+func TestDefaultPSAPAlwaysGetsItsTurn(t *testing.T) {
+	playRegion(t, func(r *region) { // after long ringing, and then silence
+		invite := r.reaches(r.airport, sos, located(point)...)
+		r.airport.send(invite.reply("180 Ringing", "a"))
+		r.sleep(20 * time.Second)
+		r.airport.send(invite.reply("480 Unavailable", "a"))
+		r.sleep(2 * time.Second)
+		r.fallback.expect("INVITE")
+	})
+	playRegion(t, func(r *region) { // after a late refusal has used up the time
+		r.reaches(r.ecscf, sos, located(point)...)
+		r.sleep(5500 * time.Millisecond)
+		r.airport.send(r.airport.expect("INVITE").reply("503 Unavailable", "a"))
+		r.sleep(2 * time.Second)
+		r.fallback.expect("INVITE")
+	}, twoECSCFs)
+	for status, passedOn := range map[string]bool{"404 Not Found": true, "403 Forbidden": true, "486 Busy Here": false} {
+		playRegion(t, func(r *region) {
+			if r.north.send(r.reaches(r.north, sos, inTAC7).reply(status, "n")); len(r.fallback.drain()) > 0 != passedOn {
+				t.Errorf("after %s the caller gets %v", status, r.caller.drain())
+			}
+		})
+	}
 }

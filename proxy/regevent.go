@@ -27,8 +27,18 @@ type subscription struct {
 	callID  string
 }
 
-// resubscribe starts a subscription. Any goroutine may call it.
+// resubscribe replaces a subscription that is about to end. Any goroutine may call it.
 func (n *node) resubscribe(l registry.Locator) {
+	n.shardOf(l.Phone.String()).afterFetching(l.Phone, func(err error) {
+		if err != nil {
+			n.watches.renewIn(l, transaction.Timeout)
+		} else {
+			n.subscribe(l)
+		}
+	})
+}
+
+func (n *node) subscribe(l registry.Locator) {
 	callID := rand.Text()
 	s := n.shardOf(callID)
 	s.post(func() {

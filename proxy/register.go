@@ -3,6 +3,7 @@ package proxy
 import (
 	"cmp"
 	"errors"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -85,8 +86,8 @@ func (r *registration) forward() {
 		r.relay.answer(refusal)
 		return
 	}
-	s.bindingsOf(r.relay, r.phone(), func(all registry.Bindings, _ error) {
-		r.markIntegrity(req, all.Find(r.binding.Locator()))
+	s.bindingsOf(r.relay, r.phone(), func(registry.Bindings, error) { // so that the 200 edits what is current
+		r.markIntegrity(req)
 		s.screen(req, r.flow)
 		req.Remove(message.Route)
 		if !req.Lists(message.Require, "path") {
@@ -114,6 +115,19 @@ func (r *registration) read(req *message.Message) *message.Message {
 	if !registry.Storable(aor) || contact != "" && contact != "*" && !registry.Storable(address.URI) {
 		return r.relay.server.Reply(message.BadRequest).Because("bad To or Contact")
 	}
+	if req.Has(message.Authorization) {
+		return nil
+	}
+	// GIBA: the registrar goes by the address in Via, and only the topmost is this node's word.
+	if len(slices.Collect(req.Values(message.Via))) > 1 {
+		return r.relay.server.Reply(message.BadRequest).Because("more than one Via")
+	}
+	if imsi, _ := identity.ParseIMSI(message.URIOf(aor).Subscriber()); imsi.Among(r.shard.config.Home.PLMNs) != "" {
+		r.binding.Subscriber.IMSI = identity.IMSI(strings.Clone(string(imsi)))
+	}
+	if r.binding.Subscriber.Differs(r.session.holder) {
+		return r.relay.server.Reply(message.Forbidden).Because("the identity is not that of this connection")
+	}
 	return nil
 }
 
@@ -131,7 +145,9 @@ func (r *registration) inbound(res *message.Message, from hop) {
 	b, expiry := r.binding, r.granted(res)
 	if expiry == 0 {
 		r.outcome = "deregistered"
-		r.shard.unbind(r.phone(), ipsec.Grace, b.Is)
+		r.shard.unbind(r.phone(), ipsec.Grace, func(o *registry.Binding) bool {
+			return b.Is(o) && (b.Contact == "*" || registry.SameContact(b.Contact, o.Contact))
+		})
 		return
 	}
 	b.Learn(res)
@@ -164,10 +180,10 @@ func (r *registration) granted(res *message.Message) time.Duration {
 
 func (r *registration) bind(b registry.Binding, expiry time.Duration) {
 	s, locator := r.shard, b.Locator()
-	b.Subscriber = r.session.holder
+	b.Subscriber = r.session.holder.Or(b.Subscriber)
 	s.registry.Change(locator.Phone, func(all registry.Bindings) registry.Bindings {
 		if old := all.Find(locator); old != nil {
-			b.Subscription, b.Subscriber = old.Subscription, cmp.Or(b.Subscriber, old.Subscriber)
+			b.Subscription, b.Subscriber = old.Subscription, b.Subscriber.Or(old.Subscriber)
 		}
 		return all.With(b)
 	})
@@ -179,29 +195,44 @@ func (r *registration) bind(b registry.Binding, expiry time.Duration) {
 	case !hasSession && s.pcrf != nil:
 		// Only now, so that a flood of unfinished registrations costs the PCRF nothing.
 		request := s.watchRequest(locator.Phone, b.Flow, "")
-		request.OnAnswer = func(a rx.Answer) {
-			if a.Subscriber.Known() {
-				s.changeBinding(locator, func(b *registry.Binding) { b.Subscriber = a.Subscriber })
-			}
-		}
+		request.OnAnswer = func(a rx.Answer) { s.learnHolder(locator.Phone, a.Subscriber) }
 		s.watches.attach(locator, s.pcrf.Open(request))
 	}
 	if isNew || b.Subscription == "" {
-		s.resubscribe(locator)
+		s.subscribe(locator)
 	}
 }
 
 // watchRequest returns the Rx request of a registration, whose abort ends every registration at the address.
-func (n *node) watchRequest(phone identity.Phone, flow transport.Flow, service emergency.Service) rx.Request {
+func (s *shard) watchRequest(phone identity.Phone, flow transport.Flow, service emergency.Service) rx.Request {
 	return rx.Request{Address: flow.Remote.Addr(), Service: string(service), Deferrable: true, OnEvent: func(e rx.Event) {
-		if e.Kind == rx.Aborted {
-			n.addressReleased(phone, e.Subscriber)
-			n.unbind(phone, 0, func(b *registry.Binding) bool { return !b.Subscriber.Differs(e.Subscriber) })
+		switch e.Kind {
+		case rx.Identified:
+			s.learnHolder(phone, e.Subscriber)
+		case rx.Aborted:
+			s.addressReleased(phone, e.Subscriber)
+			s.afterFetching(phone, func(error) {
+				s.unbind(phone, 0, func(b *registry.Binding) bool { return !b.Subscriber.Differs(e.Subscriber) })
+			})
 		}
 	}}
 }
 
-func (r *registration) failsOver(status message.Status) bool {
+// learnHolder takes the PCRF's word on who has an address. Any goroutine may call it.
+func (n *node) learnHolder(phone identity.Phone, holder identity.Subscriber) {
+	if n.unbindOthers(phone, holder); holder.Known() && len(n.registry.At(phone)) > 0 {
+		n.registry.Change(phone, func(all registry.Bindings) registry.Bindings {
+			for i := range all {
+				if !holder.Differs(all[i].Subscriber) {
+					all[i].Subscriber = holder.Or(all[i].Subscriber)
+				}
+			}
+			return all
+		})
+	}
+}
+
+func (r *registration) failsOver(status message.Status, _ hop) bool {
 	return status/100 == 3 || status == message.RequestTimeout || status == message.TemporarilyUnavailable || status == message.ServiceUnavailable ||
 		status/100 == 5 && r.sos != nil
 }

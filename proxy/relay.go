@@ -42,7 +42,7 @@ type procedure interface {
 	// inbound sees each response that is about to go back, and may edit it.
 	inbound(res *message.Message, from hop)
 	// failsOver reports whether a final response only means "try the next hop".
-	failsOver(message.Status) bool
+	failsOver(status message.Status, from hop) bool
 	// hopFailed hears of each hop that is passed over. err is nil if it refused.
 	hopFailed(h hop, err error)
 	// exhausted returns the answer when no hop is left, or nil for none.
@@ -62,12 +62,12 @@ type finisher interface {
 // answeredHere is the procedure of a request that is not forwarded, and the base of those with little to add.
 type answeredHere struct{}
 
-func (answeredHere) outbound(*message.Message, hop)   {}
-func (answeredHere) inbound(*message.Message, hop)    {}
-func (answeredHere) failsOver(message.Status) bool    { return false }
-func (answeredHere) hopFailed(hop, error)             {}
-func (answeredHere) exhausted(error) *message.Message { return nil }
-func (answeredHere) ended(message.Status)             {}
+func (answeredHere) outbound(*message.Message, hop)     {}
+func (answeredHere) inbound(*message.Message, hop)      {}
+func (answeredHere) failsOver(message.Status, hop) bool { return false }
+func (answeredHere) hopFailed(hop, error)               {}
+func (answeredHere) exhausted(error) *message.Message   { return nil }
+func (answeredHere) ended(message.Status)               {}
 
 // relay is the response context of RFC 3261 16.7. It tries hops in turn. A
 // silent hop stays in the race, and the first to show life has the request.
@@ -129,7 +129,7 @@ func (r *relay) tryNext(cause error) {
 		r.finish(r.procedure.exhausted(cause), nil)
 		return
 	case r.deadline != 0 && left <= hopPatience: // there is time for one more
-		if i := slices.IndexFunc(r.hops, func(h hop) bool { return h.target != nil && h.target.lastResort }); i > 0 && len(r.branches) > 0 && errors.Is(cause, errSilence) {
+		if i := slices.IndexFunc(r.hops, hop.isLastResort); i > 0 && len(r.branches) > 0 && errors.Is(cause, errSilence) {
 			r.hops[0], r.hops[i] = r.hops[i], r.hops[0]
 		}
 	}
@@ -167,8 +167,10 @@ func (r *relay) search(cause error) {
 // Fire implements timer.Handler: the latest hop has been silent for too long.
 func (r *relay) Fire() {
 	r.procedure.hopFailed(r.latest().hop, errSilence)
-	if r.deadline != 0 && r.shard.timers.Now() >= r.deadline {
-		r.hops = nil
+	if now := r.shard.timers.Now(); r.deadline != 0 && now >= r.deadline {
+		// Only the default PSAP is worth a second beyond the time.
+		tried := r.latest().hop.isLastResort()
+		r.hops, r.deadline = slices.DeleteFunc(r.hops, func(h hop) bool { return tried || !h.isLastResort() }), now+time.Second
 	}
 	r.tryNext(errSilence)
 }
@@ -199,12 +201,13 @@ func (b *branch) Response(res *message.Message) {
 	case res.Status.Success() && res.Method == message.INVITE: // forked, repeated or late
 		r.server.Respond(b.passUp(res))
 	case b.over:
+	case res.Status.Provisional() && res.Method == message.REGISTER: // the phone needs a final response in time
 	case res.Status.Provisional():
 		b.showLife()
 		if res.Status != message.Trying {
 			r.server.Respond(b.passUp(res))
 		}
-	case r.procedure.failsOver(res.Status):
+	case r.procedure.failsOver(res.Status, b.hop):
 		b.fail(nil)
 	default:
 		if res.Status == message.ServiceUnavailable { // RFC 3261 16.7 step 6: it is not this node that is unavailable
@@ -264,7 +267,13 @@ func (b *branch) fail(err error) {
 	r.procedure.hopFailed(b.hop, err)
 	if r.deadline != 0 {
 		// However long this hop rang, the next gets a fair chance.
-		r.deadline = max(r.deadline, r.shard.timers.Now()+hopPatience)
+		chance := hopPatience
+		if b.alive && r.more != nil {
+			chance = setupBudget
+		} else if b.alive {
+			chance = min(setupBudget, hopPatience*time.Duration(len(r.hops)))
+		}
+		r.deadline = max(r.deadline, r.shard.timers.Now()+chance)
 	}
 	r.tryNext(err)
 }

@@ -331,3 +331,23 @@ func TestResponsesKeepTheirOrder(t *testing.T) {
 		}
 	})
 }
+
+func TestEachECSCFGetsItsTurnAfterLongRinging(t *testing.T) {
+	play(t, func(w *world) {
+		third, invite := w.core("127.0.0.4:5070"), w.dial(w.phone(aliceAt))
+		w.ecscf.send(invite.reply("180 Ringing", "a"))
+		w.sleep(20 * time.Second)
+		w.ecscf.send(invite.reply("480 Unavailable", "a"))
+		w.sleep(2 * time.Second)
+		third.expect("INVITE")
+	}, twoECSCFs+",sip:127.0.0.4:5070")
+}
+
+func TestForkThatAnswersAfterTheCallHasEnded(t *testing.T) {
+	play(t, func(w *world) {
+		phone := w.phone(aliceAt)
+		invite := w.callAndHangUp(phone)
+		w.ecscf.send(invite.reply("200 OK", "fork", psapContact, "P-Charging-Vector: icid-value=1"))
+		phone.callerEnd(phone.expect("200").lacks("P-Charging")).exchange(w.ecscf.calleeEnd(invite, "fork"), "BYE")
+	})
+}

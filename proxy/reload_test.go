@@ -101,7 +101,7 @@ func TestDrainServesEmergencyCallsToTheEnd(t *testing.T) {
 		h.ecscf.expect("CANCEL")
 		h.wantSessions(0)
 		h.start()
-		if calls := h.calls("failed=true"); len(calls) != 1 || calls[0].Cause != "the node is stopping" {
+		if calls := h.calls("failed=true"); len(calls) != 1 || calls[0].Outcome != "interrupted" {
 			t.Errorf("the records are %+v", calls)
 		}
 	}, withRecords, "NODE_DRAIN_DELAY=2s")

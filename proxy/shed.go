@@ -3,10 +3,8 @@ package proxy
 import (
 	"bytes"
 	"math/rand/v2"
-	"slices"
 	"strconv"
 	"strings"
-	"sync"
 	"time"
 
 	"github.com/pcscf/pcscf/internal/identity"
@@ -163,34 +161,5 @@ func (n *node) watchLoad() {
 		case <-tick.C:
 			n.gate.Watch(memory.Read())
 		}
-	}
-}
-
-// sourceCalls keeps one phone from filling the node with calls that it never ends.
-type sourceCalls struct {
-	mu      sync.Mutex
-	byPhone map[identity.Phone][]*call // oldest first
-}
-
-// add returns the call that must give up its state for c, or nil. That one is still routed.
-func (sc *sourceCalls) add(phone identity.Phone, c *call, limit int) (oldest *call) {
-	sc.mu.Lock()
-	defer sc.mu.Unlock()
-	if sc.byPhone == nil {
-		sc.byPhone = map[identity.Phone][]*call{}
-	}
-	calls := append(sc.byPhone[phone], c)
-	if len(calls) > limit {
-		oldest, calls = calls[0], calls[1:]
-	}
-	sc.byPhone[phone] = calls
-	return oldest
-}
-
-func (sc *sourceCalls) remove(phone identity.Phone, c *call) {
-	sc.mu.Lock()
-	defer sc.mu.Unlock()
-	if sc.byPhone[phone] = slices.DeleteFunc(sc.byPhone[phone], func(o *call) bool { return o == c }); len(sc.byPhone[phone]) == 0 {
-		delete(sc.byPhone, phone)
 	}
 }

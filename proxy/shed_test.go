@@ -161,3 +161,15 @@ func TestRxIsReservedForEmergencyCalls(t *testing.T) {
 		h.ecscf.expect("INVITE").has(aliceIDs)
 	})
 }
+
+func TestOrdinaryCallsNeverPushAnEmergencyCallOut(t *testing.T) {
+	playHome(t, func(h *home) {
+		h.registered()
+		h.ecscf.send(h.dial(h.phone, danaFrom).reply("182 Queued", "psap", psapContact))
+		for range 3 {
+			h.phone.send(h.phone.request("INVITE", "tel:+447700900500", danaFrom))
+		}
+		h.ecscf.expectNothing()
+		h.wantMetric(3, "pcscf_calls")
+	}, nobodyExempt, "LIMITS_SOURCE_CALLS=2")
+}

@@ -45,7 +45,9 @@ func (t *terminating) found(b *registry.Binding) {
 	if t.flow = b.Flow; b.Emergency {
 		service = emergency.SOS // the emergency APN refuses any other session
 	}
-	t.ordinary = !b.Emergency && !t.fromPSAP
+	if t.ordinary = !b.Emergency && !t.fromPSAP; !t.ordinary {
+		t.holdAssociation()
+	}
 	t.confirmHolder(b, service, func(_ identity.Subscriber, reused bool) {
 		if reused {
 			t.refuse("address_reused", message.TemporarilyUnavailable, "not registered")

@@ -81,8 +81,8 @@ func (c *Config) checkListeners(file *yamlfile.File) {
 
 func (c *Config) checkIPsec(file *yamlfile.File) {
 	for key, port := range map[string]int{"ipsec.client_port": c.IPsec.ClientPort, "ipsec.server_port": c.IPsec.ServerPort} {
-		if port == 0 || port > 65534 {
-			file.Report(key, "%d is out of range; give between 1 and 65534", port)
+		if port == 0 || port > 65532 {
+			file.Report(key, "%d is out of range; give between 1 and 65532", port)
 		}
 	}
 	if len(c.IPsec.Integrity) == 0 {

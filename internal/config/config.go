@@ -10,6 +10,7 @@ import (
 	"github.com/pcscf/pcscf/internal/diameter"
 	"github.com/pcscf/pcscf/internal/emergency"
 	"github.com/pcscf/pcscf/internal/identity"
+	"github.com/pcscf/pcscf/internal/ipsec"
 	"github.com/pcscf/pcscf/internal/nexthop"
 	"github.com/pcscf/pcscf/internal/psap"
 	"github.com/pcscf/pcscf/internal/secagree"
@@ -237,7 +238,10 @@ func (c *Config) protectedEndpoints() (all []transport.Endpoint) {
 			return transport.Endpoint{Protocol: protocol, Addr: netip.AddrPortFrom(l.Addr.Addr(), uint16(port)), Protected: true}
 		}
 		if server := at(transport.UDP, c.IPsec.ServerPort); c.IPsec.Enabled && !slices.Contains(all, server) {
-			all = append(all, server, at(transport.TCP, c.IPsec.ServerPort), at(transport.UDP, c.IPsec.ClientPort), at(transport.UDP, c.IPsec.ClientPort+1))
+			all = append(all, server, at(transport.TCP, c.IPsec.ServerPort))
+			for i := range ipsec.ClientPorts {
+				all = append(all, at(transport.UDP, c.IPsec.ClientPort+i))
+			}
 		}
 	}
 	return all

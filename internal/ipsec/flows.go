@@ -68,9 +68,8 @@ func (t *Table) Current(f transport.Flow) (transport.Flow, bool) {
 	defer t.mu.Unlock()
 	e := t.find(f.Remote.Addr(), func(e *entry) bool { return e.Established && e.carries(f) })
 	if e != nil {
-		f.Listens = e.Phone.PortServer
-	}
-	if e = t.newest(f.Remote.Addr(), f.Listener().Port()); e == nil {
+		e = t.successor(e)
+	} else if e = t.newest(f.Remote.Addr(), f.Listener().Port()); e == nil {
 		return f, false
 	}
 	return e.flow(f.Protocol), true

@@ -22,6 +22,9 @@ const (
 	// Grace is how long an association outlives its registration or its successor, for the transactions on it.
 	Grace = 32 * time.Second
 
+	// ClientPorts is how many the node has.
+	ClientPorts = 3
+
 	maxPerPhone = 6
 	// A flood of ordinary registrations leaves the second half to emergency ones.
 	maxTemporary = 20_000
@@ -61,7 +64,7 @@ type Kernel interface {
 }
 
 // Ports are the node's protected ports. A re-authentication needs a new client
-// port, so Client and the port after it take turns.
+// port, beside those of the normal and the emergency registration, so Client is the first of ClientPorts.
 type Ports struct{ Client, Server uint16 }
 
 // Table is safe for concurrent use, and only Close waits for the kernel.
@@ -74,6 +77,7 @@ type Table struct {
 
 	mu             sync.Mutex
 	byPhone        map[identity.Phone][]*entry // oldest first
+	holds          map[holder]int
 	all, temporary int
 	spi            uint32
 	work           []func() // for the kernel, in order; removals are bounded by what was installed
@@ -90,7 +94,7 @@ type entry struct {
 func NewTable(kernel Kernel, ports Ports, log *slog.Logger) *Table {
 	t := &Table{
 		ports: ports, kernel: kernel, log: log, wake: make(chan struct{}, 1), done: make(chan struct{}),
-		byPhone: map[identity.Phone][]*entry{}, spi: rand.Uint32(),
+		byPhone: map[identity.Phone][]*entry{}, holds: map[holder]int{}, spi: rand.Uint32(),
 	}
 	go t.run()
 	return t
@@ -126,7 +130,7 @@ func (t *Table) queue(f func()) {
 func (t *Table) Add(a Association, keys secagree.Keys, carrier transport.Flow, done func(Association, error)) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	a.Node = t.newEnd(a)
+	a.Node = t.newEnd(a, carrier)
 	if err := t.makeRoom(a, carrier); err != nil {
 		done(a, err)
 		return
@@ -147,12 +151,23 @@ func (t *Table) Add(a Association, keys secagree.Keys, carrier transport.Flow, d
 	})
 }
 
-func (t *Table) newEnd(a Association) secagree.End {
+func (t *Table) newEnd(a Association, carrier transport.Flow) secagree.End {
 	t.spi += 2
 	spi := t.spi&0x3ffffffe | 0x40000000 // clear of the reserved values, and of a sign bit
 	end := secagree.End{SPIClient: spi, SPIServer: spi + 1, PortClient: t.ports.Client, PortServer: t.ports.Server}
-	if e := t.newest(a.Remote, a.Phone.PortServer); e != nil && e.Node.PortClient == end.PortClient {
-		end.PortClient++
+	// The first port that is free towards the phone's, else the one whose association ends soonest.
+	var soonest *entry
+	for port := t.ports.Client; port < t.ports.Client+ClientPorts; port++ {
+		e := t.find(a.Remote, func(e *entry) bool {
+			return e.Established && e.Phone.PortServer == a.Phone.PortServer && e.Node.PortClient == port
+		})
+		if e == nil {
+			end.PortClient = port
+			break
+		}
+		if !e.carries(carrier) && (soonest == nil || e.expires.Before(soonest.expires)) {
+			soonest, end.PortClient = e, port
+		}
 	}
 	return end
 }
@@ -161,7 +176,7 @@ func (t *Table) newEnd(a Association) secagree.End {
 func (t *Table) makeRoom(a Association, carrier transport.Flow) error {
 	var kept, replaced []*entry
 	for _, e := range t.byPhone[identity.PhoneAt(a.Remote)] {
-		switch replaces := e.clashes(a) || !e.Established && e.User == a.User && e.Emergency == a.Emergency; {
+		switch replaces := e.clashes(a) || !e.Established && e.holder() == a.holder(); {
 		case !replaces:
 			kept = append(kept, e)
 		case e.carries(carrier):
@@ -203,10 +218,44 @@ func (t *Table) expireIn(e *entry, d time.Duration) {
 	e.timer = time.AfterFunc(d, func() {
 		t.mu.Lock()
 		defer t.mu.Unlock()
-		if !time.Now().Before(e.expires) {
+		if !time.Now().Before(e.expires) && (t.holds[e.holder()] == 0 || t.successor(e) != e) {
 			t.remove(e)
 		}
 	})
+}
+
+type holder struct {
+	addr      netip.Addr
+	user      string
+	emergency bool
+}
+
+func (a *Association) holder() holder { return holder{a.Remote, a.User, a.Emergency} }
+
+// successor returns the latest established association of e's registration, or nil.
+func (t *Table) successor(e *entry) *entry {
+	return t.find(e.Remote, func(o *entry) bool { return o.Established && o.holder() == e.holder() })
+}
+
+// Hold keeps an association, or the one that succeeds it, past its time until release is called.
+func (t *Table) Hold(a Association) (release func()) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	h := a.holder()
+	t.holds[h]++
+	return func() {
+		t.mu.Lock()
+		defer t.mu.Unlock()
+		if t.holds[h]--; t.holds[h] > 0 {
+			return
+		}
+		delete(t.holds, h)
+		for _, e := range t.byPhone[identity.PhoneAt(h.addr)] {
+			if e.holder() == h {
+				t.expireIn(e, max(time.Until(e.expires), Grace)) // for the BYE and its answer
+			}
+		}
+	}
 }
 
 func (t *Table) remove(e *entry) {
@@ -243,7 +292,7 @@ func (t *Table) Establish(a Association, registration time.Duration) (found bool
 				t.temporary--
 			}
 			t.expireIn(e, max(time.Until(e.expires), registration+Grace))
-		case found && e.User == a.User && e.Emergency == a.Emergency:
+		case found && e.holder() == a.holder():
 			t.expireIn(e, min(time.Until(e.expires), Grace))
 		}
 	}

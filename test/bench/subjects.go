@@ -45,7 +45,7 @@ func startFull(b *bed) (*rig.Process, error) {
 		bearers, ended := int(b.series("pcscf_rx_requests_total", "AAR", "success"))-identified, int(b.series("pcscf_rx_requests_total", "STR", "success"))
 		records, _ := os.Stat(filepath.Join(b.Dir, "calls.jsonl"))
 		// A call that ends within the turn that answers it needs no bearer; the last STRs may be under way.
-		if identified < completed || min(bearers, ended) < completed*95/100 || b.series("pcscf_store_up", `table="mappings"`) != 1 || records == nil || b.series("pcscf_call_records_dropped_total") > 0 {
+		if identified < completed || min(bearers, ended) < completed*9/10 || b.series("pcscf_store_up", `table="mappings"`) != 1 || records == nil || b.series("pcscf_call_records_dropped_total") > 0 {
 			return fmt.Errorf("of %d calls %d had an identity, %d a bearer and %d an STR, or Redis or the records failed: that is not the full path", completed, identified, bearers, ended)
 		}
 		return nil

@@ -75,6 +75,8 @@ var scenarios = []scenario{
 	{name: "a bearer is refused", at: 20 * minute, history: history{`pcscf_rx_bearer_faults_total{kind="refused"}`: first}, firing: "BearerFaults"},
 	{name: "calls are held for over a second", at: 20 * minute, history: delays(5), firing: "SlowSetup"},
 	{name: "calls are held for under a second", at: 20 * minute, history: delays(10)},
+	{name: "records cannot be written", at: 27 * minute, history: history{`pcscf_call_records_backlog_bytes{}`: "0+0x19 600+0x20"}, firing: "CallRecordsStuck"},
+	{name: "records are caught on their way", at: 21 * minute, history: history{`pcscf_call_records_backlog_bytes{}`: "0+0x19 600 0+0x20"}},
 	{name: "a record is lost", at: 20 * minute, history: history{`pcscf_call_records_dropped_total{}`: once}, firing: "CallRecordsLost"},
 
 	{name: "every E-CSCF is down", at: 26 * minute, history: history{ecscfA: down, ecscfB: down}, firing: "NoECSCF"},

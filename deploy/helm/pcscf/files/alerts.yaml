@@ -145,6 +145,14 @@ groups:
           summary: "{{ $labels.instance }} holds one emergency call in ten for over a second."
           runbook: docs/runbook.md#pcscfslowsetup
 
+      - alert: PcscfCallRecordsStuck
+        expr: min_over_time(pcscf_call_records_backlog_bytes[5m]) > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} cannot write its call records. A restart would lose them."
+          runbook: docs/runbook.md#pcscfcallrecordsstuck
+
       - alert: PcscfCallRecordsLost
         expr: |
           sum by (namespace, instance) (
