@@ -8,6 +8,7 @@ core:
   listen: ["udp://127.0.0.1:5062", "tcp://127.0.0.1:5062"]
   trusted: ["127.0.0.1/32"]       # who may call back
   ecscf: ["sip:127.0.0.1:5070"]   # in order of preference; ;transport= pins a transport
+  icscf: []                       # empty: emergency requests only
 home:
   plmns: ["001-01"]
 emergency:
@@ -25,5 +26,9 @@ callback:
   ttl: 30m
 redis:
   url: ""                         # redis://127.0.0.1:6379; empty: in memory
+records:
+  path: ""                        # a file for the record of each emergency attempt
+limits:
+  exempt: []                      # sources free of per-source limits: load generators
 admin:
   listen: 127.0.0.1:8060          # /healthz, /readyz, /metrics

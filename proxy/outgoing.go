@@ -60,7 +60,7 @@ func (o *outgoing) inbound(res *message.Message, from hop) {
 // It stands in for the call's state, which would otherwise be held for 32 s more.
 type straggler struct {
 	shard  *shard
-	server *transaction.Server
+	caller transport.Flow
 	client *transaction.Client
 	token  string
 	pinned bool
@@ -69,7 +69,7 @@ type straggler struct {
 // letGo puts a straggler in the place of a branch, where one can do its work.
 func (b *branch) letGo() {
 	if a, ok := b.relay.procedure.(*attempt); ok && b.hop.target.psap == nil && a.tokens[0] != "" {
-		b.client.HandTo(&straggler{a.shard, b.relay.server, b.client, a.tokens[0], b.hop.pinned})
+		b.client.HandTo(&straggler{a.shard, b.relay.server.Flow(), b.client, a.tokens[0], b.hop.pinned})
 	}
 }
 
@@ -78,8 +78,8 @@ func (l *straggler) Response(res *message.Message) {
 	from := hop{flow: l.client.Flow(), pinned: l.pinned}
 	res.Pop(message.Via)
 	l.shard.screen(res, from.flow)
-	l.shard.recordRouteToCaller(res, l.token, l.server.Flow(), from)
-	l.server.Respond(res)
+	l.shard.recordRouteToCaller(res, l.token, l.caller, from)
+	l.shard.Send(l.caller, res.Bytes(), nil)
 }
 
 // Failure implements transaction.User. None follows a 2xx.

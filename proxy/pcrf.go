@@ -106,6 +106,5 @@ func (s *shard) askPCRF(r *relay, into *session, request rx.Request, then func(i
 			})
 		})
 	}
-	s.writer.Flush() // the 100 goes first
 	into.rx = s.pcrf.Open(request)
 }

@@ -41,7 +41,7 @@ func TestCallIsRecordedAtEachStep(t *testing.T) {
 		phone.expect("100")
 		lines := w.recordLines()
 		var first callrecord.Record
-		if json.Unmarshal([]byte(lines[0]), &first); len(lines) != 1 || first.Event != "start" || first.Address.String() != aliceAt || first.Claimed != "boss" || first.Dialled != "tel:112" ||
+		if json.Unmarshal([]byte(lines[0]), &first) != nil || len(lines) != 1 || first.Event != "start" || first.Address.String() != aliceAt || first.Claimed != "boss" || first.Dialled != "tel:112" ||
 			first.IMEI != (callrecord.Fact{Value: string(carol.IMEI), Source: "phone"}) || first.Cell != (callrecord.Fact{Value: "001-01 LTE tac 0x2 cell 0x202", Source: "phone"}) {
 			t.Fatalf("while the PCRF is asked the file has %s", lines)
 		}

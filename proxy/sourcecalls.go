@@ -27,8 +27,8 @@ func (sc *sourceCalls) add(c *call, limit int) (oldest *call) {
 	if sc.byPhone == nil {
 		sc.byPhone = map[callSource][]*call{}
 	}
-	calls := append(sc.byPhone[phone], c)
-	if len(calls) > limit {
+	calls := sc.byPhone[phone]
+	if calls = append(calls, c); len(calls) > limit {
 		oldest, calls = calls[0], calls[1:]
 	}
 	sc.byPhone[phone] = calls

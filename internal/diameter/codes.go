@@ -65,7 +65,6 @@ const (
 	UserLocationInfo          = 22 | tgpp
 	ReservationPriority       = 458 | etsi
 	AbortCause                = 500 | tgpp | mandatory
-	AFChargingIdentifier      = 505 | tgpp | mandatory
 	FlowDescription           = 507 | tgpp | mandatory
 	FlowNumber                = 509 | tgpp | mandatory
 	FlowStatus                = 511 | tgpp | mandatory

@@ -32,9 +32,6 @@ type Queue struct {
 // Now returns the current time.
 func (q *Queue) Now() time.Duration { return q.now }
 
-// Len returns the number of running timers.
-func (q *Queue) Len() int { return len(q.heap) }
-
 // Set starts or restarts t.
 func (q *Queue) Set(t *Timer, after time.Duration, h Handler) {
 	t.when, t.handler = q.now+after, h

@@ -55,6 +55,7 @@ type Layer struct {
 
 	servers    map[serverKey]*Server
 	clients    map[clientKey]*Client
+	settled    settled
 	unanswered int
 	seeds      [2]maphash.Seed
 	random     *rand.ChaCha8
@@ -68,13 +69,14 @@ func NewLayer(timers *timer.Queue, sender Sender, timerC time.Duration) *Layer {
 	return &Layer{
 		timers: timers, sender: sender, timerC: timerC,
 		servers: map[serverKey]*Server{}, clients: map[clientKey]*Client{},
-		seeds:  [2]maphash.Seed{maphash.MakeSeed(), maphash.MakeSeed()},
-		random: rand.NewChaCha8(seed),
+		settled: settled{timers: timers, accepted: map[serverKey]struct{}{}, completed: map[serverKey][]byte{}},
+		seeds:   [2]maphash.Seed{maphash.MakeSeed(), maphash.MakeSeed()},
+		random:  rand.NewChaCha8(seed),
 	}
 }
 
 // Len returns the number of transactions.
-func (l *Layer) Len() int { return len(l.servers) + len(l.clients) }
+func (l *Layer) Len() int { return len(l.servers) + len(l.settled.queue) + len(l.clients) }
 
 // Unanswered returns the number of requests that still wait for a final response.
 func (l *Layer) Unanswered() int { return l.unanswered }
@@ -122,20 +124,34 @@ func (l *Layer) Absorb(req *message.Message, from transport.Flow) bool {
 	if method == message.ACK {
 		method = message.INVITE
 	}
-	s := l.servers[l.keyOf(req, method, from)]
-	switch {
-	case s == nil:
-		return false
-	case req.Method == message.ACK:
-		return s.acknowledged()
+	key := l.keyOf(req, method, from)
+	switch s := l.servers[key]; {
+	case req.Method == message.ACK: // that for a 2xx goes on, even if it reuses the INVITE's branch (RFC 6026 7.1)
+		if s != nil {
+			s.acknowledged()
+		}
+		return s != nil
+	case s != nil:
+		s.repeated(req, from)
+		return true
+	case method == message.INVITE:
+		_, accepted := l.settled.accepted[key]
+		return accepted
 	}
-	s.repeated(req, from)
-	return true
+	response := l.settled.completed[key]
+	if response != nil {
+		l.sender.Send(ReplyFlow(req, from), response, nil)
+	}
+	return response != nil
 }
 
 // Invite returns the transaction that a CANCEL names, or nil (RFC 3261 9.2).
 func (l *Layer) Invite(cancel *message.Message, from transport.Flow) *Server {
-	return l.servers[l.keyOf(cancel, message.INVITE, from)]
+	key := l.keyOf(cancel, message.INVITE, from)
+	if _, ok := l.settled.accepted[key]; ok {
+		return &Server{layer: l, key: key, state: accepted, invite: true}
+	}
+	return l.servers[key]
 }
 
 // Deliver gives a response to its client transaction, and reports whether it

@@ -66,11 +66,13 @@ func (s *Server) Respond(res *message.Message) {
 	case res.Status.Provisional():
 		s.state, s.last = proceeding, data
 	case accepts:
-		s.finish(accepted, nil, 0, Timeout) // Timer L
+		s.settle(accepted, nil) // Timer L
 	case s.invite:
 		s.finish(completed, data, overUDP(s.flow, T1), Timeout) // timers G and H
+	case s.flow.Reliable():
+		s.finish(completed, data, 0, 0)
 	default:
-		s.finish(completed, data, 0, overUDP(s.flow, Timeout)) // Timer J
+		s.settle(completed, data) // Timer J
 	}
 }
 
@@ -82,10 +84,21 @@ func (s *Server) Abandon() {
 	}
 }
 
-func (s *Server) finish(next state, last []byte, interval, limit time.Duration) {
-	s.state, s.last, s.Request, s.OnCancel = next, last, nil, nil
+func (s *Server) leave(next state) {
+	s.state, s.last, s.Request, s.OnCancel = next, nil, nil, nil
 	s.layer.unanswered--
+}
+
+func (s *Server) finish(next state, last []byte, interval, limit time.Duration) {
+	s.leave(next)
+	s.last = last
 	s.start(s.layer.timers, interval, limit, s)
+}
+
+func (s *Server) settle(next state, last []byte) {
+	s.leave(next)
+	delete(s.layer.servers, s.key)
+	s.layer.settled.add(s.key, last)
 }
 
 // repeated handles a retransmitted request. Responses follow the sender if it
@@ -97,14 +110,11 @@ func (s *Server) repeated(req *message.Message, from transport.Flow) {
 	}
 }
 
-// acknowledged reports whether the ACK ends here. That for a 2xx does not,
-// even if it reuses the INVITE's branch (RFC 6026 7.1).
-func (s *Server) acknowledged() bool {
+func (s *Server) acknowledged() {
 	if s.state == completed {
 		s.state, s.last = confirmed, nil
 		s.start(s.layer.timers, 0, overUDP(s.flow, T4), s) // Timer I
 	}
-	return s.state != accepted
 }
 
 // Fire implements timer.Handler.

@@ -112,8 +112,8 @@ func (t *streams) remove(s *stream) {
 // The newest stays, since it may be the one with the emergency call. t.mu is held.
 func (t *streams) surplus(s *stream, limit int) (oldest *stream) {
 	phone := identity.PhoneAt(s.flow.Remote.Addr())
-	held := append(t.byPhone[phone], s)
-	if len(held) > limit {
+	held := t.byPhone[phone]
+	if held = append(held, s); len(held) > limit {
 		oldest, held = held[0], held[1:]
 	}
 	t.byPhone[phone] = held

@@ -12,7 +12,7 @@ type Watcher interface{ SendFailed() }
 
 var errNoListener = errors.New("no UDP listener has the flow's local address")
 
-// Writer sends for one goroutine, in order.
+// Writer sends for one goroutine. What it sends to one peer stays in order.
 type Writer interface {
 	// Send queues data, which must not change afterwards. watcher may be nil.
 	Send(to Flow, data []byte, watcher Watcher)
@@ -20,62 +20,68 @@ type Writer interface {
 	Flush()
 }
 
-// batchWriter gathers datagrams until Flush, so that they share system calls.
+// batchWriter gathers each socket's datagrams until Flush, so that they share system calls.
 type batchWriter struct {
-	layer *Layer
+	layer   *Layer
+	batches []batch
+}
 
-	sender sockio.Sender
-
-	socket    *udpSocket // of the gathered datagrams
+type batch struct {
+	socket    *udpSocket
+	sender    sockio.Sender
 	datagrams []sockio.Datagram
 	watchers  []Watcher
 }
 
 // NewWriter returns a writer for one goroutine.
-func (l *Layer) NewWriter() Writer { return &batchWriter{layer: l} }
+func (l *Layer) NewWriter() Writer {
+	w := &batchWriter{l, make([]batch, len(l.udp))}
+	for i, socket := range l.udp {
+		w.batches[i].socket = socket
+	}
+	return w
+}
 
 func (w *batchWriter) Send(to Flow, data []byte, watcher Watcher) {
 	if to.Reliable() {
-		w.Flush()
+		w.Flush() // the peer may be owed a datagram first
 		w.layer.sendStream(to, data, watcher)
 		return
 	}
-	socket := w.layer.socketAt(to)
-	if socket == nil {
-		w.layer.failed(to.Side, watcher, errNoListener)
-		return
+	for i := range w.batches {
+		if b := &w.batches[i]; b.socket.Side == to.Side && b.socket.Covers(to.Local) {
+			b.watchers = append(b.watchers, watcher)
+			b.datagrams = append(b.datagrams, sockio.Datagram{Peer: to.Listener(), Data: data, Control: b.socket.sourceControl(to.Local.Addr())})
+			if len(b.datagrams) == sockio.BatchSize {
+				w.flush(b)
+			}
+			return
+		}
 	}
-	if socket != w.socket || len(w.datagrams) == sockio.BatchSize {
-		w.Flush()
-	}
-	w.socket, w.watchers = socket, append(w.watchers, watcher)
-	w.datagrams = append(w.datagrams, sockio.Datagram{Peer: to.Listener(), Data: data, Control: socket.sourceControl(to.Local.Addr())})
+	w.layer.failed(to.Side, watcher, errNoListener)
 }
 
 func (w *batchWriter) Flush() {
-	for sent := 0; sent < len(w.datagrams); {
-		n, err := w.sender.Send(w.socket.conn, w.datagrams[sent:])
+	for i := range w.batches {
+		w.flush(&w.batches[i])
+	}
+}
+
+func (w *batchWriter) flush(b *batch) {
+	for sent := 0; sent < len(b.datagrams); {
+		n, err := b.sender.Send(b.socket.conn, b.datagrams[sent:])
 		if err != nil {
-			watcher := w.watchers[sent]
+			watcher := b.watchers[sent]
 			if errors.Is(err, syscall.EAGAIN) || errors.Is(err, syscall.ENOBUFS) {
 				watcher = nil // a full buffer is packet loss: retransmission mends it
 			}
-			w.layer.failed(w.socket.Side, watcher, err)
+			w.layer.failed(b.socket.Side, watcher, err)
 			n = 1
 		}
 		sent += n
 	}
-	clear(w.watchers)
-	w.datagrams, w.watchers = w.datagrams[:0], w.watchers[:0]
-}
-
-func (l *Layer) socketAt(f Flow) *udpSocket {
-	for _, s := range l.udp {
-		if s.Side == f.Side && s.Covers(f.Local) {
-			return s
-		}
-	}
-	return nil
+	clear(b.watchers)
+	b.datagrams, b.watchers = b.datagrams[:0], b.watchers[:0]
 }
 
 func (l *Layer) failed(side Side, watcher Watcher, err error) {

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"path/filepath"
 	"runtime"
 	"strconv"
 	"strings"
@@ -120,7 +121,7 @@ func (b *bed) call(addresses, local, target string, rate int, duration time.Dura
 	r.calls = int(float64(rate) * duration.Seconds())
 	_, options := rig.Phones(b.phones, "phones.csv")
 	phones, err := b.Start("phones", onOtherCPUs(rig.SIPpCommand("phone.xml", local, rig.Port(), append(options,
-		"-recv_timeout", "5s", "-trace_rtt", "-rtt_freq", strconv.Itoa(rate), "-r", strconv.Itoa(rate), "-m", strconv.Itoa(r.calls), "-l", "1000000", target)...)...)...)
+		"-recv_timeout", "5s", "-trace_err", "-error_file", "errors.log", "-trace_rtt", "-rtt_freq", strconv.Itoa(rate), "-r", strconv.Itoa(rate), "-m", strconv.Itoa(r.calls), "-l", "1000000", target)...)...)...)
 	if err != nil {
 		return r, err
 	}
@@ -131,6 +132,9 @@ func (b *bed) call(addresses, local, target string, rate int, duration time.Dura
 		return r, errors.Join(errors.New("SIPp gave no count of calls"), waitErr)
 	}
 	r.failed, r.rate = r.calls-completed, float64(completed)/time.Since(start).Seconds()
+	if log, _ := os.ReadFile(filepath.Join(b.Dir, "errors.log")); r.failed > 0 {
+		fmt.Fprintf(os.Stderr, "SIPp's first errors: %.600s\n", log)
+	}
 	if times := phones.ResponseTimes(); len(times) > 0 {
 		r.p99 = times[len(times)*99/100]
 	}
