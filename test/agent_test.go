@@ -77,6 +77,7 @@ func (s *site) playFlows(controls ...int) {
 }
 
 func TestThroughFreeDiameter(t *testing.T) {
+	t.Parallel()
 	if !inOwnNetwork(t) {
 		return
 	}
@@ -119,6 +120,7 @@ func TestOnePCRFIsKilledUnderLoad(t *testing.T) {
 }
 
 func TestOverSCTP(t *testing.T) {
+	t.Parallel()
 	if !inOwnKernel(t) {
 		return
 	}

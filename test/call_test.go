@@ -35,6 +35,7 @@ func (s *site) wantIn(out string, parts ...string) {
 }
 
 func TestCallCommandIsAnswered(t *testing.T) {
+	t.Parallel()
 	s := fullSite(t)
 	ecscf := s.listen("ecscf", "127.0.0.1", s.ecscf)
 	s.wantIn(s.testCall(0, "--source", alice), "420 Bad Extension", "REGISTER sos, GIBA", "BYE", "Outcome       answered")
@@ -52,6 +53,7 @@ func TestCallCommandIsAnswered(t *testing.T) {
 }
 
 func TestCallCommandTellsFailuresApart(t *testing.T) {
+	t.Parallel()
 	s := fullSite(t)
 	s.listen("ecscf-unavailable", "127.0.0.1", s.ecscf)
 	s.wantIn(s.testCall(1, "--number", "112"), "needs --live")
@@ -62,6 +64,7 @@ func TestCallCommandTellsFailuresApart(t *testing.T) {
 }
 
 func TestCallCommandLeavesNothingRinging(t *testing.T) {
+	t.Parallel()
 	s := fullSite(t)
 	s.listen("ecscf-ringing", "127.0.0.1", s.ecscf)
 	s.wantIn(s.testCall(5, "--source", alice, "--anonymous", "--timeout", "1s"), "CANCEL", "487 ", "and cancelled")

@@ -22,6 +22,7 @@ import (
 )
 
 func TestBadConfigurationStopsStartUp(t *testing.T) {
+	t.Parallel()
 	s := newSite(t)
 	file := must(s.Write("bad.yaml", "core:\n  ecscf: sip:192.0.2.1\nrx:\n  timout: 1s\n"))
 	for _, command := range []string{"check", "serve"} {
@@ -36,6 +37,7 @@ func TestBadConfigurationStopsStartUp(t *testing.T) {
 }
 
 func TestDemoStaysForSIPp(t *testing.T) {
+	t.Parallel()
 	s := newSite(t)
 	demo := s.serve("demo", "Call back:.*\n", binary, "demo", "--stay")
 	s.access = must(strconv.Atoi(must(demo.Await(`access +udp://127.0.0.1:(\d+)`))[1]))
@@ -47,6 +49,7 @@ func TestDemoStaysForSIPp(t *testing.T) {
 }
 
 func TestLabPSAPCallsBackOnRequest(t *testing.T) {
+	t.Parallel()
 	s, control := fullSite(t), rig.Local(rig.Port())
 	psap := s.serve("psap", "serving", binary, "lab", "psap", "--listen", "udp://"+rig.Local(s.ecscf), "--control", control)
 	port := s.phone("call", alice)
@@ -70,6 +73,7 @@ func TestLabPSAPCallsBackOnRequest(t *testing.T) {
 
 // The proxy's own tests check these messages in detail. Here they cross real sockets, as bytes.
 func TestHandsetFiles(t *testing.T) {
+	t.Parallel()
 	s := fullSite(t)
 	s.serve("psap", "serving", binary, "lab", "psap", "--listen", "udp://"+rig.Local(s.ecscf), "--listen", "tcp://"+rig.Local(s.ecscf))
 	for _, c := range []struct {

@@ -150,6 +150,7 @@ func TestTrialRollingRestart(t *testing.T) {
 }
 
 func TestEachStepOnAnotherReplica(t *testing.T) {
+	t.Parallel()
 	s, icscf := newSite(t), rig.Port()
 	s.startRedis()
 	s.startPCRF()
@@ -181,6 +182,7 @@ func TestEachStepOnAnotherReplica(t *testing.T) {
 }
 
 func TestPSAPEndsACallWhoseNodeWasKilled(t *testing.T) {
+	t.Parallel()
 	s := fullSite(t)
 	other := s.replica()
 	other.startProxy("RX_ORIGIN_HOST=second.lab.test")
@@ -287,6 +289,7 @@ func TestTrialTenTimesTheLoadUnderAMemoryCap(t *testing.T) {
 }
 
 func TestTrialSoak(t *testing.T) {
+	t.Parallel()
 	s, icscf := loadSite(t), rig.Port()
 	s.startRedis()
 	s.startOpenPCRF()

@@ -12,6 +12,7 @@ import (
 )
 
 func TestRegistrationCallAndCallback(t *testing.T) {
+	t.Parallel()
 	s := fullSite(t)
 	ecscf := s.listen("ecscf", "127.0.0.1", s.ecscf)
 	port := s.phone("register-and-call", alice, "-s", aliceIMSI)
@@ -42,6 +43,7 @@ func TestRegistrationCallAndCallback(t *testing.T) {
 }
 
 func TestTemporaryIdentityAndItsCallback(t *testing.T) {
+	t.Parallel()
 	s := fullSite(t)
 	ecscf := s.listen("ecscf", "127.0.0.1", s.ecscf)
 	s.phone("message", bob)
@@ -63,6 +65,7 @@ func TestTemporaryIdentityAndItsCallback(t *testing.T) {
 }
 
 func TestRefusals(t *testing.T) {
+	t.Parallel()
 	s := fullSite(t)
 	s.phone("register-forbidden", alice, "-s", bobIMSI)
 	s.check(s.proxy.Stop())
@@ -77,6 +80,7 @@ func TestRefusals(t *testing.T) {
 }
 
 func TestFailover(t *testing.T) {
+	t.Parallel()
 	s := newSite(t)
 	silent, busy := rig.Port(), rig.Port()
 	s.startCapture()
@@ -99,6 +103,7 @@ func TestFailover(t *testing.T) {
 }
 
 func TestFamiliesAndTransportsMix(t *testing.T) {
+	t.Parallel()
 	for _, c := range []struct{ name, phone, phoneTransport, ecscf, ecscfTransport, uri string }{
 		{"IPv6 TCP to IPv4 UDP", "::1", "t1", "127.0.0.1", "u1", "sip:127.0.0.1:%d"},
 		{"IPv4 UDP to IPv6 TCP", alice, "u1", "::1", "t1", "sip:[::1]:%d;transport=tcp"},
@@ -123,6 +128,7 @@ func TestFamiliesAndTransportsMix(t *testing.T) {
 }
 
 func TestCallsCompleteWithoutPCRFAndRedis(t *testing.T) {
+	t.Parallel()
 	for _, trouble := range []string{"absent", "hung at start-up", "hung later", "killed later"} {
 		t.Run(trouble, func(t *testing.T) {
 			s := newSite(t)
@@ -155,6 +161,7 @@ func TestCallsCompleteWithoutPCRFAndRedis(t *testing.T) {
 }
 
 func TestGeneratedSecretIsSharedThroughRedis(t *testing.T) {
+	t.Parallel()
 	s := fullSite(t)
 	s.listen("ecscf", "127.0.0.1", s.ecscf)
 	// The phone repeats its BYE until the new process, which must know the token's secret, takes it.

@@ -92,8 +92,6 @@ loadmodule "sipcapture.so"
 modparam("sipcapture", "db_url", "flatstore:%s")
 modparam("sipcapture", "hep_capture_on", 1)
 modparam("sipcapture", "capture_on", 1)
-modparam("sipcapture", "nonsip_hook", 1)
-event_route[sipcapture:request] { return 1; }
 request_route { route(SHOW); drop; }
 onreply_route { route(SHOW); drop; }
 route[SHOW] { xlog("L_ALERT", "captured $pr $si $sp $rm $ci end\n"); }
@@ -132,6 +130,7 @@ func exportChallengeAndOffer(o hep.Options) {
 }
 
 func TestTsharkDecodesTheHEPExport(t *testing.T) {
+	t.Parallel()
 	c := newSite(t).startHEPCollector()
 	exportChallengeAndOffer(hep.Options{Address: c.address, Network: "udp", CaptureID: 70001, Password: "word"})
 	const common = " hepv3.srcport hepv3.dstport hepv3.protocol hepv3.seconds hepv3.microseconds hepv3.capture_id hepv3.password"
@@ -142,6 +141,7 @@ func TestTsharkDecodesTheHEPExport(t *testing.T) {
 }
 
 func TestProxyTracesToHEP(t *testing.T) {
+	t.Parallel()
 	s := newSite(t)
 	c, icscf := s.startHEPCollector(), rig.Port()
 	s.listen("ecscf", "127.0.0.1", s.ecscf)
@@ -155,6 +155,7 @@ func TestProxyTracesToHEP(t *testing.T) {
 }
 
 func TestKamailioDecodesTheHEPExport(t *testing.T) {
+	t.Parallel()
 	for _, network := range []string{"udp", "tcp"} {
 		t.Run(network, func(t *testing.T) {
 			s := newSite(t)

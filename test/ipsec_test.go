@@ -63,6 +63,7 @@ func (s *site) packets() map[string]int {
 func (s *site) kernelIsEmpty() bool { return s.shell("ip xfrm state; ip xfrm policy") == "" }
 
 func TestIPsec(t *testing.T) {
+	t.Parallel()
 	if !inOwnKernel(t) {
 		return
 	}
@@ -144,6 +145,7 @@ func TestIPsec(t *testing.T) {
 }
 
 func TestWhatIsMissingIsNamed(t *testing.T) {
+	t.Parallel()
 	if !inOwnKernel(t) {
 		return
 	}

@@ -20,6 +20,7 @@ import (
 )
 
 func TestWelfareListSurvivesACrash(t *testing.T) {
+	t.Parallel()
 	const token = "the token of the tests"
 	settings := []string{"RECORDS_PATH=calls.jsonl", "ADMIN_TOKEN=" + token}
 	s := fullSite(t, settings...)
@@ -60,6 +61,7 @@ func TestWelfareListSurvivesACrash(t *testing.T) {
 }
 
 func TestBadDiskDelaysNoCall(t *testing.T) {
+	t.Parallel()
 	for _, path := range []string{"/dev/full", "stuck", "missing/calls.jsonl"} {
 		s := newSite(t)
 		s.check(syscall.Mkfifo(filepath.Join(s.Dir, "stuck"), 0o600))
@@ -81,6 +83,7 @@ func TestBadDiskDelaysNoCall(t *testing.T) {
 }
 
 func TestCallsReachTheirPSAPs(t *testing.T) {
+	t.Parallel()
 	s, psaps, table := newSite(t), map[string]*rig.Process{}, map[string]string{}
 	for _, name := range []string{"north", "south", "airport", "lost", "default"} {
 		table[name] = "sip:" + name + "@" + rig.Local(rig.Port())

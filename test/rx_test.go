@@ -17,6 +17,7 @@ func (s *site) tellPCRF(path, address string) {
 }
 
 func TestEachKindOfRxMessage(t *testing.T) {
+	t.Parallel()
 	s := newSite(t)
 	s.startCapture()
 	s.startRedis()
@@ -57,6 +58,7 @@ func TestEachKindOfRxMessage(t *testing.T) {
 }
 
 func TestAgainstAPCRFLikeOpen5GS(t *testing.T) {
+	t.Parallel()
 	s := newSite(t)
 	s.startCapture()
 	s.startRedis()

@@ -92,6 +92,7 @@ func (s *site) press(address, command string) {
 }
 
 func TestSoftphonesThroughKamailio(t *testing.T) {
+	t.Parallel()
 	if !inOwnNetwork(t) {
 		return
 	}
@@ -139,6 +140,7 @@ func TestSoftphonesThroughKamailio(t *testing.T) {
 }
 
 func TestCertificateIsRenewedWithoutARestart(t *testing.T) {
+	t.Parallel()
 	s := newSite(t)
 	cert, key := s.Certificate("first.test")
 	clientCert, clientKey := s.Certificate("phone.test")
