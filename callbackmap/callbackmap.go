@@ -8,6 +8,7 @@ import (
 	"context"
 	"log/slog"
 	"net/netip"
+	"sync"
 	"time"
 
 	"github.com/redis/go-redis/v9"
@@ -57,7 +58,10 @@ type Options struct {
 }
 
 // Store holds mappings until they expire. It is safe for concurrent use, and only Get and Close wait.
-type Store struct{ table *store.Table[Mapping] }
+type Store struct {
+	table    *store.Table[Mapping]
+	derivers sync.Pool
+}
 
 // NewMemory returns a store for one process.
 func NewMemory(options Options) *Store { return NewRedis(nil, options) }
@@ -65,7 +69,7 @@ func NewMemory(options Options) *Store { return NewRedis(nil, options) }
 // NewRedis returns a store that all users of the Redis share. It serves its
 // own mappings from memory while Redis is away, and writes them when it returns.
 func NewRedis(client redis.UniversalClient, options Options) *Store {
-	return &Store{store.New[Mapping](store.Options{
+	return &Store{table: store.New[Mapping](store.Options{
 		Redis:    client,
 		Prefix:   "pcscf:callback:",
 		Capacity: cmp.Or(options.Capacity, 1_000_000),

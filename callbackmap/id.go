@@ -1,10 +1,12 @@
 package callbackmap
 
 import (
+	"bytes"
 	"crypto/hmac"
 	"crypto/sha256"
 	"encoding/base32"
-	"fmt"
+	"hash"
+	"strconv"
 	"strings"
 	"time"
 
@@ -61,18 +63,32 @@ func (id ID) Masked() string {
 // It is a keyed hash, so replicas agree on it without asking one another. It
 // changes daily, except for a caller whose mapping this store still holds.
 func (s *Store) Temporary(secret []byte, caller string) ID {
+	d, _ := s.derivers.Get().(*deriver)
+	if d == nil || !bytes.Equal(d.secret, secret) {
+		d = &deriver{secret: bytes.Clone(secret), mac: hmac.New(sha256.New, secret)}
+	}
+	defer s.derivers.Put(d)
 	now := time.Now()
 	for _, ago := range [...]time.Duration{epoch, 2 * epoch} {
-		id := derive(secret, caller, now.Add(-ago))
+		id := d.derive(caller, now.Add(-ago))
 		if _, held := s.table.Local(string(id)); held {
 			return id
 		}
 	}
-	return derive(secret, caller, now)
+	return d.derive(caller, now)
 }
 
-func derive(secret []byte, caller string, at time.Time) ID {
-	mac := hmac.New(sha256.New, secret)
-	_, _ = fmt.Fprintf(mac, "temporary identity %d %s", at.Truncate(epoch).Unix(), caller)
-	return ID(temporaryPrefix + temporaryEncoding.EncodeToString(mac.Sum(nil)[:temporaryBytes]))
+// deriver is kept, since keying a MAC costs more than using it.
+type deriver struct {
+	secret, scratch []byte
+	mac             hash.Hash
+}
+
+func (d *deriver) derive(caller string, at time.Time) ID {
+	b := strconv.AppendInt(append(d.scratch[:0], "temporary identity "...), at.Truncate(epoch).Unix(), 10)
+	b = append(append(b, ' '), caller...)
+	d.mac.Reset()
+	d.mac.Write(b)
+	d.scratch = d.mac.Sum(b[:0])
+	return ID(temporaryEncoding.AppendEncode(append(make([]byte, 0, 32), temporaryPrefix...), d.scratch[:temporaryBytes]))
 }

@@ -2,7 +2,6 @@ package proxy
 
 import (
 	"cmp"
-	"context"
 	"errors"
 	"log/slog"
 	"time"
@@ -185,7 +184,7 @@ func (a *attempt) ended(status message.Status) {
 	s, r := a.shard, a.record
 	r.Outcome, r.Status = cmp.Or(r.Outcome, callrecord.Outcome(cmp.Or(a.outcome, outcomeOf(status)))), int(status)
 	s.metrics.Emergencies.WithLabelValues(r.Method, r.Path, a.service.Category(), string(r.Outcome)).Inc()
-	s.log.LogAttrs(context.Background(), slog.LevelInfo, "emergency request",
+	s.log.Routine("emergency request",
 		slog.String("call_id", r.CallID), slog.String("method", r.Method), slog.String("service", r.Service),
 		slog.String("path", r.Path), slog.String("source", string(a.source)), slog.Any("identity", a.mapping.ID),
 		slog.String("outcome", string(r.Outcome)), slog.Int("status", r.Status))

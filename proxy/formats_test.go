@@ -40,7 +40,7 @@ func TestStoredValues(t *testing.T) {
 // A call that is up across an upgrade has these tokens, and these keys in Redis.
 func TestDialogOfAnEarlierRelease(t *testing.T) {
 	play(t, func(w *world) {
-		phone := &end{w.phone(aliceAt), "golden", "<sip:a@x>;tag=a", "<" + sos + ">;tag=psap", "sip:psap@127.0.0.2:5070", []string{"<sip:ARF_AAACE85_AAABE8YAADgRSlSJDhYRiKFadng0kqv1xtCJ@127.0.0.1:5060;lr>"}, 1}
+		phone := &end{w.phone(aliceAt), "golden", "<sip:a@x>;tag=a", "<" + sos + ">;tag=psap", "sip:psap@127.0.0.2:5070", []string{"<sip:ARF_AAACE85_AAABE8YAADgRSlSJDhYRiKFadng0k.v1xtCJ@127.0.0.1:5060;lr>"}, 1}
 		psap := &end{w.ecscf, "golden", phone.remote, phone.local, "sip:" + aliceAt, []string{"<sip:AQF_AAALE8R_AAABE8QTxPgo8sI0dPMPwFGutQ@127.0.0.1:5062;lr>"}, 1}
 		phone.exchange(psap, "INFO")
 		psap.exchange(phone, "BYE")

@@ -56,34 +56,26 @@ func (o *outgoing) inbound(res *message.Message, from hop) {
 	}
 }
 
-// straggler relays the 2xx that are repeated or forked after a call has ended.
-// It stands in for the call's state, which would otherwise be held for 32 s more.
-type straggler struct {
-	shard  *shard
-	caller transport.Flow
-	client *transaction.Client
-	token  string
-	pinned bool
-}
-
-// letGo puts a straggler in the place of a branch, where one can do its work.
+// letGo frees an ended call's state, which its INVITE's transaction would otherwise hold for 32 s more.
 func (b *branch) letGo() {
-	if a, ok := b.relay.procedure.(*attempt); ok && b.hop.target.psap == nil && a.tokens[0] != "" {
-		b.client.HandTo(&straggler{a.shard, b.relay.server.Flow(), b.client, a.tokens[0], b.hop.pinned})
+	back := b.relay.server.Flow()
+	if a, ok := b.relay.procedure.(*attempt); ok && b.hop.target.psap == nil && a.tokens[0] != "" && back.Remote == a.flow.Remote && back.Protocol == a.flow.Protocol {
+		b.client.Retire(transaction.Remnant{Token: a.tokens[0], Listens: back.Listens, Pinned: b.hop.pinned})
 	}
 }
 
-// Response implements transaction.User.
-func (l *straggler) Response(res *message.Message) {
-	from := hop{flow: l.client.Flow(), pinned: l.pinned}
+// relayStraggler relays a 2xx that is repeated or forked after its call has ended.
+func (s *shard) relayStraggler(res *message.Message, from transport.Flow, r transaction.Remnant) {
+	token, err := s.signer.Open(r.Token, res.CallID)
+	if err != nil {
+		return
+	}
+	token.Flow.Listens = r.Listens
 	res.Pop(message.Via)
-	l.shard.screen(res, from.flow)
-	l.shard.recordRouteToCaller(res, l.token, l.caller, from)
-	l.shard.Send(l.caller, res.Bytes(), nil)
+	s.screen(res, from)
+	s.recordRouteToCaller(res, r.Token, token.Flow, hop{flow: from, pinned: r.Pinned})
+	s.Send(token.Flow, res.Bytes(), nil)
 }
-
-// Failure implements transaction.User. None follows a 2xx.
-func (*straggler) Failure(error) {}
 
 func outcomeOf(status message.Status) string {
 	switch {

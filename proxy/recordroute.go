@@ -91,7 +91,7 @@ func (n *node) entryFor(h hop, token string) string {
 	if h.flow.Reliable() && n.routes.Listens(h.flow) {
 		params = ";transport=" + h.flow.Protocol.String() + params
 	}
-	return "<sip:" + token + "@" + n.routes.Advertised(h.flow).String() + params
+	return "<sip:" + token + "@" + string(n.routes.Advertised(h.flow).AppendTo(make([]byte, 0, 32))) + params
 }
 
 // recordRouteToCaller swaps the core's token for the caller's in a response, and returns the peer.

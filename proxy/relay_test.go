@@ -320,6 +320,7 @@ func TestResponsesKeepTheirOrder(t *testing.T) {
 	play(t, func(w *world) {
 		phone := w.phone(aliceAt)
 		for range 50 {
+			w.sleep(rxPace)
 			_, invite := w.ring(phone)
 			statuses := []string{"183", "180", "181", "200"}
 			for _, status := range statuses {

@@ -65,6 +65,7 @@ func newShard(n *node) *shard {
 		calls: map[*call]struct{}{}, dialogs: map[dialogID]*dialog{}, held: map[string][]func(){},
 	}
 	s.transactions = transaction.NewLayer(&s.timers, s, n.boot.Core.TimerC)
+	s.transactions.OnStraggler = s.relayStraggler
 	return s
 }
 

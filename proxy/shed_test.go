@@ -131,6 +131,7 @@ func TestOnePhoneCannotStarveTheRest(t *testing.T) {
 		}
 		h.wantMetric(61, "pcscf_shed_total", `"emergency"`, "source")
 		h.wantMetric(32, "pcscf_calls")
+		h.sleep(3 * rxPace)
 		h.ecscf.drain()
 		h.callAndHangUp(h.world.phone(aliceAt))
 	}, nobodyExempt)
@@ -157,7 +158,7 @@ func TestRxIsReservedForEmergencyCalls(t *testing.T) {
 		h.wantMetric(2000-1024, "pcscf_rx_requests_total", "busy")
 		roamer := h.world.phone(aliceAt)
 		roamer.send(roamer.request("INVITE", sos))
-		h.sleep(400 * time.Millisecond)
+		h.sleep(400*time.Millisecond + rxPace)
 		h.ecscf.expect("INVITE").has(aliceIDs)
 	})
 }

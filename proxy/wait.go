@@ -93,9 +93,9 @@ func (s *shard) inOrder(callID string, f func()) {
 // chooseTransport calls send with the flow for a request: the hop's own, or
 // TCP if the request is large, the hop is in the core and takes TCP.
 func (s *shard) chooseTransport(req *message.Message, to hop, send func(transport.Flow)) {
-	const longestBranch = "z9hG4bK1234567890123"
-	if to.pinned || to.flow.Side != transport.Core || to.flow.Reliable() ||
-		req.Len()+len("Via: \r\n")+len(s.Via(to.flow, longestBranch)) <= maxUDPRequest {
+	const longestBranch, longestVia = "z9hG4bK1234567890123", 128
+	size := req.Len() + len("Via: \r\n")
+	if to.pinned || to.flow.Side != transport.Core || to.flow.Reliable() || size < maxUDPRequest-longestVia || size+len(s.Via(to.flow, longestBranch)) <= maxUDPRequest {
 		send(to.flow)
 		return
 	}

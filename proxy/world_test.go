@@ -57,6 +57,9 @@ var (
 	carol = identity.Subscriber{IMSI: "999700000000003", IMEI: "00100000000003", MSISDN: "447700900003"}
 )
 
+// rxPace is how long a busy Diameter connection may hold a request back.
+const rxPace = 2 * time.Millisecond
+
 type world struct {
 	t       *testing.T
 	node    *node

@@ -167,7 +167,7 @@ type peer struct {
 // accept takes the next connection to "manual", and answers its CER with these AVPs.
 func (l *lab) accept(capabilities ...diameter.AVP) *peer {
 	socket := <-l.manual
-	p := &peer{diameter.NewConn(socket), diameter.NewNode("manual.lab.test", "lab.test", 1), socket, l.t}
+	p := &peer{diameter.NewConn(socket, false), diameter.NewNode("manual.lab.test", "lab.test", 1), socket, l.t}
 	l.t.Cleanup(p.Close)
 	if capabilities == nil {
 		capabilities = p.Capabilities(nil)

@@ -126,7 +126,7 @@ func (p *peer) connect(ctx context.Context) (*link, error) {
 	if err != nil {
 		return nil, err
 	}
-	conn := diameter.NewConn(socket)
+	conn := diameter.NewConn(socket, true)
 	uninterrupted := context.AfterFunc(ctx, conn.Interrupt)
 	cea, err := c.exchangeCapabilities(conn, socket.LocalAddr())
 	if !uninterrupted() {

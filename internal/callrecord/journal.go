@@ -17,8 +17,6 @@ const (
 	kept = 5000
 	// What a slow or full disk may owe: some 30,000 lines.
 	maxBacklog = 16 << 20
-	// Lines that follow one another this closely share a write.
-	pause = 10 * time.Millisecond
 )
 
 // Journal is safe for concurrent use. Only Find and Close wait for the disk.
@@ -50,7 +48,7 @@ func Open(path string, log *slog.Logger) *Journal {
 		j.file = &file{path: path, log: log}
 		out = j.file
 	}
-	j.spool = spool.New(out, maxBacklog, pause)
+	j.spool = spool.New(out, maxBacklog)
 	j.encoder = json.NewEncoder(j.spool)
 	j.encoder.SetEscapeHTML(false)
 	return j

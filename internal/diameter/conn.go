@@ -10,6 +10,7 @@ import (
 
 	"github.com/fiorix/go-diameter/v4/diam"
 
+	"github.com/pcscf/pcscf/internal/pace"
 	"github.com/pcscf/pcscf/internal/sockio"
 )
 
@@ -19,6 +20,9 @@ const (
 
 	maxBacklog   = 8 << 20
 	writeTimeout = 10 * time.Second
+
+	// A busy, paced connection writes at this interval, unless its writes are large anyway.
+	writeInterval, largeWrite = 2 * time.Millisecond, 16 << 10
 )
 
 // ErrFraming is the error after which the next message cannot be found.
@@ -36,11 +40,12 @@ type Conn struct {
 	closing bool
 }
 
-// NewConn takes over conn. Close must follow.
-func NewConn(conn net.Conn) *Conn {
+// NewConn takes over conn. Close must follow. Under load, a paced one trades
+// a little delay for fewer system calls and wake-ups at both ends.
+func NewConn(conn net.Conn, paced bool) *Conn {
 	conn = sockio.Stream(conn)
 	c := &Conn{conn: conn, reader: bufio.NewReaderSize(conn, MaxSize), wake: make(chan struct{}, 1), done: make(chan struct{})}
-	go c.write()
+	go c.write(paced)
 	return c
 }
 
@@ -102,10 +107,11 @@ func (c *Conn) signal() {
 	}
 }
 
-func (c *Conn) write() {
+func (c *Conn) write(paced bool) {
 	defer close(c.done)
 	defer c.conn.Close()
 	var batch []byte
+	pacer := pace.Pacer{Interval: writeInterval}
 	for range c.wake {
 		c.mu.Lock()
 		batch, c.queue = c.queue, batch[:0]
@@ -119,6 +125,9 @@ func (c *Conn) write() {
 		}
 		if closing {
 			return
+		}
+		if paced && len(batch) > 0 && len(batch) < largeWrite {
+			pacer.Wait()
 		}
 	}
 }

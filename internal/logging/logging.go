@@ -15,8 +15,6 @@ import (
 
 const (
 	maxBuffered = 1 << 20
-	// Lines that follow one another closely share a write.
-	flushInterval = 50 * time.Millisecond
 	// Warnings with one message, each second. A flood is counted by the metrics.
 	warningRate = 10
 )
@@ -41,7 +39,7 @@ type Log struct {
 
 // New returns a log that writes to out. Close must follow.
 func New(out io.Writer, options Options) *Log {
-	l := &Log{spool: spool.New(out, maxBuffered, flushInterval), warnings: map[string]int{}}
+	l := &Log{spool: spool.New(out, maxBuffered), warnings: map[string]int{}}
 	settings := &slog.HandlerOptions{Level: options.Level}
 	if !options.Identities {
 		settings.ReplaceAttr = mask
@@ -61,6 +59,15 @@ func mask(_ []string, a slog.Attr) slog.Attr {
 		}
 	}
 	return a
+}
+
+// Routine logs at the info level, for a line that every call has. It spares the search for the caller's position.
+func (l *Log) Routine(message string, attrs ...slog.Attr) {
+	if ctx := context.Background(); l.Enabled(ctx, slog.LevelInfo) {
+		r := slog.NewRecord(time.Now(), slog.LevelInfo, message, 0)
+		r.AddAttrs(attrs...)
+		_ = l.Handler().Handle(ctx, r) // a spool never fails
+	}
 }
 
 // Dropped returns the number of lines lost to a slow reader or thinned out.

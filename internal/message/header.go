@@ -108,32 +108,33 @@ var spellings = [headerCount]struct{ full, compact string }{
 	WWWAuthenticate:            {"WWW-Authenticate", ""},
 }
 
-var headerByLowerName = func() map[string]Header {
-	names := make(map[string]Header)
+// headersByLength lists the fields by the length of each of their names.
+var headersByLength = func() (lists [32][]Header) {
 	for h, s := range spellings {
-		names[strings.ToLower(s.full)] = Header(h)
-		names[s.compact] = Header(h)
+		for _, name := range [...]string{s.full, s.compact} {
+			lists[len(name)] = append(lists[len(name)], Header(h))
+		}
 	}
-	delete(names, "")
-	return names
+	return lists
 }()
 
 func (h Header) String() string { return spellings[h].full }
 
 // headerNamed finds the field that a token names.
 func headerNamed(name string) Header {
-	var lower [32]byte
-	if len(name) > len(lower) {
+	if len(name) >= len(headersByLength) {
 		return Other
 	}
-	for i := range len(name) {
-		c := name[i]
-		if 'A' <= c && c <= 'Z' {
-			c += 'a' - 'A'
+	for _, h := range headersByLength[len(name)] {
+		known := spellings[h].full
+		if len(name) == 1 {
+			known = spellings[h].compact
 		}
-		lower[i] = c
+		if name[0]|0x20 == known[0]|0x20 && (name == known || strings.EqualFold(name, known)) {
+			return h
+		}
 	}
-	return headerByLowerName[string(lower[:len(name)])]
+	return Other
 }
 
 // essential reports whether a message cannot be routed or framed without the field.

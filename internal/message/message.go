@@ -1,10 +1,9 @@
-// Package message is a proxy's view of a SIP message. sipgo parses and writes
+// Package message is a proxy's view of a SIP message. sipgo parses and holds
 // the header fields, all of them untyped so that they leave as they came; this
 // package reads the few that routing needs.
 package message
 
 import (
-	"bytes"
 	"iter"
 	"slices"
 	"strconv"
@@ -235,24 +234,23 @@ func (m *Message) Len() int {
 
 // Bytes returns the message as it goes on the wire.
 func (m *Message) Bytes() []byte {
-	b := bytes.NewBuffer(make([]byte, 0, m.Len()))
+	b := make([]byte, 0, m.Len())
 	if m.IsRequest() {
-		b.WriteString(string(m.Method))
-		b.WriteByte(' ')
-		b.WriteString(m.URI)
-		b.WriteString(" SIP/2.0\r\n")
+		b = appendAll(b, string(m.Method), " ", m.URI, " SIP/2.0\r\n")
 	} else {
-		b.WriteString("SIP/2.0 ")
-		b.Write(strconv.AppendInt(b.AvailableBuffer(), int64(m.Status), 10))
-		b.WriteByte(' ')
-		b.WriteString(m.Phrase)
-		b.WriteString("\r\n")
+		b = strconv.AppendInt(append(b, "SIP/2.0 "...), int64(m.Status), 10)
+		b = appendAll(b, " ", m.Phrase, "\r\n")
 	}
 	for _, f := range m.fields {
-		f.StringWrite(b)
-		b.WriteString("\r\n")
+		b = append(append(b, f.Name()...), ':', ' ')
+		b = append(append(b, f.Value()...), '\r', '\n')
 	}
-	b.WriteString("\r\n")
-	b.Write(m.Body)
-	return b.Bytes()
+	return append(append(b, '\r', '\n'), m.Body...)
+}
+
+func appendAll(b []byte, texts ...string) []byte {
+	for _, text := range texts {
+		b = append(b, text...)
+	}
+	return b
 }

@@ -146,6 +146,10 @@ func (m *Message) parseFields(lines []byte) (err error) {
 // nextField unfolds the first field. It cuts off what follows a bare CR or LF:
 // a laxer parser downstream would take that text for a header of its own.
 func nextField(lines []byte) (unfolded, rest []byte, cut bool) {
+	// Nearly every field is one clean line.
+	if end := bytes.IndexByte(lines, '\r'); end > 0 && bytes.IndexByte(lines, '\n') == end+1 && len(lines) > end+2 && lines[end+2] != ' ' && lines[end+2] != '\t' {
+		return lines[:end], lines[end+2:], false
+	}
 	for first := true; first || len(lines) > 0 && (lines[0] == ' ' || lines[0] == '\t'); first = false {
 		var line []byte
 		if line, lines, _ = bytes.Cut(lines, crlf); cut {

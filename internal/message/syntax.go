@@ -2,6 +2,7 @@ package message
 
 import (
 	"iter"
+	"slices"
 	"strings"
 )
 
@@ -111,19 +112,18 @@ func (p Params) Has(name string) bool {
 }
 
 // Without returns a field value with the named parameter left out.
-func Without(value, name string) string {
+func Without(value, name string) string { return string(appendWithout(nil, value, name)) }
+
+func appendWithout(b []byte, value string, names ...string) []byte {
 	head, rest := cutBare(value, ';')
-	var kept strings.Builder
-	kept.WriteString(head)
-	for rest != "" {
+	for b = append(b, head...); rest != ""; {
 		var param string
 		param, rest = cutBare(rest, ';')
-		if n, _, _ := Params(param).next(); n != "" && !strings.EqualFold(n, name) {
-			kept.WriteByte(';')
-			kept.WriteString(param)
+		if n, _, _ := Params(param).next(); n != "" && !slices.ContainsFunc(names, func(name string) bool { return strings.EqualFold(n, name) }) {
+			b = append(append(b, ';'), param...)
 		}
 	}
-	return kept.String()
+	return b
 }
 
 // Address is a value of From, To, Contact, Route and their like (RFC 3261 20.10).

@@ -43,12 +43,15 @@ func (m *Message) PushVia(value string) {
 // (RFC 3261 18.2.1, RFC 3581), in place of anything the sender claimed.
 func (m *Message) StampVia(source netip.AddrPort) {
 	rport := m.Via.Params.Has("rport")
-	if addr, _ := hostAddr(m.Via.Host); addr == source.Addr() && !rport && !m.Via.Params.Has("received") {
-		return
+	if !rport && !m.Via.Params.Has("received") {
+		if addr, _ := hostAddr(m.Via.Host); addr == source.Addr() {
+			return
+		}
 	}
-	via := Without(Without(m.First(Via), "received"), "rport") + ";received=" + source.Addr().WithZone("").String()
+	via := appendWithout(make([]byte, 0, 256), m.First(Via), "received", "rport")
+	via = source.Addr().WithZone("").AppendTo(append(via, ";received="...))
 	if rport {
-		via += ";rport=" + strconv.Itoa(int(source.Port()))
+		via = strconv.AppendUint(append(via, ";rport="...), uint64(source.Port()), 10)
 	}
-	m.ReplaceFirst(Via, via)
+	m.ReplaceFirst(Via, string(via))
 }

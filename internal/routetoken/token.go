@@ -16,7 +16,7 @@ import (
 	"github.com/pcscf/pcscf/internal/transport"
 )
 
-// Format version 1, before base64url:
+// Format version 1, before its encoding:
 //
 //	version(1) flags(1) remote(6|18) local(6|18) listens(2) [target(8)] mac(12)
 //
@@ -116,14 +116,16 @@ func (s *Signer) Sign(t Token, dialog ...string) string {
 	if t.Flow.Side == transport.Core {
 		b = append(b, t.Target[:]...)
 	}
-	return base64.RawURLEncoding.EncodeToString(append(b, s.sum(s.keyed()[0], b, dialog)...))
+	return string(encoding.AppendEncode(make([]byte, 0, 96), append(b, s.sum(s.keyed()[0], b, dialog)...)))
 }
 
-var encoding = base64.RawURLEncoding.Strict()
+// encoding is base64url with a full stop for q. SIPp takes the first "CSeq" anywhere in a
+// message for that header, and one call in a million would have it in a token.
+var encoding = base64.NewEncoding("ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnop.rstuvwxyz0123456789-_").WithPadding(base64.NoPadding).Strict()
 
 // Open checks and reads a token.
 func (s *Signer) Open(text string, dialog ...string) (Token, error) {
-	b, err := encoding.DecodeString(text)
+	b, err := encoding.AppendDecode(make([]byte, 0, 64), []byte(text))
 	if err != nil || len(b) < 2 || b[0] != version {
 		return Token{}, ErrInvalid
 	}

@@ -5,6 +5,8 @@ import (
 	"io"
 	"sync"
 	"time"
+
+	"github.com/pcscf/pcscf/internal/pace"
 )
 
 const retryInterval = time.Second
@@ -22,11 +24,10 @@ type Spool struct {
 	dropped uint64
 }
 
-// New returns a spool that holds up to limit bytes. A line leaves at once, and
-// those that follow it within pause share a write. Close must follow.
-func New(out io.Writer, limit int, pause time.Duration) *Spool {
+// New returns a spool that holds up to limit bytes. Close must follow.
+func New(out io.Writer, limit int) *Spool {
 	s := &Spool{limit: limit, wake: make(chan struct{}, 1), stop: make(chan struct{}), done: make(chan struct{})}
-	go s.drain(out, pause)
+	go s.drain(out)
 	return s
 }
 
@@ -70,9 +71,10 @@ func (s *Spool) Close() {
 	}
 }
 
-func (s *Spool) drain(out io.Writer, pause time.Duration) {
+func (s *Spool) drain(out io.Writer) {
 	defer close(s.done)
 	var batch []byte
+	pacer := pace.Pacer{Interval: pace.Behind}
 	for stopping := false; !stopping; {
 		select {
 		case <-s.wake:
@@ -90,7 +92,7 @@ func (s *Spool) drain(out io.Writer, pause time.Duration) {
 		s.writing = 0
 		s.mu.Unlock()
 		if !stopping {
-			time.Sleep(pause)
+			pacer.Wait()
 		}
 	}
 }

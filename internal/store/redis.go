@@ -10,12 +10,12 @@ import (
 	"time"
 
 	"github.com/redis/go-redis/v9"
+
+	"github.com/pcscf/pcscf/internal/pace"
 )
 
 const (
 	formatVersion = 1
-	// Writes that follow one another closely share a pipeline.
-	flushInterval = 20 * time.Millisecond
 	flushSize     = 512
 	writeTimeout  = time.Second
 	checkInterval = time.Second
@@ -58,6 +58,7 @@ func (t *Table[V]) run(ctx context.Context) {
 	tick := time.NewTicker(checkInterval)
 	defer tick.Stop()
 	t.check(ctx)
+	pacer := pace.Pacer{Interval: pace.Behind}
 	for {
 		select {
 		case <-ctx.Done():
@@ -69,7 +70,7 @@ func (t *Table[V]) run(ctx context.Context) {
 		}
 		if t.Shared() && !t.Stats().Down {
 			t.report(ctx, t.flush(ctx))
-			time.Sleep(flushInterval)
+			pacer.Wait()
 		}
 	}
 }

@@ -19,14 +19,16 @@ func (f Func) Fire() { f() }
 // Timer is embedded in whatever it times. Its zero value is stopped.
 type Timer struct {
 	when    time.Duration
-	slot    int // one more than its index in the heap; zero when stopped
+	heap    *timers // nil when stopped
+	index   int
 	handler Handler
 }
 
 // Queue orders timers by deadline. Times are durations since its start.
 type Queue struct {
-	now  time.Duration
-	heap timers
+	now time.Duration
+	// Short timers come and go with each message. In one heap they would sift past those of every call that is held.
+	short, long timers
 }
 
 // Now returns the current time.
@@ -34,28 +36,37 @@ func (q *Queue) Now() time.Duration { return q.now }
 
 // Set starts or restarts t.
 func (q *Queue) Set(t *Timer, after time.Duration, h Handler) {
-	t.when, t.handler = q.now+after, h
-	if t.slot == 0 {
-		heap.Push(&q.heap, t)
-	} else {
-		heap.Fix(&q.heap, t.slot-1)
+	q.Stop(t)
+	if t.when, t.handler, t.heap = q.now+after, h, &q.short; after > 10*time.Second {
+		t.heap = &q.long
 	}
+	heap.Push(t.heap, t)
 }
 
 // Stop stops t if it runs.
 func (q *Queue) Stop(t *Timer) {
-	if t.slot != 0 {
-		heap.Remove(&q.heap, t.slot-1)
+	if t.heap != nil {
+		heap.Remove(t.heap, t.index)
 	}
-	t.handler = nil
+	t.heap, t.handler = nil, nil
+}
+
+func (q *Queue) first() *Timer {
+	switch {
+	case len(q.long) > 0 && (len(q.short) == 0 || q.long[0].when <= q.short[0].when):
+		return q.long[0]
+	case len(q.short) > 0:
+		return q.short[0]
+	}
+	return nil
 }
 
 // Next returns the earliest deadline.
 func (q *Queue) Next() (time.Duration, bool) {
-	if len(q.heap) == 0 {
-		return 0, false
+	if t := q.first(); t != nil {
+		return t.when, true
 	}
-	return q.heap[0].when, true
+	return 0, false
 }
 
 // SetNow moves time, and fires nothing.
@@ -63,8 +74,7 @@ func (q *Queue) SetNow(now time.Duration) { q.now = now }
 
 // FireDue fires the timers that are due, earliest first.
 func (q *Queue) FireDue() {
-	for len(q.heap) > 0 && q.heap[0].when <= q.now {
-		t := q.heap[0]
+	for t := q.first(); t != nil && t.when <= q.now; t = q.first() {
 		h := t.handler
 		q.Stop(t)
 		h.Fire()
@@ -79,18 +89,17 @@ func (h *timers) Less(i, j int) bool { return (*h)[i].when < (*h)[j].when }
 func (h *timers) Swap(i, j int) {
 	s := *h
 	s[i], s[j] = s[j], s[i]
-	s[i].slot, s[j].slot = i+1, j+1
+	s[i].index, s[j].index = i, j
 }
 
 func (h *timers) Push(x any) {
 	t := x.(*Timer)
-	*h = append(*h, t)
-	t.slot = len(*h)
+	t.index, *h = len(*h), append(*h, t)
 }
 
 func (h *timers) Pop() any {
 	s := *h
 	t := s[len(s)-1]
-	s[len(s)-1], *h, t.slot = nil, s[:len(s)-1], 0
+	s[len(s)-1], *h = nil, s[:len(s)-1]
 	return t
 }

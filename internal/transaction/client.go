@@ -57,11 +57,20 @@ func (l *Layer) startClient(key clientKey, req *message.Message, to transport.Fl
 	return c
 }
 
-// Flow returns where the request went.
-func (c *Client) Flow() transport.Flow { return c.flow }
+// Remnant is what it takes to relay a 2xx once its call has ended.
+type Remnant struct {
+	Token   string // of the Record-Route entry, which leads to the caller
+	Listens uint16 // of the flow that responses take
+	Pinned  bool   // the next hop's transport
+}
 
-// HandTo gives what is still to come to another user.
-func (c *Client) HandTo(user User) { c.user = user }
+// Retire lets go of the user of an INVITE to the core that has had a 2xx. Further ones go to Layer.OnStraggler.
+func (c *Client) Retire(r Remnant) {
+	if c.state == accepted {
+		c.terminate()
+		c.layer.timerM.add(c.key.branch, r)
+	}
+}
 
 // expects keeps a phone from answering a request that went elsewhere.
 func (c *Client) expects(res *message.Message, from transport.Flow) bool {
@@ -110,7 +119,7 @@ func (c *Client) receive(res *message.Message) {
 		if c.state != accepted {
 			return
 		}
-	case c.state == completed && c.invite && !res.Status.Provisional():
+	case c.state == completed && !res.Status.Provisional():
 		c.layer.sender.Send(c.flow, c.resend, nil)
 		return
 	case c.state > proceeding:
@@ -141,14 +150,15 @@ func (c *Client) proceed(status message.Status) {
 }
 
 func (c *Client) complete(res *message.Message) {
-	wait := T4 // Timer K
-	c.state, c.user, c.resend = completed, nil, nil
-	if c.invite {
-		wait = Timeout // Timer D
-		c.resend, c.request = c.request.Ack(res).Bytes(), nil
-		c.layer.sender.Send(c.flow, c.resend, nil)
+	if c.user = nil; !c.invite {
+		if c.terminate(); !c.flow.Reliable() {
+			c.layer.timerK.add(c.key, struct{}{})
+		}
+		return
 	}
-	c.start(c.layer.timers, 0, overUDP(c.flow, wait), c)
+	c.state, c.resend, c.request = completed, c.request.Ack(res).Bytes(), nil
+	c.layer.sender.Send(c.flow, c.resend, nil)
+	c.start(c.layer.timers, 0, overUDP(c.flow, Timeout), c) // Timer D
 }
 
 // Fire implements timer.Handler.

@@ -49,13 +49,20 @@ type Sender interface {
 
 // Layer holds the transactions of one goroutine.
 type Layer struct {
+	// OnStraggler gets each 2xx for a client transaction that was retired.
+	OnStraggler func(res *message.Message, from transport.Flow, r Remnant)
+
 	timers *timer.Queue
 	sender Sender
 	timerC time.Duration
 
-	servers    map[serverKey]*Server
-	clients    map[clientKey]*Client
-	settled    settled
+	servers map[serverKey]*Server
+	clients map[clientKey]*Client
+	timerL  *lingering[serverKey, struct{}]
+	timerJ  *lingering[serverKey, []byte] // with the final response
+	timerK  *lingering[clientKey, struct{}]
+	timerM  *lingering[uint64, Remnant] // by branch
+
 	unanswered int
 	seeds      [2]maphash.Seed
 	random     *rand.ChaCha8
@@ -69,14 +76,17 @@ func NewLayer(timers *timer.Queue, sender Sender, timerC time.Duration) *Layer {
 	return &Layer{
 		timers: timers, sender: sender, timerC: timerC,
 		servers: map[serverKey]*Server{}, clients: map[clientKey]*Client{},
-		settled: settled{timers: timers, accepted: map[serverKey]struct{}{}, completed: map[serverKey][]byte{}},
-		seeds:   [2]maphash.Seed{maphash.MakeSeed(), maphash.MakeSeed()},
-		random:  rand.NewChaCha8(seed),
+		timerL: newLingering[serverKey, struct{}](timers, Timeout), timerJ: newLingering[serverKey, []byte](timers, Timeout),
+		timerK: newLingering[clientKey, struct{}](timers, T4), timerM: newLingering[uint64, Remnant](timers, Timeout),
+		seeds:  [2]maphash.Seed{maphash.MakeSeed(), maphash.MakeSeed()},
+		random: rand.NewChaCha8(seed),
 	}
 }
 
 // Len returns the number of transactions.
-func (l *Layer) Len() int { return len(l.servers) + len(l.settled.queue) + len(l.clients) }
+func (l *Layer) Len() int {
+	return len(l.servers) + len(l.clients) + len(l.timerL.queue) + len(l.timerJ.queue) + len(l.timerK.queue) + len(l.timerM.queue)
+}
 
 // Unanswered returns the number of requests that still wait for a final response.
 func (l *Layer) Unanswered() int { return l.unanswered }
@@ -115,7 +125,9 @@ type clientKey struct {
 	cancel bool // a CANCEL shares the branch of its INVITE
 }
 
-func branchText(branch uint64) string { return magicCookie + strconv.FormatUint(branch, 36) }
+func branchText(branch uint64) string {
+	return string(strconv.AppendUint(append(make([]byte, 0, 20), magicCookie...), branch, 36))
+}
 
 // Absorb reports whether the request belongs to a transaction that exists: a
 // retransmission, or the ACK for a failure.
@@ -135,10 +147,9 @@ func (l *Layer) Absorb(req *message.Message, from transport.Flow) bool {
 		s.repeated(req, from)
 		return true
 	case method == message.INVITE:
-		_, accepted := l.settled.accepted[key]
-		return accepted
+		return l.timerL.has(key)
 	}
-	response := l.settled.completed[key]
+	response := l.timerJ.entries[key]
 	if response != nil {
 		l.sender.Send(ReplyFlow(req, from), response, nil)
 	}
@@ -148,7 +159,7 @@ func (l *Layer) Absorb(req *message.Message, from transport.Flow) bool {
 // Invite returns the transaction that a CANCEL names, or nil (RFC 3261 9.2).
 func (l *Layer) Invite(cancel *message.Message, from transport.Flow) *Server {
 	key := l.keyOf(cancel, message.INVITE, from)
-	if _, ok := l.settled.accepted[key]; ok {
+	if l.timerL.has(key) {
 		return &Server{layer: l, key: key, state: accepted, invite: true}
 	}
 	return l.servers[key]
@@ -158,12 +169,19 @@ func (l *Layer) Invite(cancel *message.Message, from transport.Flow) *Server {
 // has one. A proxy drops the others (RFC 6026 7.3).
 func (l *Layer) Deliver(res *message.Message, from transport.Flow) bool {
 	branch, err := strconv.ParseUint(strings.TrimPrefix(res.Via.Branch, magicCookie), 36, 64)
-	c := l.clients[clientKey{branch, res.Method == message.CANCEL}]
-	if err != nil || c == nil || !c.expects(res, from) {
+	if err != nil {
 		return false
 	}
-	c.receive(res)
-	return true
+	key := clientKey{branch, res.Method == message.CANCEL}
+	if c := l.clients[key]; c != nil && c.expects(res, from) {
+		c.receive(res)
+		return true
+	}
+	r, retired := l.timerM.entries[branch]
+	if retired = retired && from.Side == transport.Core && res.Method == message.INVITE; retired && res.Status.Success() {
+		l.OnStraggler(res, from, r)
+	}
+	return retired || l.timerK.has(key)
 }
 
 // SendAck sends the ACK for a 2xx, which has no transaction. Its branch

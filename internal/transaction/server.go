@@ -66,13 +66,15 @@ func (s *Server) Respond(res *message.Message) {
 	case res.Status.Provisional():
 		s.state, s.last = proceeding, data
 	case accepts:
-		s.settle(accepted, nil) // Timer L
+		s.settle(accepted)
+		s.layer.timerL.add(s.key, struct{}{})
 	case s.invite:
 		s.finish(completed, data, overUDP(s.flow, T1), Timeout) // timers G and H
 	case s.flow.Reliable():
 		s.finish(completed, data, 0, 0)
 	default:
-		s.settle(completed, data) // Timer J
+		s.settle(completed)
+		s.layer.timerJ.add(s.key, data)
 	}
 }
 
@@ -95,10 +97,9 @@ func (s *Server) finish(next state, last []byte, interval, limit time.Duration) 
 	s.start(s.layer.timers, interval, limit, s)
 }
 
-func (s *Server) settle(next state, last []byte) {
+func (s *Server) settle(next state) {
 	s.leave(next)
 	delete(s.layer.servers, s.key)
-	s.layer.settled.add(s.key, last)
 }
 
 // repeated handles a retransmitted request. Responses follow the sender if it

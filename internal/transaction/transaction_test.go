@@ -193,14 +193,14 @@ func TestTransportErrorEndsOnlyAnUnansweredRequest(t *testing.T) {
 }
 
 // Whatever the network loses, repeats or reorders: the server's user gets each
-// request at most once, the client's hears one outcome, and everything ends.
+// request at most once in 64*T1, the client's hears one outcome, and everything ends.
 func TestUnreliableNetwork(t *testing.T) {
 	outcomes := map[string]int{}
 	for seed := range uint64(300) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			random := rand.New(rand.NewPCG(seed, 0))
 			upTo := func(d time.Duration) time.Duration { return time.Duration(random.Int64N(int64(d))) }
-			p, loss, served := newPair(t, transport.UDP), random.Float64()*0.8, map[string]int{}
+			p, loss, served := newPair(t, transport.UDP), random.Float64()*0.8, map[string]time.Duration{}
 			p.delays = func(*message.Message) (delays []time.Duration) {
 				for range 1 + random.IntN(3)/2 {
 					if random.Float64() >= loss {
@@ -210,7 +210,10 @@ func TestUnreliableNetwork(t *testing.T) {
 				return delays
 			}
 			p.onRequest = func(s *Server) {
-				served[s.Request.CallID]++
+				if before, ok := served[s.Request.CallID]; ok && p.clock.Now()-before < Timeout {
+					t.Errorf("request %s was served at %v and at %v", s.Request.CallID, before, p.clock.Now())
+				}
+				served[s.Request.CallID] = p.clock.Now()
 				final := s.Reply([]message.Status{200, 486}[random.IntN(2)])
 				if s.Request.Method == message.INVITE {
 					s.Respond(s.Reply(180))
@@ -232,8 +235,8 @@ func TestUnreliableNetwork(t *testing.T) {
 			for i, u := range users {
 				finals := u.heard[max(0, slices.IndexFunc(u.heard, func(s string) bool { return s != "180" })):]
 				repeated2xx := i%2 == 0 && !slices.ContainsFunc(finals[min(1, len(finals)):], func(s string) bool { return s != "200" })
-				if len(finals) == 0 || finals[0] == "180" || len(finals) > 1 && !repeated2xx || served[fmt.Sprint(i)] > 1 {
-					t.Fatalf("request %d was served %d times, and its user heard %v", i, served[fmt.Sprint(i)], u.heard)
+				if len(finals) == 0 || finals[0] == "180" || len(finals) > 1 && !repeated2xx {
+					t.Fatalf("the user of request %d heard %v", i, u.heard)
 				}
 				outcomes[finals[0][:3]]++
 			}

@@ -114,7 +114,7 @@ func (s *Server) ServeConn(socket net.Conn) {
 		_ = socket.Close()
 		return
 	}
-	conn := diameter.NewConn(socket)
+	conn := diameter.NewConn(socket, false)
 	s.conns[conn] = struct{}{}
 	s.running.Go(func() {
 		defer context.AfterFunc(s.ctx, conn.Interrupt)()
