@@ -79,7 +79,9 @@ func NewRedis(client redis.UniversalClient, options Options) *Store {
 }
 
 func (m Mapping) record() store.Record[Mapping] {
-	return store.Record[Mapping]{Value: m, Since: m.Since, Expires: m.Expires}
+	r := store.Record[Mapping]{Value: m, Since: m.Since, Expires: m.Expires}
+	r.Value.ID, r.Value.Since, r.Value.Expires = "", time.Time{}, time.Time{} // Get restores them; the collector need not follow them
+	return r
 }
 
 // Put stores a mapping. Putting it again with another Expires renews it.

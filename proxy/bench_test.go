@@ -104,8 +104,8 @@ var paths = []struct {
 	setting string
 	budget  float64 // allocations for each message
 }{
-	{"bare", "PCSCF_RX_PEERS=", 70},
-	{"full", "PCSCF_RECORDS_PATH=/dev/null", 165}, // with the lab PCRF's own, and without Redis
+	{"bare", "PCSCF_RX_PEERS=", 56},
+	{"full", "PCSCF_RECORDS_PATH=/dev/null", 155}, // with the lab PCRF's own, and without Redis
 }
 
 func BenchmarkCall(b *testing.B) {

@@ -24,7 +24,7 @@ type call struct {
 	bearer             bearer
 	first              *relay // of its first request, until that is answered
 	releaseAssociation func()
-	answeredBy         *branch            // whose transaction waits 32 s for more answers
+	answered           answered
 	record             *callrecord.Record // of an emergency call
 
 	// An ordinary call is released with its bearer.
@@ -45,8 +45,11 @@ type call struct {
 func (s *shard) newCall(first *relay, from transport.Flow) *call {
 	req := first.server.Request
 	c := &call{shard: s, id: req.CallID, first: first, urgent: first.class == overload.Emergency, expires: s.timers.Now() + s.config.Limits.CallDuration}
-	if c.bearer = (bearer{invite: req.BodyAlone(), phoneCalled: from.Side == transport.Access}); c.bearer.phoneCalled {
+	if c.bearer.phoneCalled = from.Side == transport.Access; c.bearer.phoneCalled {
 		c.flow = from
+	}
+	if s.pcrf != nil {
+		c.bearer.invite = req.BodyAlone()
 	}
 	if s.servesHome() {
 		c.callerContact = contactURI(req)
@@ -128,7 +131,7 @@ func (c *call) giveUp(cause string) {
 
 // settled is called when the first request has its final response.
 func (c *call) settled() {
-	c.answeredBy, c.first, c.awaitingLocation = c.first.winner, nil, nil
+	c.first, c.awaitingLocation = nil, nil
 	c.closeIfOver("")
 }
 
@@ -156,8 +159,8 @@ func (c *call) close(cause string) {
 	for _, d := range c.dialogs {
 		d.forget()
 	}
-	if c.answeredBy != nil {
-		c.answeredBy.letGo()
+	if a := c.answered; a.client != nil {
+		a.client.Retire(a.remnant)
 	}
 }
 

@@ -194,7 +194,7 @@ func (a *attempt) ended(status message.Status) {
 	if a.answeredDialog() != nil {
 		s.journal.Write(r, callrecord.Answer)
 	}
-	a.claim = emergency.Claim{}
+	a.claim, a.answered = emergency.Claim{}, a.answeredBy(a.relay.winner)
 	a.settled()
 }
 

@@ -56,12 +56,18 @@ func (o *outgoing) inbound(res *message.Message, from hop) {
 	}
 }
 
-// letGo frees an ended call's state, which its INVITE's transaction would otherwise hold for 32 s more.
-func (b *branch) letGo() {
-	back := b.relay.server.Flow()
-	if a, ok := b.relay.procedure.(*attempt); ok && b.hop.target.psap == nil && a.tokens[0] != "" && back.Remote == a.flow.Remote && back.Protocol == a.flow.Protocol {
-		b.client.Retire(transaction.Remnant{Token: a.tokens[0], Listens: back.Listens, Pinned: b.hop.pinned})
+// answered is the INVITE's transaction, which waits 32 s for more answers. If the
+// call ends sooner, a remnant takes its place, so that the call's state can go.
+type answered struct {
+	client  *transaction.Client // nil if no remnant could do its work
+	remnant transaction.Remnant
+}
+
+func (o *outgoing) answeredBy(b *branch) answered {
+	if back := o.relay.server.Flow(); b != nil && b.hop.target.psap == nil && o.tokens[0] != "" && back.Remote == o.flow.Remote && back.Protocol == o.flow.Protocol {
+		return answered{b.client, transaction.Remnant{Token: o.tokens[0], Listens: back.Listens, Pinned: b.hop.pinned}}
 	}
+	return answered{}
 }
 
 // relayStraggler relays a 2xx that is repeated or forked after its call has ended.

@@ -44,7 +44,7 @@ func (t *Table[V]) enqueue(e *entry[V]) {
 	}
 	// In a long outage the keys of expired records would pile up.
 	if len(t.unsent) >= 2*t.options.Capacity {
-		t.unsent = slices.DeleteFunc(t.unsent, func(key string) bool { return t.entries[key] == nil })
+		t.unsent = slices.DeleteFunc(t.unsent, func(key string) bool { return t.entries.get(key) == nil })
 	}
 	e.queued, t.unsent = true, append(t.unsent, e.key)
 	select {
@@ -137,7 +137,7 @@ func (t *Table[V]) settle(batch []entry[V], err error) {
 		return
 	}
 	for i := range batch {
-		if e := t.entries[batch[i].key]; e != nil {
+		if e := t.entries.get(batch[i].key); e != nil {
 			t.enqueue(e)
 		}
 	}
@@ -148,13 +148,13 @@ func (t *Table[V]) takeBatch() []entry[V] {
 	defer t.mu.Unlock()
 	batch := make([]entry[V], 0, min(len(t.unsent), flushSize))
 	for len(t.unsent) > 0 && len(batch) < flushSize {
-		if e := t.entries[t.unsent[0]]; e != nil && e.queued {
+		if e := t.entries.get(t.unsent[0]); e != nil && e.queued {
 			e.queued, e.shared, batch = false, true, append(batch, *e)
 		}
 		t.unsent = t.unsent[1:]
 	}
 	for len(t.stale) > 0 && len(batch) < flushSize {
-		if e := t.entries[t.stale[0]]; e != nil {
+		if e := t.entries.get(t.stale[0]); e != nil {
 			e.shared, batch = true, append(batch, *e)
 		}
 		if t.stale = t.stale[1:]; len(t.stale) == 0 {

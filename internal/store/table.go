@@ -48,7 +48,7 @@ type Table[V any] struct {
 	wake    chan struct{}
 
 	mu          sync.Mutex
-	entries     map[string]*entry[V]
+	entries     index[V]
 	byExpiry    expiries[V]
 	unsent      []string // keys, oldest first
 	stale       []string // keys that Redis may have lost; they go after the unsent
@@ -78,7 +78,7 @@ func New[V any](options Options) *Table[V] {
 	ctx, stop := context.WithCancel(context.Background())
 	t := &Table[V]{
 		options: options, stop: stop, stopped: make(chan struct{}), wake: make(chan struct{}, 1),
-		entries: map[string]*entry[V]{}, marker: options.Prefix + "~" + rand.Text(),
+		entries: newIndex[V](), marker: options.Prefix + "~" + rand.Text(),
 	}
 	go t.run(ctx)
 	return t
@@ -97,7 +97,7 @@ func (t *Table[V]) write(key string, r Record[V], deleted bool) {
 	since := r.Since.UnixMicro()
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	e := t.entries[key]
+	e := t.entries.get(key)
 	switch {
 	case e == nil || e.since < since || e.since == since && !e.deleted:
 	case !deleted && e.live() && e.expires < r.Expires.UnixMicro():
@@ -110,14 +110,14 @@ func (t *Table[V]) write(key string, r Record[V], deleted bool) {
 
 // set makes next the record of its key. t.mu is held.
 func (t *Table[V]) set(next entry[V]) *entry[V] {
-	e := t.entries[next.key]
+	e := t.entries.get(next.key)
 	if e == nil {
-		if len(t.entries) >= t.options.Capacity {
+		if t.entries.len() >= t.options.Capacity {
 			t.removeFirst()
 			t.evicted++
 		}
 		e = &entry[V]{key: next.key, expires: next.expires}
-		t.entries[e.key] = e
+		t.entries.add(e)
 		heap.Push(&t.byExpiry, e)
 	} else {
 		e.expires = next.expires
@@ -132,13 +132,13 @@ func (t *Table[V]) Update(key string, edit func(V) (value V, expires time.Time))
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	next := entry[V]{key: key, since: time.Now().UnixMicro()}
-	if e := t.entries[key]; e != nil {
+	if e := t.entries.get(key); e != nil {
 		if next.since = max(next.since, e.since+1); e.live() {
 			next.value = e.value
 		}
 	}
 	value, expires := edit(next.value)
-	if next.value, next.expires = value, expires.UnixMicro(); next.live() || t.entries[key] != nil {
+	if next.value, next.expires = value, expires.UnixMicro(); next.live() || t.entries.get(key) != nil {
 		t.enqueue(t.set(next))
 	}
 }
@@ -147,17 +147,17 @@ func (t *Table[V]) Update(key string, edit func(V) (value V, expires time.Time))
 func (t *Table[V]) Withdraw(key string) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	switch e := t.entries[key]; {
+	switch e := t.entries.get(key); {
 	case e == nil:
 	case e.shared:
 		t.enqueue(t.set(entry[V]{key: key, since: e.since, expires: time.Now().Add(time.Minute).UnixMicro(), deleted: true}))
 	default:
 		heap.Remove(&t.byExpiry, e.index)
-		delete(t.entries, key)
+		t.entries.remove(key)
 	}
 }
 
-func (t *Table[V]) removeFirst() { delete(t.entries, heap.Pop(&t.byExpiry).(*entry[V]).key) }
+func (t *Table[V]) removeFirst() { t.entries.remove(heap.Pop(&t.byExpiry).(*entry[V]).key) }
 
 // Local returns what this node knows, at once.
 func (t *Table[V]) Local(key string) (Record[V], bool) {
@@ -168,7 +168,7 @@ func (t *Table[V]) Local(key string) (Record[V], bool) {
 func (t *Table[V]) snapshot(key string) entry[V] {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if e := t.entries[key]; e != nil {
+	if e := t.entries.get(key); e != nil {
 		return *e
 	}
 	return entry[V]{}
@@ -212,7 +212,7 @@ func (t *Table[V]) Adopt(ctx context.Context, key string) error {
 	remote, err := t.fetch(ctx, key)
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if e := t.entries[key]; remote.key != "" && (e == nil || remote.supersedes(e)) {
+	if e := t.entries.get(key); remote.key != "" && (e == nil || remote.supersedes(e)) {
 		t.set(remote).shared = true
 	}
 	return err
@@ -240,7 +240,7 @@ type Stats struct {
 func (t *Table[V]) Stats() Stats {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return Stats{Records: len(t.entries), Backlog: len(t.unsent) + len(t.stale) + t.sending, Evicted: t.evicted, Down: t.down}
+	return Stats{Records: t.entries.len(), Backlog: len(t.unsent) + len(t.stale) + t.sending, Evicted: t.evicted, Down: t.down}
 }
 
 // sweep frees what has expired, a little at a time so that writers get their turn.

@@ -103,8 +103,7 @@ func (c *Client) sendCancel() {
 // TransportError reports that the request could not be sent (RFC 3261 17.1.4).
 func (c *Client) TransportError() {
 	if c.state == trying {
-		c.terminate()
-		c.fail(ErrTransport)
+		c.fail(ErrTransport, c.terminate)
 	}
 }
 
@@ -169,11 +168,9 @@ func (c *Client) Fire() {
 	case c.state > proceeding:
 		c.terminate()
 	case c.invite && c.state == proceeding && !c.cancelled: // Timer C (RFC 3261 16.8)
-		c.Cancel(nil)
-		c.fail(ErrTimeout)
+		c.fail(ErrTimeout, func() { c.Cancel(nil) })
 	default:
-		c.terminate()
-		c.fail(ErrTimeout)
+		c.fail(ErrTimeout, c.terminate)
 	}
 }
 
@@ -190,15 +187,17 @@ func (c *Client) retransmit() {
 	c.layer.sender.Send(c.flow, c.resend, c)
 }
 
-func (c *Client) fail(err error) {
-	if !c.failed && c.user != nil {
+// fail tells the user, once the transaction has taken its last step.
+func (c *Client) fail(err error, step func()) {
+	user := c.user
+	if step(); !c.failed && user != nil {
 		c.failed = true
-		c.user.Failure(err)
+		user.Failure(err)
 	}
 }
 
 func (c *Client) terminate() {
-	c.state, c.request, c.resend = terminated, nil, nil
+	c.state, c.request, c.resend, c.user = terminated, nil, nil, nil
 	c.layer.timers.Stop(&c.timer)
 	delete(c.layer.clients, c.key)
 }

@@ -45,5 +45,7 @@ func (l *lingering[K, V]) Fire() {
 	}
 	if len(l.queue) > 0 {
 		l.timers.Set(&l.timer, l.queue[0].at-l.timers.Now(), l)
+	} else {
+		l.entries, l.queue = map[K]V{}, nil // a map never shrinks by itself
 	}
 }
