@@ -23,6 +23,7 @@ func TestStreamSkipsWhatIsNotAdmitted(t *testing.T) {
 // A glance must agree with the parser, or an emergency call could be shed as an ordinary one.
 func FuzzGlance(f *testing.F) {
 	f.Add([]byte(glanced))
+	f.Add([]byte("0\r\n \n")) // a field without a name
 	f.Add([]byte(strings.Replace(glanced, "sos>", "sos>\r\n\t;TAG=2", 1)))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		g := GlanceAt(data)

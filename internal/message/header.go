@@ -122,7 +122,7 @@ func (h Header) String() string { return spellings[h].full }
 
 // headerNamed finds the field that a token names.
 func headerNamed(name string) Header {
-	if len(name) >= len(headersByLength) {
+	if name == "" || len(name) >= len(headersByLength) {
 		return Other
 	}
 	for _, h := range headersByLength[len(name)] {
