@@ -93,7 +93,7 @@ func New() *Set {
 
 		Shed:        counters("pcscf_shed_total", "Messages refused or dropped to protect the node.", "class", "cause"),
 		Reloads:     counters("pcscf_config_reloads_total", "Reloads of the configuration.", "result"),
-		ConfigValid: gauge("pcscf_config_valid", "Whether the latest configuration that was read is the one in use."),
+		ConfigValid: gauge("pcscf_config_valid", "Whether the latest configuration that was read was accepted."),
 		BuildInfo:   gauges("pcscf_build_info", "Always 1.", "version"),
 		HEPDropped:  counter("pcscf_hep_dropped_total", "SIP messages that were not exported to the HEP server."),
 		Panics:      counter("pcscf_panics_total", "Panics survived."),

@@ -90,7 +90,7 @@ func (n *node) apply(s *settings) {
 	c := s.config
 	n.level.Set(slog.Level(c.Log.Level))
 	if n.keys.Configure(c.Node.Secret, c.Node.PreviousSecrets...) {
-		n.log.Warn("the last node.secret is not in node.previous_secrets: this node still accepts it, but after a restart its calls cannot be ended")
+		n.log.Warn("the secret that signed until now is not in node.previous_secrets: this node still accepts it, but after a restart its calls cannot be ended")
 	}
 	n.resolver.Keep(s.nextHops())
 	n.network.Configure(transport.Settings{

@@ -40,9 +40,14 @@ func TestWelfareListSurvivesACrash(t *testing.T) {
 	s.until("the record", func() bool { data, _ := os.ReadFile(records); return strings.Contains(string(data), `"identified"`) })
 	s.contains(s.cli("calls", "-c", config), "answered", "tel:+447700900001", "setting up", bobIMSI)
 	s.contains(s.cli("status", "-c", config), "serving", "E-CSCF", "Rx", "Redis", "2 mappings", "1 calls")
+	s.contains(s.cli("status", "-c", must(s.Write("typo.yaml", read(t, config)+"\nrx: {timout: 1s}"))), "did you mean timeout", "serving")
 	s.contains(s.cli("lookup", "-c", config, "tel:+44-7700-900001"), "udp://"+alice, aliceIMSI)
 	if out, err := exec.Command(binary, "calls", "--admin", rig.Local(s.admin)).CombinedOutput(); err == nil || !strings.Contains(string(out), "PCSCF_ADMIN_TOKEN") {
 		t.Errorf("without the token it gives %v: %s", err, out)
+	}
+
+	if out, err := exec.Command(binary, "calls", "-c", config, "--admin", rig.Local(rig.Port())+","+rig.Local(s.admin)).Output(); err == nil || !strings.Contains(string(out), bobIMSI) {
+		t.Errorf("beside a dead replica it gives %v: %s", err, out)
 	}
 
 	s.proxy.Kill()

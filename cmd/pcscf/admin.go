@@ -22,8 +22,8 @@ func withNode(cmd *cobra.Command, formats string, run func(console.Console, *cob
 			return err
 		}
 		values, err := config.Peek(cmp.Or(path, "environment"), data, os.Environ())
-		if err != nil {
-			return err
+		if err != nil { // the node may be running on an earlier, good file
+			cmd.PrintErrln("warning:", err)
 		}
 		c := console.Console{Address: cmp.Or(address, values.Admin.Listen), Token: values.Admin.Token, Out: cmd.OutOrStdout(), Warnings: cmd.ErrOrStderr()}
 		if c.Format, err = console.ParseFormat(format, formats); err != nil {

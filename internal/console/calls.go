@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"encoding/csv"
+	"errors"
 	"fmt"
 	"net/url"
 	"slices"
@@ -16,7 +17,8 @@ import (
 	"github.com/pcscf/pcscf/internal/ladder"
 )
 
-// Calls prints emergency attempts: those in the files or, given none, the node's.
+// Calls prints emergency attempts: those in the files or, given none, the nodes'. A
+// source that cannot be read is an error, and the others are still listed.
 func (c Console) Calls(ctx context.Context, since string, failed bool, files []string) error {
 	start, err := admin.ParseSince(since)
 	if err != nil {
@@ -28,9 +30,16 @@ func (c Console) Calls(ctx context.Context, since string, failed bool, files []s
 	} else {
 		listing, err = c.askNodes(ctx, "/v1/calls?"+url.Values{"since": {since}, "failed": {strconv.FormatBool(failed)}}.Encode())
 	}
-	if err != nil {
-		return err
+	if err == nil {
+		return c.printCalls(listing)
 	}
+	if len(listing.Calls) > 0 {
+		err = errors.Join(err, errors.New("the list is incomplete"), c.printCalls(listing))
+	}
+	return err
+}
+
+func (c Console) printCalls(listing callrecord.Listing) error {
 	for _, why := range listing.Incomplete {
 		c.warn("attempts may be missing: " + ladder.Printable(why))
 	}
@@ -58,9 +67,9 @@ func (c Console) Calls(ctx context.Context, since string, failed bool, files []s
 func (c Console) askNodes(ctx context.Context, path string) (all callrecord.Listing, err error) {
 	all.Calls = []callrecord.Record{}
 	for _, c.Address = range strings.Split(c.Address, ",") {
-		one, err := get[callrecord.Listing](ctx, c, path)
-		if err != nil {
-			return all, err
+		one, failure := get[callrecord.Listing](ctx, c, path)
+		if failure != nil {
+			err = errors.Join(err, fmt.Errorf("%s: %w", c.Address, failure))
 		}
 		all.Calls, all.Unreadable = append(all.Calls, one.Calls...), all.Unreadable+one.Unreadable
 		for _, why := range one.Incomplete {
@@ -68,7 +77,7 @@ func (c Console) askNodes(ctx context.Context, path string) (all callrecord.List
 		}
 	}
 	slices.SortStableFunc(all.Calls, func(a, b callrecord.Record) int { return a.Started.Compare(b.Started) })
-	return all, nil
+	return all, err
 }
 
 func state(r callrecord.Record) string {

@@ -42,8 +42,8 @@ func (k *Keyring) Configure(signing string, previous ...string) (dropped bool) {
 	defer k.mu.Unlock()
 	if signing != k.signing || !slices.Equal(previous, k.previous) {
 		k.dropped = ""
-		if signing != k.signing && !slices.Contains(previous, k.signing) {
-			k.dropped = k.signing
+		if signing != k.signing && k.secrets.Load() != nil && !slices.Contains(previous, string(k.Current())) {
+			k.dropped = string(k.Current())
 		}
 	}
 	if k.signing, k.previous = signing, previous; signing == "" && k.known == nil {

@@ -58,6 +58,15 @@ func TestAnyChangeInvalidates(t *testing.T) {
 	}
 }
 
+func TestDroppingTheSigningSecretIsReported(t *testing.T) {
+	for _, first := range []string{"", "first"} {
+		careless, careful := NewKeyring(first), NewKeyring(first)
+		if !careless.Configure("second") || careful.Configure("second", string(careful.Current())) || NewKeyring(first).Configure(first) {
+			t.Errorf("from %q the report is wrong", first)
+		}
+	}
+}
+
 func TestNoTokenCanSpellCSeq(t *testing.T) {
 	if _, err := encoding.DecodeString("CSeq"); err == nil {
 		t.Error("SIPp would fail a call with such a token")
