@@ -347,3 +347,13 @@ func unanswerable(server *transaction.Server, err error, unreachable message.Sta
 	}
 	return nil // RFC 4320 4.2
 }
+
+func outcomeOf(status message.Status) string {
+	switch {
+	case status.Success():
+		return "answered"
+	case status == message.RequestTerminated:
+		return "cancelled"
+	}
+	return "rejected"
+}

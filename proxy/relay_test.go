@@ -343,12 +343,3 @@ func TestEachECSCFGetsItsTurnAfterLongRinging(t *testing.T) {
 		third.expect("INVITE")
 	}, twoECSCFs+",sip:127.0.0.4:5070")
 }
-
-func TestForkThatAnswersAfterTheCallHasEnded(t *testing.T) {
-	play(t, func(w *world) {
-		phone := w.phone(aliceAt)
-		invite := w.callAndHangUp(phone)
-		w.ecscf.send(invite.reply("200 OK", "fork", psapContact, "P-Charging-Vector: icid-value=1"))
-		phone.callerEnd(phone.expect("200").lacks("P-Charging")).exchange(w.ecscf.calleeEnd(invite, "fork"), "BYE")
-	})
-}

@@ -3,8 +3,16 @@ package proxy
 import (
 	"time"
 
+	"github.com/pcscf/pcscf/internal/message"
 	"github.com/pcscf/pcscf/internal/transaction"
 	"github.com/pcscf/pcscf/internal/transport"
+)
+
+const (
+	// A larger request needs a congestion-controlled transport (RFC 3261 18.1.1).
+	maxUDPRequest = 1300
+	// How long a large request waits for a new connection before it goes by UDP.
+	connectWait = 500 * time.Millisecond
 )
 
 // sender is the way out for one goroutine.
@@ -56,3 +64,29 @@ type sentRequest struct {
 
 // SendFailed implements transport.Watcher.
 func (r sentRequest) SendFailed() { r.shard.post(r.client.TransportError) }
+
+// chooseTransport calls send with the flow for a request: the hop's own, or
+// TCP if the request is large, the hop is in the core and takes TCP.
+func (s *shard) chooseTransport(req *message.Message, to hop, send func(transport.Flow)) {
+	const longestBranch, longestVia = "z9hG4bK1234567890123", 128
+	size := req.Len() + len("Via: \r\n")
+	if to.pinned || to.flow.Side != transport.Core || to.flow.Reliable() || size < maxUDPRequest-longestVia || size+len(s.Via(to.flow, longestBranch)) <= maxUDPRequest {
+		send(to.flow)
+		return
+	}
+	tcp, _ := s.routes.To(transport.Core, transport.TCP, to.flow.Remote, to.flow.Local)
+	decide := func() {
+		if s.network.Reach(tcp) == transport.Connected {
+			send(tcp)
+			return
+		}
+		s.metrics.UDPFallbacks.Inc()
+		send(to.flow)
+	}
+	if s.network.Reach(tcp) != transport.Untried {
+		decide()
+		return
+	}
+	s.hold(req.CallID)
+	s.network.Connect(tcp, connectWait, func() { s.post(func() { s.release(req.CallID, decide) }) })
+}

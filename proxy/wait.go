@@ -4,19 +4,12 @@ import (
 	"context"
 	"time"
 
-	"github.com/pcscf/pcscf/internal/message"
 	"github.com/pcscf/pcscf/internal/nexthop"
 	"github.com/pcscf/pcscf/internal/overload"
 	"github.com/pcscf/pcscf/internal/store"
-	"github.com/pcscf/pcscf/internal/transport"
 )
 
 const (
-	// A larger request needs a congestion-controlled transport (RFC 3261 18.1.1).
-	maxUDPRequest = 1300
-	// How long a large request waits for a new connection before it goes by UDP.
-	connectWait = 500 * time.Millisecond
-
 	maxLookups = 1024 // for each shard
 	maxHeld    = 32   // for each call
 )
@@ -88,30 +81,4 @@ func (s *shard) inOrder(callID string, f func()) {
 		return
 	}
 	f()
-}
-
-// chooseTransport calls send with the flow for a request: the hop's own, or
-// TCP if the request is large, the hop is in the core and takes TCP.
-func (s *shard) chooseTransport(req *message.Message, to hop, send func(transport.Flow)) {
-	const longestBranch, longestVia = "z9hG4bK1234567890123", 128
-	size := req.Len() + len("Via: \r\n")
-	if to.pinned || to.flow.Side != transport.Core || to.flow.Reliable() || size < maxUDPRequest-longestVia || size+len(s.Via(to.flow, longestBranch)) <= maxUDPRequest {
-		send(to.flow)
-		return
-	}
-	tcp, _ := s.routes.To(transport.Core, transport.TCP, to.flow.Remote, to.flow.Local)
-	decide := func() {
-		if s.network.Reach(tcp) == transport.Connected {
-			send(tcp)
-			return
-		}
-		s.metrics.UDPFallbacks.Inc()
-		send(to.flow)
-	}
-	if s.network.Reach(tcp) != transport.Untried {
-		decide()
-		return
-	}
-	s.hold(req.CallID)
-	s.network.Connect(tcp, connectWait, func() { s.post(func() { s.release(req.CallID, decide) }) })
 }

@@ -15,7 +15,7 @@ var (
 )
 
 // User hears from a client transaction: provisional responses, then one final
-// response or one failure, then any further 2xx to an INVITE.
+// response or one failure, then any further 2xx to an INVITE, until Retire.
 type User interface {
 	Response(res *message.Message)
 	Failure(err error)
@@ -59,16 +59,17 @@ func (l *Layer) startClient(key clientKey, req *message.Message, to transport.Fl
 
 // Remnant is what it takes to relay a 2xx once its call has ended.
 type Remnant struct {
-	Token   string // of the Record-Route entry, which leads to the caller
-	Listens uint16 // of the flow that responses take
-	Pinned  bool   // the next hop's transport
+	Token string // of the Record-Route entry, which leads to the caller
+	// Where the caller takes responses, and the next hop requests.
+	CallerPort, HopPort uint16
+	Pinned              bool // the next hop's transport
 }
 
 // Retire lets go of the user of an INVITE to the core that has had a 2xx. Further ones go to Layer.OnStraggler.
 func (c *Client) Retire(r Remnant) {
 	if c.state == accepted {
 		c.terminate()
-		c.layer.timerM.add(c.key.branch, r)
+		c.layer.timerM.set(c.key.branch, r)
 	}
 }
 
@@ -151,7 +152,7 @@ func (c *Client) proceed(status message.Status) {
 func (c *Client) complete(res *message.Message) {
 	if c.user = nil; !c.invite {
 		if c.terminate(); !c.flow.Reliable() {
-			c.layer.timerK.add(c.key, struct{}{})
+			c.layer.timerK.set(c.key, struct{}{})
 		}
 		return
 	}

@@ -61,7 +61,8 @@ type Layer struct {
 	timerL  *lingering[serverKey, struct{}]
 	timerJ  *lingering[serverKey, []byte] // with the final response
 	timerK  *lingering[clientKey, struct{}]
-	timerM  *lingering[uint64, Remnant] // by branch
+	timerM  *lingering[uint64, Remnant]           // by branch
+	moved   *lingering[serverKey, transport.Flow] // where an accepted INVITE was last repeated from
 
 	unanswered int
 	seeds      [2]maphash.Seed
@@ -78,6 +79,7 @@ func NewLayer(timers *timer.Queue, sender Sender, timerC time.Duration) *Layer {
 		servers: map[serverKey]*Server{}, clients: map[clientKey]*Client{},
 		timerL: newLingering[serverKey, struct{}](timers, Timeout), timerJ: newLingering[serverKey, []byte](timers, Timeout),
 		timerK: newLingering[clientKey, struct{}](timers, T4), timerM: newLingering[uint64, Remnant](timers, Timeout),
+		moved:  newLingering[serverKey, transport.Flow](timers, Timeout),
 		seeds:  [2]maphash.Seed{maphash.MakeSeed(), maphash.MakeSeed()},
 		random: rand.NewChaCha8(seed),
 	}
@@ -147,6 +149,9 @@ func (l *Layer) Absorb(req *message.Message, from transport.Flow) bool {
 		s.repeated(req, from)
 		return true
 	case method == message.INVITE:
+		if l.timerL.has(key) {
+			l.moved.set(key, ReplyFlow(req, from))
+		}
 		return l.timerL.has(key)
 	}
 	response := l.timerJ.entries[key]
@@ -206,34 +211,4 @@ func ReplyFlow(req *message.Message, from transport.Flow) transport.Flow {
 		from.Listens = req.Via.Port
 	}
 	return from
-}
-
-// backoff times the retransmissions of a message, and the end of them.
-type backoff struct {
-	timer    timer.Timer
-	interval time.Duration // zero: no retransmission
-	deadline time.Duration
-}
-
-func (b *backoff) start(q *timer.Queue, interval, limit time.Duration, h timer.Handler) {
-	b.interval, b.deadline = interval, q.Now()+limit
-	b.schedule(q, h)
-}
-
-func (b *backoff) schedule(q *timer.Queue, h timer.Handler) {
-	wait := b.deadline - q.Now()
-	if b.interval > 0 {
-		wait = min(wait, b.interval)
-	}
-	q.Set(&b.timer, wait, h)
-}
-
-func (b *backoff) expired(q *timer.Queue) bool { return q.Now() >= b.deadline }
-
-// overUDP returns d for an unreliable flow, else zero.
-func overUDP(f transport.Flow, d time.Duration) time.Duration {
-	if f.Reliable() {
-		return 0
-	}
-	return d
 }

@@ -31,8 +31,12 @@ func (l *lingering[K, V]) has(key K) bool {
 	return ok
 }
 
-func (l *lingering[K, V]) add(key K, value V) {
-	l.entries[key] = value
+// set starts the wait of a key, unless it has begun.
+func (l *lingering[K, V]) set(key K, value V) {
+	before := len(l.entries)
+	if l.entries[key] = value; len(l.entries) == before {
+		return
+	}
 	if l.queue = append(l.queue, expiry[K]{key, l.timers.Now() + l.wait}); len(l.queue) == 1 {
 		l.timers.Set(&l.timer, l.wait, l)
 	}

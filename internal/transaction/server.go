@@ -59,6 +59,9 @@ func (s *Server) Respond(res *message.Message) {
 	if s.Answered() && !accepts {
 		return
 	}
+	if s.state == accepted && s.layer.moved.has(s.key) {
+		s.flow = s.layer.moved.entries[s.key]
+	}
 	data := res.Bytes()
 	s.layer.sender.Send(s.flow, data, nil)
 	switch {
@@ -67,14 +70,14 @@ func (s *Server) Respond(res *message.Message) {
 		s.state, s.last = proceeding, data
 	case accepts:
 		s.settle(accepted)
-		s.layer.timerL.add(s.key, struct{}{})
+		s.layer.timerL.set(s.key, struct{}{})
 	case s.invite:
 		s.finish(completed, data, overUDP(s.flow, T1), Timeout) // timers G and H
 	case s.flow.Reliable():
 		s.finish(completed, data, 0, 0)
 	default:
 		s.settle(completed)
-		s.layer.timerJ.add(s.key, data)
+		s.layer.timerJ.set(s.key, data)
 	}
 }
 

@@ -12,7 +12,7 @@ type Watcher interface{ SendFailed() }
 
 var errNoListener = errors.New("no UDP listener has the flow's local address")
 
-// Writer sends for one goroutine. What it sends to one peer stays in order.
+// Writer sends for one goroutine. What it sends on one flow stays in order.
 type Writer interface {
 	// Send queues data, which must not change afterwards. watcher may be nil.
 	Send(to Flow, data []byte, watcher Watcher)

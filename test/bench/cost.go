@@ -17,32 +17,32 @@ func compareCost(s settings) (failure error) {
 	if len(chosen) != len(s.only) {
 		return errors.New("-only takes kamailio, full and bare")
 	}
-	results, failed := make([][]result, len(chosen)), make([]int, len(chosen))
+	results := make([][]result, len(chosen))
 	for range s.runs {
 		for i, sub := range chosen {
-			r, err := s.measure(sub, s.rate, s.duration)
+			r, err := s.ramp(sub, s.duration, s.rate)
 			if err != nil {
 				return err
 			}
-			results[i], failed[i] = append(results[i], r), failed[i]+r.failed
+			results[i] = append(results[i], r...)
 		}
 	}
 	rows := []string{"Proxy\tCPU per call\tRatio\tMemory\tRatio\t99% set up within\tFailed calls"}
 	for i, sub := range chosen {
 		c, m := median(results[i], cpuOf), median(results[i], memoryOf)
 		rows = append(rows, fmt.Sprintf("%s\t%d µs\t%.2f\t%d MB\t%.2f\t%v\t%d of %d", sub.title, c.Microseconds(), float64(c)/float64(median(results[0], cpuOf)),
-			m>>20, float64(m)/float64(median(results[0], memoryOf)), median(results[i], p99Of), failed[i], s.runs*results[i][0].calls))
+			m>>20, float64(m)/float64(median(results[0], memoryOf)), median(results[i], p99Of), failures(results[i]), s.runs*results[i][0].calls))
 		if sub.name == kamailio.name {
 			continue
 		}
-		if failed[i] > 0 {
+		if failures(results[i]) > 0 {
 			failure = errors.New("calls failed")
 		}
 		if s.out != "" {
 			failure = errors.Join(failure, s.with(sub, func(b *bed) error { return b.profile(sub.name) }))
 		}
 	}
-	printTable(fmt.Sprintf("Cost at %d calls/s for %v", s.rate, s.duration), rows)
+	printTable(fmt.Sprintf("Cost at %d calls/s for %v; ratios to the first row", s.rate, s.duration), rows)
 	return failure
 }
 

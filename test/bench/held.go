@@ -34,14 +34,22 @@ func compareHeld(s settings) error {
 			}
 			rows := []string{"Calls held\tMappings held\tCPU per call\tRatio\tMemory\tFailed"}
 			for i, b := range beds {
-				c := median(results[i], cpuOf)
+				c := meanCPU(results[i])
 				rows = append(rows, fmt.Sprintf("%.0f\t%.0f\t%d µs\t%.2f\t%d MB\t%d", b.series("pcscf_calls"), b.series("pcscf_store_records", "mappings"),
-					c.Microseconds(), float64(c)/float64(median(results[0], cpuOf)), median(results[i], memoryOf)>>20, median(results[i], failedOf)))
+					c.Microseconds(), float64(c)/float64(meanCPU(results[0])), median(results[i], memoryOf)>>20, failures(results[i])))
 			}
 			printTable(fmt.Sprintf("Cost at %d calls/s for %v with state held, without a PCRF", s.rate, s.duration), rows)
 			return nil
 		})
 	})
+}
+
+// meanCPU counts every collection. With a large heap there are so few that a median could miss them.
+func meanCPU(results []result) (mean time.Duration) {
+	for _, r := range results {
+		mean += r.cpu / time.Duration(len(results))
+	}
+	return mean
 }
 
 func (b *bed) awaitIdle() {

@@ -10,36 +10,46 @@ import (
 )
 
 // compareUnderLoad finds each proxy's highest rate, and its latency on the way there.
+// One process takes all the rates in turn, so that it meets the high ones warm.
 func compareUnderLoad(s settings) error {
-	subjects := [...]subject{kamailio, bare}
-	rows := []string{"Calls/s\tKamailio: 99% within\tFailed\tReached\tCPU\tpcscf: 99% within\tFailed\tReached\tCPU"}
-	var highest [2]int
-	var latencies [2][]time.Duration
-	for _, rate := range s.rates {
-		var results [2][]result
-		for range s.runs {
-			for i, sub := range subjects {
-				r, err := s.measure(sub, rate, s.step)
-				if err != nil {
-					return err
+	var byRate [2][][]result
+	var highest [2][]result // of each ramp
+	for range s.runs {
+		for i, sub := range [...]subject{kamailio, bare} {
+			ramp, err := s.ramp(sub, s.step, s.rates...)
+			if err != nil {
+				return err
+			}
+			var best result
+			for step, r := range ramp {
+				if step == len(byRate[i]) {
+					byRate[i] = append(byRate[i], nil)
 				}
-				results[i] = append(results[i], r)
+				if byRate[i][step] = append(byRate[i][step], r); r.failed == 0 && r.rate > best.rate {
+					best = r
+				}
 			}
+			highest[i] = append(highest[i], best)
 		}
+	}
+	rows := []string{"Calls/s\tKamailio: 99% within\tFailed\tReached\tCPU\tpcscf: 99% within\tFailed\tReached\tCPU"}
+	var latencies [2][]time.Duration
+	for step, rate := range s.rates {
 		row := fmt.Sprint(rate)
-		for i, runs := range results {
-			reached := median(runs, func(r result) float64 { return r.rate })
-			row += fmt.Sprintf("\t%v\t%d\t%.0f\t%.0f%%", median(runs, p99Of), median(runs, failedOf), reached, 100*median(runs, func(r result) float64 { return r.share }))
-			// Past its own limit SIPp falls behind the rate, and fails nothing. A retransmission at the end costs it a second.
-			if median(runs, failedOf) == 0 && reached*(s.step.Seconds()+1) >= float64(rate)*s.step.Seconds() {
-				highest[i] = rate
+		for i, steps := range byRate {
+			if step >= len(steps) {
+				row += "\t-\t-\t-\t-"
+				continue
 			}
+			runs := steps[step]
+			row += fmt.Sprintf("\t%v\t%d in %d runs\t%.0f\t%.0f%%", median(runs, p99Of), failures(runs), len(runs), median(runs, rateOf), 100*median(runs, shareOf))
 			latencies[i] = append(latencies[i], median(runs, p99Of))
 		}
 		rows = append(rows, row)
 	}
-	printTable(fmt.Sprintf("Load for %v at each rate, without a PCRF", s.step), rows)
-	fmt.Printf("\nHighest rate held with no failed call: Kamailio %d, pcscf %d\n", highest[0], highest[1])
+	printTable(fmt.Sprintf("Load for %v at each rate until a call fails, without a PCRF", s.step), rows)
+	fmt.Printf("\nHighest rate reached with no failed call: Kamailio %.0f on %.0f%% of its core, pcscf %.0f on %.0f%%\n",
+		median(highest[0], rateOf), 100*median(highest[0], shareOf), median(highest[1], rateOf), 100*median(highest[1], shareOf))
 	if s.out == "" {
 		return nil
 	}
@@ -61,8 +71,8 @@ func chart(rates []int, latencies [2][]time.Duration) string {
 	}
 	for i, line := range [...]struct{ name, colour string }{{"Kamailio", "#c55a11"}, {"pcscf", "#1f5fa8"}} {
 		var points []string
-		for j, rate := range rates {
-			points = append(points, fmt.Sprint(x(rate), ",", y(latencies[i][j])))
+		for j, latency := range latencies[i] {
+			points = append(points, fmt.Sprint(x(rates[j]), ",", y(latency)))
 		}
 		fmt.Fprintf(&svg, `<polyline points="%s" fill="none" stroke="%s" stroke-width="2"/><text x="%d" y="22" fill="%[2]s">%[4]s</text>`+"\n", strings.Join(points, " "), line.colour, 470+80*i, line.name)
 	}

@@ -30,13 +30,13 @@ type settings struct {
 var trials = map[string]func(settings) error{"cost": compareCost, "load": compareUnderLoad, "held": compareHeld, "registrations": holdRegistrations}
 
 func main() {
-	s := settings{rates: []int{1000, 2000, 3000, 4000, 5000, 6000, 7000}}
+	s := settings{rates: []int{1000, 2000, 3000, 4000, 5000, 6000, 7000, 8000, 9000}}
 	flag.IntVar(&s.rate, "rate", 2000, "calls a second")
 	flag.DurationVar(&s.duration, "duration", 40*time.Second, "of each run")
 	flag.IntVar(&s.phones, "phones", 1000, "source addresses")
 	flag.IntVar(&s.runs, "runs", 5, "of each proxy, alternating; the tables give medians")
-	flag.DurationVar(&s.step, "step", 8*time.Second, "of each run at each of the rates")
-	flag.Func("rates", "for the load trial, between commas (default 1000 to 7000)", func(text string) error {
+	flag.DurationVar(&s.step, "step", 8*time.Second, "at each of the rates")
+	flag.Func("rates", "for the load trial, between commas (default 1000 to 9000)", func(text string) error {
 		s.rates = nil
 		for field := range strings.SplitSeq(text, ",") {
 			rate, err := strconv.ParseUint(field, 10, 20)

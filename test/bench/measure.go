@@ -22,7 +22,7 @@ type result struct {
 	share         float64       // of its core that the proxy used
 	rate          float64       // that SIPp reached
 	memory        int           // at the end of the load
-	p99           time.Duration // of the set-up time
+	p99           time.Duration // of the set-up time; a failed call counts as never
 	calls, failed int
 }
 
@@ -32,8 +32,19 @@ func (r result) String() string {
 
 func cpuOf(r result) time.Duration { return r.cpu }
 func p99Of(r result) time.Duration { return r.p99 }
+func rateOf(r result) float64      { return r.rate }
+func shareOf(r result) float64     { return r.share }
 func memoryOf(r result) int        { return r.memory }
-func failedOf(r result) int        { return r.failed }
+
+// never is how long SIPp waits for an answer.
+const never = 5 * time.Second
+
+func failures(results []result) (n int) {
+	for _, r := range results {
+		n += r.failed
+	}
+	return n
+}
 
 // bed is one proxy and its peers.
 type bed struct {
@@ -82,13 +93,20 @@ func (s settings) with(sub subject, f func(*bed) error) error {
 	return f(b)
 }
 
-func (s settings) measure(sub subject, rate int, duration time.Duration) (r result, err error) {
-	err = s.with(sub, func(b *bed) (err error) {
-		r, err = b.measure(rate, duration)
-		return err
+// ramp takes a new proxy through the rates, until a call fails.
+func (s settings) ramp(sub subject, each time.Duration, rates ...int) (results []result, err error) {
+	err = s.with(sub, func(b *bed) error {
+		for i := 0; i < len(rates) && failures(results) == 0; i++ {
+			r, err := b.measure(rates[i], each)
+			if err != nil {
+				return err
+			}
+			fmt.Fprintf(os.Stderr, "%s at %d/s: %v\n", sub.name, rates[i], r)
+			results = append(results, r)
+		}
+		return nil
 	})
-	fmt.Fprintf(os.Stderr, "%s at %d/s: %v\n", sub.name, rate, r)
-	return r, err
+	return results, err
 }
 
 func (b *bed) measure(rate int, duration time.Duration) (r result, err error) {
@@ -101,13 +119,13 @@ func (b *bed) measure(rate int, duration time.Duration) (r result, err error) {
 		return r, fmt.Errorf("SIPp did not start:\n%s", b.Logs())
 	}
 	phones, _ := rig.Phones(b.phones, "")
-	before := b.proxy.CPU()
+	before, start := b.proxy.CPU(), time.Now()
 	if r, err = b.call(phones, "127.0.0.1", rig.Local(b.access), rate, duration); err != nil {
 		return r, err
 	}
 	used := b.proxy.CPU() - before
 	r.cpu, r.memory = used/time.Duration(r.calls), b.proxy.Memory()
-	if r.share = r.cpu.Seconds() * r.rate; b.verify != nil {
+	if r.share = used.Seconds() / time.Since(start).Seconds(); b.verify != nil {
 		err = b.verify(r.calls - r.failed)
 	}
 	return r, err
@@ -121,7 +139,7 @@ func (b *bed) call(addresses, local, target string, rate int, duration time.Dura
 	r.calls = int(float64(rate) * duration.Seconds())
 	_, options := rig.Phones(b.phones, "phones.csv")
 	phones, err := b.Start("phones", onOtherCPUs(rig.SIPpCommand("phone.xml", local, rig.Port(), append(options,
-		"-recv_timeout", "5s", "-trace_err", "-error_file", "errors.log", "-trace_rtt", "-rtt_freq", strconv.Itoa(rate), "-r", strconv.Itoa(rate), "-m", strconv.Itoa(r.calls), "-l", "1000000", target)...)...)...)
+		"-recv_timeout", never.String(), "-trace_err", "-error_file", "errors.log", "-trace_rtt", "-rtt_freq", strconv.Itoa(rate), "-r", strconv.Itoa(rate), "-m", strconv.Itoa(r.calls), "-l", "1000000", target)...)...)...)
 	if err != nil {
 		return r, err
 	}
@@ -135,8 +153,11 @@ func (b *bed) call(addresses, local, target string, rate int, duration time.Dura
 	if log, _ := os.ReadFile(filepath.Join(b.Dir, "errors.log")); r.failed > 0 {
 		fmt.Fprintf(os.Stderr, "SIPp's first errors: %.600s\n", log)
 	}
-	if times := phones.ResponseTimes(); len(times) > 0 {
-		r.p99 = times[len(times)*99/100]
+	times := phones.ResponseTimes()
+	if i := (len(times) + r.failed) * 99 / 100; i < len(times) {
+		r.p99 = times[i]
+	} else {
+		r.p99 = never
 	}
 	return r, nil
 }
