@@ -82,8 +82,7 @@ func (c *hepCollector) want(filter, fields string, want ...string) {
 
 const sipcaptureConfig = `#!KAMAILIO
 children=1
-tcp_children=1
-tcp_accept_hep3=yes
+disable_tcp=yes
 auto_aliases=no
 loadmodule "pv.so"
 loadmodule "xlog.so"
@@ -100,13 +99,13 @@ route[SHOW] { xlog("L_ALERT", "captured $pr $si $sp $rm $ci end\n"); }
 // sipcapture is Kamailio as a Homer capture node: a HEP decoder that owes nothing to this project.
 type sipcapture struct {
 	*rig.Process
-	address string // for UDP and TCP
+	address string
 }
 
 func (s *site) startSipcapture() sipcapture {
 	port, file := rig.Port(), must(s.Write("sipcapture.cfg", fmt.Sprintf(sipcaptureConfig, s.Dir)))
-	p := s.serve("sipcapture", "Listening on", "kamailio", "-f", file, "-l", "udp:"+rig.Local(port), "-l", "tcp:"+rig.Local(port), "-DD", "-E", "-Y", s.Dir, "-w", s.Dir)
-	s.until("sipcapture listening", func() bool { return rig.Bound("udp", port) && rig.Bound("tcp", port) })
+	p := s.serve("sipcapture", "Listening on", "kamailio", "-f", file, "-l", "udp:"+rig.Local(port), "-DD", "-E", "-Y", s.Dir, "-w", s.Dir)
+	s.until("sipcapture listening", func() bool { return rig.Bound("udp", port) })
 	return sipcapture{p, rig.Local(port)}
 }
 
@@ -154,15 +153,12 @@ func TestProxyTracesToHEP(t *testing.T) {
 	c.want("sip.Status-Code == 401", "hepv3.dst sip.auth.ck", `127.0.0.1|"`+strings.Repeat("X", 32)+`"`, alice+"|")
 }
 
+// Over UDP only: Kamailio 5.6 reads HEP from a stream as SIP.
 func TestKamailioDecodesTheHEPExport(t *testing.T) {
 	t.Parallel()
-	for _, network := range []string{"udp", "tcp"} {
-		t.Run(network, func(t *testing.T) {
-			s := newSite(t)
-			k := s.startSipcapture()
-			exportChallengeAndOffer(hep.Options{Address: k.address, Network: network, CaptureID: 70001, Password: "word"})
-			s.check(k.saw("udp 192.0.2.2 5062 REGISTER challenge"))
-			s.check(k.saw("tcp 2001:db8::1 40000 INVITE offer"))
-		})
-	}
+	s := newSite(t)
+	k := s.startSipcapture()
+	exportChallengeAndOffer(hep.Options{Address: k.address, Network: "udp", CaptureID: 70001, Password: "word"})
+	s.check(k.saw("udp 192.0.2.2 5062 REGISTER challenge"))
+	s.check(k.saw("tcp 2001:db8::1 40000 INVITE offer"))
 }
