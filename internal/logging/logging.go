@@ -54,8 +54,11 @@ func New(out io.Writer, options Options) *Log {
 
 func mask(_ []string, a slog.Attr) slog.Attr {
 	if a.Value.Kind() == slog.KindAny {
-		if id, ok := a.Value.Any().(interface{ Masked() string }); ok {
-			a.Value = slog.StringValue(id.Masked())
+		switch v := a.Value.Any().(type) {
+		case interface{ Masked() string }:
+			a.Value = slog.StringValue(v.Masked())
+		case slog.Level: // once ReplaceAttr is set, slog would pass it through encoding/json
+			a.Value = slog.StringValue(v.String())
 		}
 	}
 	return a
