@@ -7,7 +7,9 @@ import (
 	"io"
 	"net"
 	"net/netip"
+	"syscall"
 	"testing"
+	"time"
 
 	"github.com/pcscf/pcscf/internal/lab/pcrf"
 	"github.com/pcscf/pcscf/internal/message"
@@ -108,13 +110,22 @@ var paths = []struct {
 	{"full", "PCSCF_RECORDS_PATH=/dev/null", 155}, // with the lab PCRF's own, and without Redis
 }
 
+func cpuUsed() time.Duration {
+	var usage syscall.Rusage
+	_ = syscall.Getrusage(syscall.RUSAGE_SELF, &usage)
+	return time.Duration(usage.Utime.Nano() + usage.Stime.Nano())
+}
+
+// BenchmarkCall reports CPU too: on the full path, most of ns/op is the wait for the paced Rx writer.
 func BenchmarkCall(b *testing.B) {
 	for _, path := range paths {
 		b.Run(path.name, func(b *testing.B) {
 			l := newLoop(b, path.setting)
+			before := cpuUsed()
 			for b.ReportAllocs(); b.Loop(); {
 				l.call()
 			}
+			b.ReportMetric(float64(cpuUsed()-before)/float64(b.N), "cpu-ns/op")
 		})
 	}
 }

@@ -164,10 +164,16 @@ func (b *bed) call(addresses, local, target string, rate int, duration time.Dura
 
 // aim loads a deployment of the user's. Its calls are test calls.
 func (s settings) aim(source string) error {
+	if source == "" {
+		return errors.New("-target needs -source, a file of addresses to call from")
+	}
 	data, err := os.ReadFile(source)
+	if err != nil {
+		return err
+	}
 	addresses := strings.Fields(string(data))
-	if err != nil || len(addresses) == 0 {
-		return errors.Join(errors.New("-target needs -source, a file of addresses to call from"), err)
+	if len(addresses) == 0 {
+		return fmt.Errorf("%s has no address", source)
 	}
 	s.phones = len(addresses)
 	b, err := s.newBed("urn:service:sos", "urn:service:test.sos")
