@@ -226,8 +226,15 @@ func TestTrialPacketLoss(t *testing.T) {
 	s.figure("%d calls, all completed, each one transaction at the E-CSCF; %s packets dropped", calls, dropped)
 }
 
-// The race detector makes the node slow enough for SIPp to overload it.
 func TestTrialRegistrationStorm(t *testing.T) {
+	// The race detector makes the node slow enough for SIPp to offer three times what it can take.
+	t.Run("race build", func(t *testing.T) { registrationStorm(t, binary) })
+	if *long {
+		t.Run("release build", func(t *testing.T) { registrationStorm(t, loadBinary()) })
+	}
+}
+
+func registrationStorm(t *testing.T, binary string) {
 	s, icscf := loadSite(t), rig.Port()
 	s.sippLauncher = []string{"taskset", "-c", "0"}
 	s.startRedis()

@@ -32,9 +32,11 @@ func (s *site) figure(format string, args ...any) {
 // loadSite runs the build without the race detector, and has no lab PCRF yet.
 func loadSite(t *testing.T) *site {
 	s := newSite(t)
-	s.binary = filepath.Join(plainBuilds, "pcscf")
+	s.binary = loadBinary()
 	return s
 }
+
+func loadBinary() string { return filepath.Join(plainBuilds, "pcscf") }
 
 // startOpenPCRF starts a PCRF that knows every address.
 func (s *site) startOpenPCRF() {
