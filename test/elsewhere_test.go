@@ -66,7 +66,7 @@ func inOwnKernel(t *testing.T) bool {
 		return true
 	}
 	s := newSite(t)
-	script := must(s.Write("init", fmt.Sprintf(initScript, rerun(t, filepath.Join(plainBuilds, "test.test"), filepath.Join(plainBuilds, "pcscf")))))
+	script := must(s.Write("init", fmt.Sprintf(initScript, rerun(t, filepath.Join(plainBuilds, "test.test"), plainBinary()))))
 	s.check(os.Chmod(script, 0o700))
 	requirePass(s, must(s.Start("kernel", "linux.uml", "mem=1G", "root=/dev/root", "rootfstype=hostfs", "rootflags=/", "ro",
 		"init="+script, "uml_dir="+s.Dir, "con=null", "con0=null,fd:1", "quiet")))

@@ -230,7 +230,7 @@ func TestTrialRegistrationStorm(t *testing.T) {
 	// The race detector makes the node slow enough for SIPp to offer three times what it can take.
 	t.Run("race build", func(t *testing.T) { registrationStorm(t, binary) })
 	if *long {
-		t.Run("release build", func(t *testing.T) { registrationStorm(t, loadBinary()) })
+		t.Run("release build", func(t *testing.T) { registrationStorm(t, plainBinary()) })
 	}
 }
 

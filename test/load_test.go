@@ -6,7 +6,6 @@ import (
 	"flag"
 	"fmt"
 	"os"
-	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
@@ -32,11 +31,9 @@ func (s *site) figure(format string, args ...any) {
 // loadSite runs the build without the race detector, and has no lab PCRF yet.
 func loadSite(t *testing.T) *site {
 	s := newSite(t)
-	s.binary = loadBinary()
+	s.binary = plainBinary()
 	return s
 }
-
-func loadBinary() string { return filepath.Join(plainBuilds, "pcscf") }
 
 // startOpenPCRF starts a PCRF that knows every address.
 func (s *site) startOpenPCRF() {

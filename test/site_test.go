@@ -20,6 +20,8 @@ import (
 // binary has the race detector. plainBuilds is a directory with a pcscf and a test binary that do not.
 var binary, plainBuilds = os.Getenv("TEST_BINARY"), os.Getenv("TEST_PLAIN_BUILDS")
 
+func plainBinary() string { return filepath.Join(plainBuilds, "pcscf") }
+
 func TestMain(m *testing.M) {
 	if binary == "" {
 		dir := must(os.MkdirTemp("", "pcscf-test"))
