@@ -9,7 +9,7 @@ COPY . .
 ARG TARGETARCH
 ARG VERSION
 RUN CGO_ENABLED=0 GOARCH=$TARGETARCH go build -trimpath -o /out/pcscf \
-      -ldflags "-s -w -X github.com/pcscf/pcscf/internal/version.release=$VERSION" ./cmd/pcscf \
+      -ldflags "-s -w -X github.com/pcscf/pcscf/internal/ops/version.release=$VERSION" ./cmd/pcscf \
  && mkdir /out/records
 
 FROM scratch

@@ -10,7 +10,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/pcscf/pcscf/internal/identity"
+	"github.com/pcscf/pcscf/internal/ims/identity"
 )
 
 // ID is what a PSAP calls back: "+" and an MSISDN, or the user part of a temporary identity.

@@ -11,9 +11,9 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/pcscf/pcscf/callbackmap"
+	"github.com/pcscf/pcscf/internal/base/store"
 	"github.com/pcscf/pcscf/internal/config"
-	"github.com/pcscf/pcscf/internal/rig"
-	"github.com/pcscf/pcscf/internal/store"
+	"github.com/pcscf/pcscf/internal/lab/rig"
 )
 
 func must[T any](v T, err error) T {

@@ -6,10 +6,10 @@ import (
 	"strings"
 	"time"
 
-	"github.com/pcscf/pcscf/internal/ipsec"
-	"github.com/pcscf/pcscf/internal/message"
-	"github.com/pcscf/pcscf/internal/secagree"
-	"github.com/pcscf/pcscf/internal/transport"
+	"github.com/pcscf/pcscf/internal/ims/ipsec"
+	"github.com/pcscf/pcscf/internal/ims/secagree"
+	"github.com/pcscf/pcscf/internal/sip/message"
+	"github.com/pcscf/pcscf/internal/sip/transport"
 )
 
 // refusalLinger is how long a failed association stays, to carry the refusal.

@@ -8,9 +8,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pcscf/pcscf/internal/diameter"
 	"github.com/pcscf/pcscf/internal/lab/pcrf"
-	"github.com/pcscf/pcscf/internal/message"
+	"github.com/pcscf/pcscf/internal/policy/diameter"
+	"github.com/pcscf/pcscf/internal/sip/message"
 )
 
 const (

@@ -5,10 +5,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pcscf/pcscf/internal/diameter"
-	"github.com/pcscf/pcscf/internal/identity"
+	"github.com/pcscf/pcscf/internal/ims/identity"
 	"github.com/pcscf/pcscf/internal/lab/pcrf"
-	"github.com/pcscf/pcscf/internal/message"
+	"github.com/pcscf/pcscf/internal/policy/diameter"
+	"github.com/pcscf/pcscf/internal/sip/message"
 )
 
 // reaches checks that a callback rings the phone, which is then busy.

@@ -8,12 +8,12 @@ import (
 	"time"
 
 	"github.com/pcscf/pcscf/callbackmap"
-	"github.com/pcscf/pcscf/internal/emergency"
-	"github.com/pcscf/pcscf/internal/identity"
+	"github.com/pcscf/pcscf/internal/base/store"
+	"github.com/pcscf/pcscf/internal/ims/emergency"
+	"github.com/pcscf/pcscf/internal/ims/identity"
+	"github.com/pcscf/pcscf/internal/ims/registry"
 	"github.com/pcscf/pcscf/internal/location"
-	"github.com/pcscf/pcscf/internal/message"
-	"github.com/pcscf/pcscf/internal/registry"
-	"github.com/pcscf/pcscf/internal/store"
+	"github.com/pcscf/pcscf/internal/sip/message"
 )
 
 // caller is who the network holds the sender of an emergency request to be.

@@ -5,8 +5,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pcscf/pcscf/internal/message"
-	"github.com/pcscf/pcscf/internal/transport"
+	"github.com/pcscf/pcscf/internal/sip/message"
+	"github.com/pcscf/pcscf/internal/sip/transport"
 )
 
 func TestEveryMethodInBothDirections(t *testing.T) {

@@ -6,12 +6,12 @@ import (
 	"log/slog"
 	"time"
 
-	"github.com/pcscf/pcscf/internal/callrecord"
-	"github.com/pcscf/pcscf/internal/emergency"
-	"github.com/pcscf/pcscf/internal/message"
-	"github.com/pcscf/pcscf/internal/overload"
-	"github.com/pcscf/pcscf/internal/transaction"
-	"github.com/pcscf/pcscf/internal/transport"
+	"github.com/pcscf/pcscf/internal/base/overload"
+	"github.com/pcscf/pcscf/internal/ims/emergency"
+	"github.com/pcscf/pcscf/internal/ops/callrecord"
+	"github.com/pcscf/pcscf/internal/sip/message"
+	"github.com/pcscf/pcscf/internal/sip/transaction"
+	"github.com/pcscf/pcscf/internal/sip/transport"
 )
 
 // setupBudget is the time from an emergency request's arrival in which an

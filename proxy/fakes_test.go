@@ -7,8 +7,8 @@ import (
 	"net/netip"
 	"sync"
 
-	"github.com/pcscf/pcscf/internal/ipsec"
-	"github.com/pcscf/pcscf/internal/secagree"
+	"github.com/pcscf/pcscf/internal/ims/ipsec"
+	"github.com/pcscf/pcscf/internal/ims/secagree"
 )
 
 // The tests in test/ use a real kernel and a real DNS server.

@@ -5,10 +5,10 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/pcscf/pcscf/internal/emergency"
-	"github.com/pcscf/pcscf/internal/identity"
-	"github.com/pcscf/pcscf/internal/registry"
-	"github.com/pcscf/pcscf/internal/routetoken"
+	"github.com/pcscf/pcscf/internal/ims/emergency"
+	"github.com/pcscf/pcscf/internal/ims/identity"
+	"github.com/pcscf/pcscf/internal/ims/registry"
+	"github.com/pcscf/pcscf/internal/sip/routetoken"
 )
 
 func readsWhole[V any](t *testing.T, golden string) {

@@ -7,9 +7,9 @@ import (
 	"time"
 
 	"github.com/pcscf/pcscf/callbackmap"
-	"github.com/pcscf/pcscf/internal/routetoken"
-	"github.com/pcscf/pcscf/internal/store"
-	"github.com/pcscf/pcscf/internal/timer"
+	"github.com/pcscf/pcscf/internal/base/store"
+	"github.com/pcscf/pcscf/internal/base/timer"
+	"github.com/pcscf/pcscf/internal/sip/routetoken"
 	"github.com/pcscf/pcscf/rx"
 )
 

@@ -5,8 +5,8 @@ import (
 	"slices"
 
 	"github.com/pcscf/pcscf/callbackmap"
-	"github.com/pcscf/pcscf/internal/identity"
-	"github.com/pcscf/pcscf/internal/transport"
+	"github.com/pcscf/pcscf/internal/ims/identity"
+	"github.com/pcscf/pcscf/internal/sip/transport"
 )
 
 // callbackID returns the identity by which a caller can be called back. If the

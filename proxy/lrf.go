@@ -4,11 +4,11 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/pcscf/pcscf/internal/message"
-	"github.com/pcscf/pcscf/internal/psap"
-	"github.com/pcscf/pcscf/internal/timer"
-	"github.com/pcscf/pcscf/internal/transaction"
-	"github.com/pcscf/pcscf/internal/transport"
+	"github.com/pcscf/pcscf/internal/base/timer"
+	"github.com/pcscf/pcscf/internal/location/psap"
+	"github.com/pcscf/pcscf/internal/sip/message"
+	"github.com/pcscf/pcscf/internal/sip/transaction"
+	"github.com/pcscf/pcscf/internal/sip/transport"
 )
 
 // lrfQuery is a copy of an emergency request that an LRF redirects (TS 24.229 5.11.3).

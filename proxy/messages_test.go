@@ -5,8 +5,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/pcscf/pcscf/internal/identity"
-	"github.com/pcscf/pcscf/internal/message"
+	"github.com/pcscf/pcscf/internal/ims/identity"
+	"github.com/pcscf/pcscf/internal/sip/message"
 )
 
 const (

@@ -6,10 +6,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pcscf/pcscf/internal/identity"
+	"github.com/pcscf/pcscf/internal/ims/identity"
 	"github.com/pcscf/pcscf/internal/lab/pcrf"
-	"github.com/pcscf/pcscf/internal/message"
-	"github.com/pcscf/pcscf/internal/transport"
+	"github.com/pcscf/pcscf/internal/sip/message"
+	"github.com/pcscf/pcscf/internal/sip/transport"
 )
 
 func TestIdentityIsAssertedFromTheRegisteredSet(t *testing.T) {

@@ -4,13 +4,13 @@ import (
 	"cmp"
 	"time"
 
-	"github.com/pcscf/pcscf/internal/emergency"
-	"github.com/pcscf/pcscf/internal/identity"
-	"github.com/pcscf/pcscf/internal/message"
-	"github.com/pcscf/pcscf/internal/nexthop"
-	"github.com/pcscf/pcscf/internal/overload"
-	"github.com/pcscf/pcscf/internal/registry"
-	"github.com/pcscf/pcscf/internal/transport"
+	"github.com/pcscf/pcscf/internal/base/overload"
+	"github.com/pcscf/pcscf/internal/ims/emergency"
+	"github.com/pcscf/pcscf/internal/ims/identity"
+	"github.com/pcscf/pcscf/internal/ims/registry"
+	"github.com/pcscf/pcscf/internal/sip/message"
+	"github.com/pcscf/pcscf/internal/sip/nexthop"
+	"github.com/pcscf/pcscf/internal/sip/transport"
 )
 
 // originating is a registered phone's request that is no emergency (TS 24.229 5.2.6.3).

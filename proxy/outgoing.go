@@ -1,8 +1,8 @@
 package proxy
 
 import (
-	"github.com/pcscf/pcscf/internal/message"
-	"github.com/pcscf/pcscf/internal/transport"
+	"github.com/pcscf/pcscf/internal/sip/message"
+	"github.com/pcscf/pcscf/internal/sip/transport"
 )
 
 // outgoing is what emergency and ordinary requests from a phone have in common.

@@ -4,9 +4,9 @@ import (
 	"errors"
 
 	"github.com/pcscf/pcscf/internal/config"
-	"github.com/pcscf/pcscf/internal/diameter"
-	"github.com/pcscf/pcscf/internal/emergency"
-	"github.com/pcscf/pcscf/internal/identity"
+	"github.com/pcscf/pcscf/internal/ims/emergency"
+	"github.com/pcscf/pcscf/internal/ims/identity"
+	"github.com/pcscf/pcscf/internal/policy/diameter"
 	"github.com/pcscf/pcscf/rx"
 )
 

@@ -8,9 +8,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/pcscf/pcscf/internal/message"
-	"github.com/pcscf/pcscf/internal/timer"
-	"github.com/pcscf/pcscf/internal/transaction"
+	"github.com/pcscf/pcscf/internal/base/timer"
+	"github.com/pcscf/pcscf/internal/sip/message"
+	"github.com/pcscf/pcscf/internal/sip/transaction"
 )
 
 // probeNextHops sends OPTIONS at a fixed rate, healthy or not, so that a recovery is seen as soon as a failure.

@@ -13,10 +13,10 @@ import (
 
 	"net/netip"
 
-	"github.com/pcscf/pcscf/internal/admin"
-	"github.com/pcscf/pcscf/internal/ipsec"
-	"github.com/pcscf/pcscf/internal/nexthop"
-	"github.com/pcscf/pcscf/internal/transport"
+	"github.com/pcscf/pcscf/internal/ims/ipsec"
+	"github.com/pcscf/pcscf/internal/ops/admin"
+	"github.com/pcscf/pcscf/internal/sip/nexthop"
+	"github.com/pcscf/pcscf/internal/sip/transport"
 )
 
 // Proxy is a running P-CSCF.

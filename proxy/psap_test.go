@@ -5,9 +5,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pcscf/pcscf/internal/identity"
+	"github.com/pcscf/pcscf/internal/ims/identity"
 	"github.com/pcscf/pcscf/internal/lab/pcrf"
-	"github.com/pcscf/pcscf/internal/message"
+	"github.com/pcscf/pcscf/internal/sip/message"
 )
 
 const (

@@ -7,12 +7,12 @@ import (
 	"strings"
 	"time"
 
-	"github.com/pcscf/pcscf/internal/callrecord"
-	"github.com/pcscf/pcscf/internal/emergency"
-	"github.com/pcscf/pcscf/internal/identity"
+	"github.com/pcscf/pcscf/internal/ims/emergency"
+	"github.com/pcscf/pcscf/internal/ims/identity"
 	"github.com/pcscf/pcscf/internal/location"
-	"github.com/pcscf/pcscf/internal/message"
-	"github.com/pcscf/pcscf/internal/transport"
+	"github.com/pcscf/pcscf/internal/ops/callrecord"
+	"github.com/pcscf/pcscf/internal/sip/message"
+	"github.com/pcscf/pcscf/internal/sip/transport"
 )
 
 // keep bounds text that a phone chose, and frees it from its message.

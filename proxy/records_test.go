@@ -10,8 +10,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pcscf/pcscf/internal/callrecord"
 	"github.com/pcscf/pcscf/internal/lab/pcrf"
+	"github.com/pcscf/pcscf/internal/ops/callrecord"
 )
 
 const withRecords = "RECORDS_PATH=calls.jsonl"

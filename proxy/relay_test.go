@@ -6,8 +6,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pcscf/pcscf/internal/message"
-	"github.com/pcscf/pcscf/internal/transport"
+	"github.com/pcscf/pcscf/internal/sip/message"
+	"github.com/pcscf/pcscf/internal/sip/transport"
 )
 
 var padding = "\n" + strings.Repeat("x", 1300)

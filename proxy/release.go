@@ -3,9 +3,9 @@ package proxy
 import (
 	"slices"
 
-	"github.com/pcscf/pcscf/internal/message"
-	"github.com/pcscf/pcscf/internal/routetoken"
-	"github.com/pcscf/pcscf/internal/transport"
+	"github.com/pcscf/pcscf/internal/sip/message"
+	"github.com/pcscf/pcscf/internal/sip/routetoken"
+	"github.com/pcscf/pcscf/internal/sip/transport"
 )
 
 const bearerLost = `SIP;cause=503;text="bearer lost"`

@@ -9,7 +9,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/pcscf/pcscf/internal/nexthop"
+	"github.com/pcscf/pcscf/internal/sip/nexthop"
 )
 
 const (

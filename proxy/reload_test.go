@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pcscf/pcscf/internal/message"
+	"github.com/pcscf/pcscf/internal/sip/message"
 )
 
 func (w *world) reconfigure(edits ...string) {

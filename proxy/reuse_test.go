@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/pcscf/pcscf/internal/lab/pcrf"
-	"github.com/pcscf/pcscf/internal/transport"
+	"github.com/pcscf/pcscf/internal/sip/transport"
 )
 
 // In each test here Carol gets Dana's address, and no ASR says so.

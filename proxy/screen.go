@@ -3,9 +3,9 @@ package proxy
 import (
 	"strings"
 
-	"github.com/pcscf/pcscf/internal/message"
-	"github.com/pcscf/pcscf/internal/secagree"
-	"github.com/pcscf/pcscf/internal/transport"
+	"github.com/pcscf/pcscf/internal/ims/secagree"
+	"github.com/pcscf/pcscf/internal/sip/message"
+	"github.com/pcscf/pcscf/internal/sip/transport"
 )
 
 // psapCallback is the Priority that anyone can forge (RFC 7090).

@@ -3,9 +3,9 @@ package proxy
 import (
 	"time"
 
-	"github.com/pcscf/pcscf/internal/message"
-	"github.com/pcscf/pcscf/internal/transaction"
-	"github.com/pcscf/pcscf/internal/transport"
+	"github.com/pcscf/pcscf/internal/sip/message"
+	"github.com/pcscf/pcscf/internal/sip/transaction"
+	"github.com/pcscf/pcscf/internal/sip/transport"
 )
 
 const (

@@ -8,11 +8,11 @@ import (
 	"slices"
 	"time"
 
+	"github.com/pcscf/pcscf/internal/base/overload"
 	"github.com/pcscf/pcscf/internal/config"
-	"github.com/pcscf/pcscf/internal/nexthop"
-	"github.com/pcscf/pcscf/internal/overload"
-	"github.com/pcscf/pcscf/internal/psap"
-	"github.com/pcscf/pcscf/internal/transport"
+	"github.com/pcscf/pcscf/internal/location/psap"
+	"github.com/pcscf/pcscf/internal/sip/nexthop"
+	"github.com/pcscf/pcscf/internal/sip/transport"
 )
 
 // settings are a configuration and what follows from it. They never change: a

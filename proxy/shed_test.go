@@ -6,10 +6,10 @@ import (
 	"testing"
 	"time"
 
+	"github.com/pcscf/pcscf/internal/base/overload"
 	"github.com/pcscf/pcscf/internal/lab/pcrf"
-	"github.com/pcscf/pcscf/internal/message"
-	"github.com/pcscf/pcscf/internal/overload"
-	"github.com/pcscf/pcscf/internal/transport"
+	"github.com/pcscf/pcscf/internal/sip/message"
+	"github.com/pcscf/pcscf/internal/sip/transport"
 )
 
 const nobodyExempt = "LIMITS_EXEMPT=[]"

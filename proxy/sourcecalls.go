@@ -4,7 +4,7 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/pcscf/pcscf/internal/identity"
+	"github.com/pcscf/pcscf/internal/ims/identity"
 )
 
 // sourceCalls keeps one phone from filling the node with calls that it never ends.

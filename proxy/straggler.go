@@ -1,9 +1,9 @@
 package proxy
 
 import (
-	"github.com/pcscf/pcscf/internal/message"
-	"github.com/pcscf/pcscf/internal/transaction"
-	"github.com/pcscf/pcscf/internal/transport"
+	"github.com/pcscf/pcscf/internal/sip/message"
+	"github.com/pcscf/pcscf/internal/sip/transaction"
+	"github.com/pcscf/pcscf/internal/sip/transport"
 )
 
 // answered is the INVITE's transaction, which waits 32 s for more answers. If the

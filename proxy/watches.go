@@ -4,7 +4,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/pcscf/pcscf/internal/registry"
+	"github.com/pcscf/pcscf/internal/ims/registry"
 	"github.com/pcscf/pcscf/rx"
 )
 

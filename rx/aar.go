@@ -3,7 +3,7 @@ package rx
 import (
 	"net/netip"
 
-	"github.com/pcscf/pcscf/internal/diameter"
+	"github.com/pcscf/pcscf/internal/policy/diameter"
 )
 
 // newRequest starts a request of a session. Once a PCRF has answered,

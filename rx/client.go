@@ -20,7 +20,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/pcscf/pcscf/internal/diameter"
+	"github.com/pcscf/pcscf/internal/policy/diameter"
 )
 
 // Config says who the client is and whom it asks.

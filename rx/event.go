@@ -1,6 +1,6 @@
 package rx
 
-import "github.com/pcscf/pcscf/internal/diameter"
+import "github.com/pcscf/pcscf/internal/policy/diameter"
 
 // EventKind tells events apart.
 type EventKind uint8

@@ -3,8 +3,8 @@ package rx
 import (
 	"strings"
 
-	"github.com/pcscf/pcscf/internal/diameter"
-	"github.com/pcscf/pcscf/internal/identity"
+	"github.com/pcscf/pcscf/internal/ims/identity"
+	"github.com/pcscf/pcscf/internal/policy/diameter"
 )
 
 // Subscriber has the fields IMSI, IMEI and MSISDN. Each is a string of digits,

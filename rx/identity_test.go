@@ -3,7 +3,7 @@ package rx_test
 import (
 	"testing"
 
-	"github.com/pcscf/pcscf/internal/diameter"
+	"github.com/pcscf/pcscf/internal/policy/diameter"
 	"github.com/pcscf/pcscf/rx"
 )
 

@@ -8,7 +8,7 @@ import (
 	"math/rand/v2"
 	"time"
 
-	"github.com/pcscf/pcscf/internal/diameter"
+	"github.com/pcscf/pcscf/internal/policy/diameter"
 )
 
 const (

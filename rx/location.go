@@ -3,7 +3,7 @@ package rx
 import (
 	"fmt"
 
-	"github.com/pcscf/pcscf/internal/identity"
+	"github.com/pcscf/pcscf/internal/ims/identity"
 )
 
 // Location is where the network says that a phone is.

@@ -10,7 +10,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/pcscf/pcscf/internal/diameter"
+	"github.com/pcscf/pcscf/internal/policy/diameter"
 )
 
 const (

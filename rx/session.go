@@ -6,7 +6,7 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/pcscf/pcscf/internal/diameter"
+	"github.com/pcscf/pcscf/internal/policy/diameter"
 )
 
 // Why an answer brings nothing. A PCRF's refusal is a [ResultError].

@@ -7,7 +7,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/pcscf/pcscf/internal/diameter"
+	"github.com/pcscf/pcscf/internal/policy/diameter"
 )
 
 // Bounds on STRs that could not be delivered at once.

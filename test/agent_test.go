@@ -8,7 +8,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/pcscf/pcscf/internal/rig"
+	"github.com/pcscf/pcscf/internal/lab/rig"
 )
 
 // agent is freeDiameter between the proxy and two lab PCRFs. It takes TCP or SCTP at site.rx.

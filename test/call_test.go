@@ -10,8 +10,8 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/pcscf/pcscf/internal/rig"
-	"github.com/pcscf/pcscf/internal/testphone"
+	"github.com/pcscf/pcscf/internal/lab/rig"
+	"github.com/pcscf/pcscf/internal/lab/testphone"
 )
 
 // testCall runs pcscf call against the site, requires an exit code, and returns what it printed.

@@ -12,7 +12,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/pcscf/pcscf/internal/rig"
+	"github.com/pcscf/pcscf/internal/lab/rig"
 )
 
 // capture records the site's own SIP and Diameter ports.

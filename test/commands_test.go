@@ -17,8 +17,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pcscf/pcscf/internal/message"
-	"github.com/pcscf/pcscf/internal/rig"
+	"github.com/pcscf/pcscf/internal/lab/rig"
+	"github.com/pcscf/pcscf/internal/sip/message"
 )
 
 func TestBadConfigurationStopsStartUp(t *testing.T) {

@@ -9,7 +9,7 @@ import (
 	"testing"
 
 	"github.com/pcscf/pcscf/internal/config"
-	"github.com/pcscf/pcscf/internal/yamlfile"
+	"github.com/pcscf/pcscf/internal/config/yamlfile"
 )
 
 func read(t *testing.T, path string) string {

@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pcscf/pcscf/internal/rig"
+	"github.com/pcscf/pcscf/internal/lab/rig"
 )
 
 // Each function here runs the calling test again somewhere else. It reports

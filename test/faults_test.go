@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pcscf/pcscf/internal/rig"
+	"github.com/pcscf/pcscf/internal/lab/rig"
 )
 
 const usualRate = 200 // calls a second

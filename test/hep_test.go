@@ -14,9 +14,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pcscf/pcscf/internal/hep"
-	"github.com/pcscf/pcscf/internal/rig"
-	"github.com/pcscf/pcscf/internal/transport"
+	"github.com/pcscf/pcscf/internal/lab/rig"
+	"github.com/pcscf/pcscf/internal/ops/hep"
+	"github.com/pcscf/pcscf/internal/sip/transport"
 )
 
 // hepCollector takes HEP over UDP, for tshark to decode.

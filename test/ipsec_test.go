@@ -12,8 +12,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/pcscf/pcscf/internal/message"
-	"github.com/pcscf/pcscf/internal/rig"
+	"github.com/pcscf/pcscf/internal/lab/rig"
+	"github.com/pcscf/pcscf/internal/sip/message"
 )
 
 // The phone has a network namespace of its own, and its associations come from iproute2.

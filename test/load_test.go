@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pcscf/pcscf/internal/rig"
+	"github.com/pcscf/pcscf/internal/lab/rig"
 )
 
 var long = flag.Bool("long", false, "run the fault trials at full length")

@@ -8,7 +8,7 @@ import (
 	"net/url"
 	"testing"
 
-	"github.com/pcscf/pcscf/internal/rig"
+	"github.com/pcscf/pcscf/internal/lab/rig"
 )
 
 func (s *site) tellPCRF(path, address string) {

@@ -14,7 +14,7 @@ import (
 	"testing"
 
 	"github.com/pcscf/pcscf/internal/lab/pcrf"
-	"github.com/pcscf/pcscf/internal/rig"
+	"github.com/pcscf/pcscf/internal/lab/rig"
 )
 
 // binary has the race detector. plainBuilds is a directory with a pcscf and a test binary that do not.

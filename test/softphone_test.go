@@ -10,7 +10,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/pcscf/pcscf/internal/rig"
+	"github.com/pcscf/pcscf/internal/lab/rig"
 )
 
 const registrarConfiguration = `#!KAMAILIO

@@ -7,7 +7,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/pcscf/pcscf/internal/config"
-	"github.com/pcscf/pcscf/internal/console"
+	"github.com/pcscf/pcscf/internal/ops/console"
 )
 
 // withNode completes a command that asks a running node.

@@ -3,7 +3,7 @@ package main
 import (
 	"github.com/spf13/cobra"
 
-	"github.com/pcscf/pcscf/internal/testphone"
+	"github.com/pcscf/pcscf/internal/lab/testphone"
 )
 
 const callHelp = `Place an emergency call as a phone would, and show what passed. It dials a test service unless --live is given.

@@ -11,11 +11,11 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/pcscf/pcscf/internal/admin"
 	"github.com/pcscf/pcscf/internal/config"
-	"github.com/pcscf/pcscf/internal/diameter"
 	"github.com/pcscf/pcscf/internal/lab"
 	"github.com/pcscf/pcscf/internal/lab/pcrf"
+	"github.com/pcscf/pcscf/internal/ops/admin"
+	"github.com/pcscf/pcscf/internal/policy/diameter"
 )
 
 func labCommand() *cobra.Command {

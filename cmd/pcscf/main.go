@@ -11,7 +11,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/pcscf/pcscf/internal/demo"
+	"github.com/pcscf/pcscf/internal/lab/demo"
 )
 
 func main() {

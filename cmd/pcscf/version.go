@@ -5,7 +5,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/pcscf/pcscf/internal/version"
+	"github.com/pcscf/pcscf/internal/ops/version"
 )
 
 func versionCommand() *cobra.Command {

@@ -6,11 +6,11 @@ import (
 	"slices"
 	"time"
 
-	"github.com/pcscf/pcscf/internal/diameter"
-	"github.com/pcscf/pcscf/internal/nexthop"
-	"github.com/pcscf/pcscf/internal/store"
-	"github.com/pcscf/pcscf/internal/transport"
-	"github.com/pcscf/pcscf/internal/yamlfile"
+	"github.com/pcscf/pcscf/internal/base/store"
+	"github.com/pcscf/pcscf/internal/config/yamlfile"
+	"github.com/pcscf/pcscf/internal/policy/diameter"
+	"github.com/pcscf/pcscf/internal/sip/nexthop"
+	"github.com/pcscf/pcscf/internal/sip/transport"
 )
 
 // check finds the mistakes that no single value shows.

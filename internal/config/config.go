@@ -7,16 +7,16 @@ import (
 	"slices"
 	"time"
 
-	"github.com/pcscf/pcscf/internal/diameter"
-	"github.com/pcscf/pcscf/internal/emergency"
-	"github.com/pcscf/pcscf/internal/identity"
-	"github.com/pcscf/pcscf/internal/ipsec"
-	"github.com/pcscf/pcscf/internal/nexthop"
-	"github.com/pcscf/pcscf/internal/psap"
-	"github.com/pcscf/pcscf/internal/secagree"
-	"github.com/pcscf/pcscf/internal/store"
-	"github.com/pcscf/pcscf/internal/transport"
-	"github.com/pcscf/pcscf/internal/yamlfile"
+	"github.com/pcscf/pcscf/internal/base/store"
+	"github.com/pcscf/pcscf/internal/config/yamlfile"
+	"github.com/pcscf/pcscf/internal/ims/emergency"
+	"github.com/pcscf/pcscf/internal/ims/identity"
+	"github.com/pcscf/pcscf/internal/ims/ipsec"
+	"github.com/pcscf/pcscf/internal/ims/secagree"
+	"github.com/pcscf/pcscf/internal/location/psap"
+	"github.com/pcscf/pcscf/internal/policy/diameter"
+	"github.com/pcscf/pcscf/internal/sip/nexthop"
+	"github.com/pcscf/pcscf/internal/sip/transport"
 )
 
 // Config has one field for each key; docs/configuration.md explains them.

@@ -8,7 +8,7 @@ import (
 
 	"golang.org/x/text/encoding/unicode"
 
-	"github.com/pcscf/pcscf/internal/emergency"
+	"github.com/pcscf/pcscf/internal/ims/emergency"
 )
 
 const clean = `node:

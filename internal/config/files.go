@@ -7,8 +7,8 @@ import (
 	"os"
 	"path/filepath"
 
-	"github.com/pcscf/pcscf/internal/transport"
-	"github.com/pcscf/pcscf/internal/yamlfile"
+	"github.com/pcscf/pcscf/internal/config/yamlfile"
+	"github.com/pcscf/pcscf/internal/sip/transport"
 )
 
 // ReadFile returns the content of a configuration file, or nothing if path is empty.

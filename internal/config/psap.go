@@ -4,9 +4,9 @@ import (
 	"errors"
 	"strings"
 
-	"github.com/pcscf/pcscf/internal/nexthop"
-	"github.com/pcscf/pcscf/internal/psap"
-	"github.com/pcscf/pcscf/internal/yamlfile"
+	"github.com/pcscf/pcscf/internal/config/yamlfile"
+	"github.com/pcscf/pcscf/internal/location/psap"
+	"github.com/pcscf/pcscf/internal/sip/nexthop"
 )
 
 // WayTo returns the next hop towards a PSAP.

@@ -4,7 +4,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/pcscf/pcscf/internal/yamlfile"
+	"github.com/pcscf/pcscf/internal/config/yamlfile"
 )
 
 // The keys and sections that are read at start-up only.

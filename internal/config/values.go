@@ -10,7 +10,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/pcscf/pcscf/internal/transport"
+	"github.com/pcscf/pcscf/internal/sip/transport"
 )
 
 // Listener is a SIP listening address, written udp://ADDRESS:PORT.

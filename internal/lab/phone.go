@@ -7,9 +7,9 @@ import (
 
 	"github.com/emiago/sipgo/sip"
 
-	"github.com/pcscf/pcscf/internal/identity"
-	"github.com/pcscf/pcscf/internal/message"
-	"github.com/pcscf/pcscf/internal/transport"
+	"github.com/pcscf/pcscf/internal/ims/identity"
+	"github.com/pcscf/pcscf/internal/sip/message"
+	"github.com/pcscf/pcscf/internal/sip/transport"
 )
 
 // DefaultCell is in the test network 001-01: tracking area 1, cell 0x101.

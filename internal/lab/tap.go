@@ -8,7 +8,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/pcscf/pcscf/internal/message"
+	"github.com/pcscf/pcscf/internal/sip/message"
 )
 
 const writeTimeout = 4 * time.Second

@@ -7,8 +7,8 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/pcscf/pcscf/internal/identity"
-	"github.com/pcscf/pcscf/internal/message"
+	"github.com/pcscf/pcscf/internal/ims/identity"
+	"github.com/pcscf/pcscf/internal/sip/message"
 )
 
 // Cell is an LTE or NR cell, or as much of one as is known. The zero Cell is none.

@@ -3,8 +3,8 @@ package location
 import (
 	"testing"
 
-	"github.com/pcscf/pcscf/internal/identity"
-	"github.com/pcscf/pcscf/internal/message"
+	"github.com/pcscf/pcscf/internal/ims/identity"
+	"github.com/pcscf/pcscf/internal/sip/message"
 	"github.com/pcscf/pcscf/rx"
 )
 

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/pcscf/pcscf/internal/xmltree"
+	"github.com/pcscf/pcscf/internal/base/xmltree"
 )
 
 // Civic is a civic address, its fields in the order of the schema (RFC 5139).

@@ -7,8 +7,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/pcscf/pcscf/internal/message"
-	"github.com/pcscf/pcscf/internal/xmltree"
+	"github.com/pcscf/pcscf/internal/base/xmltree"
+	"github.com/pcscf/pcscf/internal/sip/message"
 )
 
 // Position is a point, a civic address, or both. The zero Position is none.

@@ -9,7 +9,7 @@ import (
 
 	"github.com/paulmach/orb"
 
-	"github.com/pcscf/pcscf/internal/message"
+	"github.com/pcscf/pcscf/internal/sip/message"
 )
 
 const (

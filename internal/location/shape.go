@@ -11,7 +11,7 @@ import (
 	"github.com/paulmach/orb/geo"
 	"github.com/paulmach/orb/planar"
 
-	"github.com/pcscf/pcscf/internal/xmltree"
+	"github.com/pcscf/pcscf/internal/base/xmltree"
 )
 
 var errCoordinates = errors.New("the shape's coordinates are not latitude and longitude in degrees")

@@ -9,7 +9,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/pcscf/pcscf/internal/rig"
+	"github.com/pcscf/pcscf/internal/lab/rig"
 )
 
 func compareCost(s settings) (failure error) {

@@ -7,8 +7,8 @@ import (
 	"net"
 	"time"
 
-	"github.com/pcscf/pcscf/internal/message"
-	"github.com/pcscf/pcscf/internal/rig"
+	"github.com/pcscf/pcscf/internal/lab/rig"
+	"github.com/pcscf/pcscf/internal/sip/message"
 )
 
 const homeDomain = "ims.mnc001.mcc001.3gppnetwork.org"

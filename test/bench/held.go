@@ -5,7 +5,7 @@ import (
 	"os"
 	"time"
 
-	"github.com/pcscf/pcscf/internal/rig"
+	"github.com/pcscf/pcscf/internal/lab/rig"
 )
 
 // compareHeld measures a proxy that holds many calls and mappings against one that holds a tenth.

@@ -16,7 +16,7 @@ import (
 	"text/tabwriter"
 	"time"
 
-	"github.com/pcscf/pcscf/internal/rig"
+	"github.com/pcscf/pcscf/internal/lab/rig"
 )
 
 type settings struct {

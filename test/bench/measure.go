@@ -11,7 +11,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/pcscf/pcscf/internal/rig"
+	"github.com/pcscf/pcscf/internal/lab/rig"
 )
 
 //go:embed phone.xml ecscf.xml kamailio.cfg

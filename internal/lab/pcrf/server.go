@@ -9,8 +9,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/pcscf/pcscf/internal/diameter"
-	"github.com/pcscf/pcscf/internal/identity"
+	"github.com/pcscf/pcscf/internal/ims/identity"
+	"github.com/pcscf/pcscf/internal/policy/diameter"
 )
 
 const maxConnections = 256

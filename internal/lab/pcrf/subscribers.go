@@ -7,8 +7,8 @@ import (
 	"net/netip"
 	"os"
 
-	"github.com/pcscf/pcscf/internal/identity"
-	"github.com/pcscf/pcscf/internal/yamlfile"
+	"github.com/pcscf/pcscf/internal/config/yamlfile"
+	"github.com/pcscf/pcscf/internal/ims/identity"
 )
 
 // Directory says who holds which address.

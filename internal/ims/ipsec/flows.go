@@ -1,0 +1,95 @@
+package ipsec
+
+import (
+	"net/netip"
+	"slices"
+
+	"github.com/pcscf/pcscf/internal/ims/identity"
+	"github.com/pcscf/pcscf/internal/sip/transport"
+)
+
+// An association joins two pairs of ports. The proxy sees one flow for both:
+// from the phone's client port, which no other association has, to the node's
+// server port, which goes into Via and Record-Route. Inbound and Outbound translate.
+
+func (e *entry) carries(f transport.Flow) bool {
+	return f.Protected && f.Remote == netip.AddrPortFrom(e.Remote, e.Phone.PortClient)
+}
+
+func (e *entry) flow(protocol transport.Protocol) transport.Flow {
+	return transport.Flow{
+		Protocol: protocol, Protected: true, Listens: e.Phone.PortServer,
+		Local: netip.AddrPortFrom(e.Local, e.Node.PortServer), Remote: netip.AddrPortFrom(e.Remote, e.Phone.PortClient),
+	}
+}
+
+func (t *Table) find(remote netip.Addr, match func(*entry) bool) *entry {
+	for _, e := range slices.Backward(t.byPhone[identity.PhoneAt(remote)]) {
+		if e.Remote == remote && match(e) {
+			return e
+		}
+	}
+	return nil
+}
+
+func (t *Table) newest(remote netip.Addr, serverPort uint16) *entry {
+	return t.find(remote, func(e *entry) bool { return e.Established && e.Phone.PortServer == serverPort })
+}
+
+// Inbound returns the proxy's flow for a message that arrived on a protected
+// port. Between the ports of an association the kernel lets only ESP pass; any other message had no protection.
+func (t *Table) Inbound(f transport.Flow) (transport.Flow, bool) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	ports := [2]uint16{f.Remote.Port(), f.Local.Port()}
+	e := t.find(f.Remote.Addr(), func(e *entry) bool {
+		return e.Local == f.Local.Addr() &&
+			(ports == [2]uint16{e.Phone.PortClient, e.Node.PortServer} || ports == [2]uint16{e.Phone.PortServer, e.Node.PortClient})
+	})
+	if e == nil {
+		return f, false
+	}
+	return e.flow(f.Protocol), true
+}
+
+// Of returns the association of a flow.
+func (t *Table) Of(f transport.Flow) (Association, bool) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if e := t.find(f.Remote.Addr(), func(e *entry) bool { return e.carries(f) }); e != nil {
+		return e.Association, true
+	}
+	return Association{}, false
+}
+
+// Current returns the flow on which to start a transaction: a re-authentication may have replaced f.
+func (t *Table) Current(f transport.Flow) (transport.Flow, bool) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	e := t.find(f.Remote.Addr(), func(e *entry) bool { return e.Established && e.carries(f) })
+	if e != nil {
+		e = t.successor(e)
+	} else if e = t.newest(f.Remote.Addr(), f.Listener().Port()); e == nil {
+		return f, false
+	}
+	return e.flow(f.Protocol), true
+}
+
+// Outbound returns the ports between which a message on the flow must travel
+// (TS 33.203 7.1). Without an association it would leave in the clear, so it must not leave.
+func (t *Table) Outbound(f transport.Flow) (transport.Flow, bool) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	e := t.find(f.Remote.Addr(), func(e *entry) bool { return e.carries(f) })
+	if e == nil {
+		if e = t.newest(f.Remote.Addr(), f.Listener().Port()); e == nil {
+			return f, false
+		}
+	}
+	if f = e.flow(f.Protocol); f.Reliable() {
+		f.DialFrom = e.Node.PortClient
+	} else {
+		f.Local = netip.AddrPortFrom(e.Local, e.Node.PortClient)
+	}
+	return f, true
+}

@@ -1,0 +1,332 @@
+// Package ipsec keeps the security associations between the node and phones
+// (TS 33.203 clause 7), in a table for the proxy and in the kernel's XFRM.
+package ipsec
+
+import (
+	"errors"
+	"log/slog"
+	"math/rand/v2"
+	"net/netip"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/pcscf/pcscf/internal/ims/identity"
+	"github.com/pcscf/pcscf/internal/ims/secagree"
+	"github.com/pcscf/pcscf/internal/sip/transport"
+)
+
+const (
+	// TemporaryLifetime is how long a challenged phone has to answer (reg-await-auth).
+	TemporaryLifetime = 4 * time.Minute
+	// Grace is how long an association outlives its registration or its successor, for the transactions on it.
+	Grace = 32 * time.Second
+
+	// ClientPorts is how many the node has.
+	ClientPorts = 3
+
+	maxPerPhone = 6
+	// A flood of ordinary registrations leaves the second half to emergency ones.
+	maxTemporary = 20_000
+	maxQueued    = 4096
+)
+
+// Why an association is not added.
+var (
+	ErrFull     = errors.New("too many registrations are half finished")
+	ErrConflict = errors.New("the offer reuses a port or an SPI of the association that carried it")
+)
+
+// Association is the four ESP associations of one authentication.
+type Association struct {
+	secagree.Suite
+	Local, Remote netip.Addr
+	Node, Phone   secagree.End
+
+	User      string // the private identity that was challenged
+	Emergency bool
+	// Offered is the Security-Client that led to it.
+	Offered secagree.Digest
+	// Established is set once the registrar has accepted the phone's answer.
+	Established bool
+}
+
+// SecurityServer returns what the phone is told, and must repeat in Security-Verify.
+func (a Association) SecurityServer() string {
+	return secagree.Offer{Suite: a.Suite, End: a.Node}.String()
+}
+
+// Kernel holds associations and their policies. One goroutine uses it.
+type Kernel interface {
+	Install(Association, secagree.Keys) error
+	Remove(Association) error
+	Close()
+}
+
+// Ports are the node's protected ports. A re-authentication needs a new client
+// port, beside those of the normal and the emergency registration, so Client is the first of ClientPorts.
+type Ports struct{ Client, Server uint16 }
+
+// Table is safe for concurrent use, and only Close waits for the kernel.
+type Table struct {
+	ports  Ports
+	kernel Kernel
+	log    *slog.Logger
+	wake   chan struct{}
+	done   chan struct{}
+
+	mu             sync.Mutex
+	byPhone        map[identity.Phone][]*entry // oldest first
+	holds          map[holder]int
+	all, temporary int
+	spi            uint32
+	work           []func() // for the kernel, in order; removals are bounded by what was installed
+	closed         bool
+}
+
+type entry struct {
+	Association
+	expires time.Time
+	timer   *time.Timer
+}
+
+// NewTable takes over the kernel. Close must follow.
+func NewTable(kernel Kernel, ports Ports, log *slog.Logger) *Table {
+	t := &Table{
+		ports: ports, kernel: kernel, log: log, wake: make(chan struct{}, 1), done: make(chan struct{}),
+		byPhone: map[identity.Phone][]*entry{}, holds: map[holder]int{}, spi: rand.Uint32(),
+	}
+	go t.run()
+	return t
+}
+
+func (t *Table) run() {
+	defer close(t.done)
+	defer t.kernel.Close()
+	for range t.wake {
+		t.mu.Lock()
+		work, closed := t.work, t.closed
+		t.work = nil
+		t.mu.Unlock()
+		for _, f := range work {
+			f()
+		}
+		if closed {
+			return
+		}
+	}
+}
+
+func (t *Table) queue(f func()) {
+	t.work = append(t.work, f)
+	select {
+	case t.wake <- struct{}{}:
+	default:
+	}
+}
+
+// Add completes a with the node's end, and sets it up as a temporary association.
+// The challenge travels on carrier. done is called once, on any goroutine, and must not block.
+func (t *Table) Add(a Association, keys secagree.Keys, carrier transport.Flow, done func(Association, error)) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	a.Node = t.newEnd(a, carrier)
+	if err := t.makeRoom(a, carrier); err != nil {
+		done(a, err)
+		return
+	}
+	e, phone := &entry{Association: a}, identity.PhoneAt(a.Remote)
+	t.byPhone[phone] = append(t.byPhone[phone], e)
+	t.all++
+	t.temporary++
+	t.expireIn(e, TemporaryLifetime)
+	t.queue(func() {
+		err := t.kernel.Install(a, keys)
+		if err != nil {
+			t.mu.Lock()
+			t.remove(e)
+			t.mu.Unlock()
+		}
+		done(a, err)
+	})
+}
+
+func (t *Table) newEnd(a Association, carrier transport.Flow) secagree.End {
+	t.spi += 2
+	spi := t.spi&0x3ffffffe | 0x40000000 // clear of the reserved values, and of a sign bit
+	end := secagree.End{SPIClient: spi, SPIServer: spi + 1, PortClient: t.ports.Client, PortServer: t.ports.Server}
+	// The first port that is free towards the phone's, else the one whose association ends soonest.
+	var soonest *entry
+	for port := t.ports.Client; port < t.ports.Client+ClientPorts; port++ {
+		e := t.find(a.Remote, func(e *entry) bool {
+			return e.Established && e.Phone.PortServer == a.Phone.PortServer && e.Node.PortClient == port
+		})
+		if e == nil {
+			end.PortClient = port
+			break
+		}
+		if !e.carries(carrier) && (soonest == nil || e.expires.Before(soonest.expires)) {
+			soonest, end.PortClient = e, port
+		}
+	}
+	return end
+}
+
+// makeRoom removes what a replaces. Only the phone's own associations can be among them.
+func (t *Table) makeRoom(a Association, carrier transport.Flow) error {
+	var kept, replaced []*entry
+	for _, e := range t.byPhone[identity.PhoneAt(a.Remote)] {
+		switch replaces := e.clashes(a) || !e.Established && e.holder() == a.holder(); {
+		case !replaces:
+			kept = append(kept, e)
+		case e.carries(carrier):
+			return ErrConflict
+		default:
+			replaced = append(replaced, e)
+		}
+	}
+	if len(kept) >= maxPerPhone {
+		i := slices.IndexFunc(kept, func(e *entry) bool { return !e.Established })
+		replaced = append(replaced, kept[max(i, 0)])
+	}
+	share := 2
+	if a.Emergency {
+		share = 1
+	}
+	if t.closed || t.temporary >= maxTemporary/share || len(t.work) >= maxQueued/share {
+		return ErrFull
+	}
+	for _, e := range replaced {
+		t.remove(e)
+	}
+	return nil
+}
+
+// clashes reports whether the kernel could not tell the two apart.
+func (e *entry) clashes(a Association) bool {
+	spis := []uint32{e.Phone.SPIClient, e.Phone.SPIServer}
+	return e.Remote == a.Remote && (e.Phone.PortClient == a.Phone.PortClient ||
+		e.Phone.PortServer == a.Phone.PortServer && e.Node.PortClient == a.Node.PortClient ||
+		slices.Contains(spis, a.Phone.SPIClient) || slices.Contains(spis, a.Phone.SPIServer))
+}
+
+func (t *Table) expireIn(e *entry, d time.Duration) {
+	if e.expires = time.Now().Add(d); e.timer != nil {
+		e.timer.Reset(d)
+		return
+	}
+	e.timer = time.AfterFunc(d, func() {
+		t.mu.Lock()
+		defer t.mu.Unlock()
+		if !time.Now().Before(e.expires) && (t.holds[e.holder()] == 0 || t.successor(e) != e) {
+			t.remove(e)
+		}
+	})
+}
+
+type holder struct {
+	addr      netip.Addr
+	user      string
+	emergency bool
+}
+
+func (a *Association) holder() holder { return holder{a.Remote, a.User, a.Emergency} }
+
+// successor returns the latest established association of e's registration, or nil.
+func (t *Table) successor(e *entry) *entry {
+	return t.find(e.Remote, func(o *entry) bool { return o.Established && o.holder() == e.holder() })
+}
+
+// Hold keeps an association, or the one that succeeds it, past its time until release is called.
+func (t *Table) Hold(a Association) (release func()) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	h := a.holder()
+	t.holds[h]++
+	return func() {
+		t.mu.Lock()
+		defer t.mu.Unlock()
+		if t.holds[h]--; t.holds[h] > 0 {
+			return
+		}
+		delete(t.holds, h)
+		for _, e := range t.byPhone[identity.PhoneAt(h.addr)] {
+			if e.holder() == h {
+				t.expireIn(e, max(time.Until(e.expires), Grace)) // for the BYE and its answer
+			}
+		}
+	}
+}
+
+func (t *Table) remove(e *entry) {
+	phone := identity.PhoneAt(e.Remote)
+	i := slices.Index(t.byPhone[phone], e)
+	if i < 0 {
+		return
+	}
+	if t.byPhone[phone] = slices.Delete(t.byPhone[phone], i, i+1); len(t.byPhone[phone]) == 0 {
+		delete(t.byPhone, phone)
+	}
+	if t.all--; !e.Established {
+		t.temporary--
+	}
+	e.timer.Stop()
+	a := e.Association
+	t.queue(func() {
+		if err := t.kernel.Remove(a); err != nil {
+			t.log.Error("an IPsec association could not be removed", "cause", err)
+		}
+	})
+}
+
+// Establish lets an association live for at least as long as a registration,
+// and starts the end of those that it succeeds. It reports false if the association has gone.
+func (t *Table) Establish(a Association, registration time.Duration) (found bool) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for _, e := range slices.Backward(t.byPhone[identity.PhoneAt(a.Remote)]) {
+		switch {
+		case e.Node == a.Node:
+			if found = true; !e.Established {
+				e.Established, e.expires = true, time.Time{}
+				t.temporary--
+			}
+			t.expireIn(e, max(time.Until(e.expires), registration+Grace))
+		case found && e.holder() == a.holder():
+			t.expireIn(e, min(time.Until(e.expires), Grace))
+		}
+	}
+	return found
+}
+
+// Retire ends the phone's associations that match, after at most this long.
+func (t *Table) Retire(phone identity.Phone, after time.Duration, match func(Association) bool) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for _, e := range t.byPhone[phone] {
+		if match(e.Association) {
+			t.expireIn(e, min(time.Until(e.expires), after))
+		}
+	}
+}
+
+// Len returns the number of associations.
+func (t *Table) Len() int {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.all
+}
+
+// Close takes every association out of the kernel.
+func (t *Table) Close() {
+	t.mu.Lock()
+	for _, entries := range t.byPhone {
+		for _, e := range slices.Clone(entries) {
+			t.remove(e)
+		}
+	}
+	t.closed = true
+	t.queue(func() {})
+	t.mu.Unlock()
+	<-t.done
+}

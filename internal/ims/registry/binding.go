@@ -1,0 +1,133 @@
+package registry
+
+import (
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/pcscf/pcscf/internal/ims/identity"
+	"github.com/pcscf/pcscf/internal/sip/message"
+	"github.com/pcscf/pcscf/internal/sip/transport"
+)
+
+// Bounds on what a registrar's answer leaves in a binding.
+const (
+	maxIdentities = 32
+	maxRoutes     = 8
+	maxText       = 512
+)
+
+// Binding is one registration through the I-CSCF. Its slices are shared, and never edited.
+type Binding struct {
+	AOR       string         `json:"aor"`
+	Emergency bool           `json:"emergency,omitempty"`
+	Private   string         `json:"private,omitempty"` // the private identity, if the REGISTER gave one
+	Contact   string         `json:"contact"`
+	Flow      transport.Flow `json:"flow"`
+	Expires   int64          `json:"expires"` // Unix seconds
+
+	// Identities are the URIs of P-Associated-URI. The first is the default.
+	Identities   []string `json:"identities"`
+	ServiceRoute []string `json:"service_route,omitempty"`
+	// Registrar is the I-CSCF that took it. Requests go there if there is no Service-Route.
+	Registrar string `json:"registrar"`
+	// Path is the entry that the phone got, and will look for in a 380.
+	Path string `json:"path"`
+
+	// Subscriber is who held the address, as far as the PCRF has said.
+	Subscriber identity.Subscriber `json:"subscriber,omitzero"`
+	// Subscription is the Call-ID of the node's subscription to the reg event.
+	Subscription string `json:"subscription,omitempty"`
+}
+
+// Left returns the time until the binding expires.
+func (b *Binding) Left() time.Duration { return time.Until(time.Unix(b.Expires, 0)) }
+
+// Learn takes the identities and the route from the registrar's 200.
+func (b *Binding) Learn(res *message.Message) {
+	b.Identities, b.ServiceRoute = nil, nil
+	for value := range res.Values(message.PAssociatedURI) {
+		b.addIdentity(message.ParseAddress(value).URI)
+	}
+	if b.Identities == nil {
+		b.Identities = []string{b.AOR}
+	}
+	for value := range res.Values(message.ServiceRoute) {
+		if len(b.ServiceRoute) < maxRoutes && len(value) <= maxText && message.URIOf(value).IsSIP() {
+			b.ServiceRoute = append(b.ServiceRoute, strings.Clone(value))
+		}
+	}
+}
+
+// Storable reports whether text is a URI fit to be kept and written into a header.
+func Storable(text string) bool {
+	_, ok := message.ParseURI(text)
+	return ok && len(text) <= maxText
+}
+
+func (b *Binding) addIdentity(text string) {
+	if uri, _ := message.ParseURI(text); Storable(text) && len(b.Identities) < maxIdentities && b.Identity(uri) == "" {
+		b.Identities = append(slices.Clip(b.Identities), strings.Clone(text))
+	}
+}
+
+// Same reports whether two URIs name one public identity. A SIP URI with a
+// global number for its user is that number (RFC 3261 19.1.6).
+func Same(a, b message.URI) bool {
+	if a.Scheme == "tel" || b.Scheme == "tel" {
+		return a.Number() == b.Number() && a.Number() != ""
+	}
+	return a.Subscriber() == b.Subscriber() && strings.EqualFold(a.Host, b.Host) && a.Scheme != ""
+}
+
+// Identity returns the registered form of a URI, or "" if it is not registered.
+func (b *Binding) Identity(uri message.URI) (found string) {
+	for _, text := range b.Identities {
+		if registered, _ := message.ParseURI(text); Same(registered, uri) {
+			if found = text; registered.IsSIP() == uri.IsSIP() {
+				break
+			}
+		}
+	}
+	return found
+}
+
+// Claimed returns the registered identities that a request prefers, at most one of each kind (RFC 3325 9.2).
+func (b *Binding) Claimed(req *message.Message) (sip, tel string) {
+	for value := range req.Values(message.PPreferredIdentity) {
+		switch id := b.Identity(message.URIOf(value)); {
+		case isTel(id) && tel == "":
+			tel = id
+		case !isTel(id) && sip == "":
+			sip = id
+		}
+	}
+	return sip, tel
+}
+
+// Names reports whether a request says that it is from this registration.
+func (b *Binding) Names(req *message.Message) bool {
+	sip, tel := b.Claimed(req)
+	from := message.URIOf(req.Get(message.From))
+	aor, _ := message.ParseURI(b.AOR)
+	return sip != "" || tel != "" || b.Identity(from) != "" || Same(aor, from)
+}
+
+// First returns the first registered identity of each kind.
+func (b *Binding) First() (sip, tel string) {
+	for _, id := range slices.Backward(b.Identities) {
+		if isTel(id) {
+			tel = id
+		} else {
+			sip = id
+		}
+	}
+	return sip, tel
+}
+
+func isTel(uri string) bool { return len(uri) > 4 && strings.EqualFold(uri[:4], "tel:") }
+
+// Asserted returns a P-Asserted-Identity of the URIs that are not empty.
+func Asserted(uris ...string) string {
+	return "<" + strings.Join(slices.DeleteFunc(uris, func(uri string) bool { return uri == "" }), ">, <") + ">"
+}

@@ -1,0 +1,183 @@
+// Package testphone places one emergency call as a handset would (ITU-T Q.3647
+// 9.1, TS 23.167 Annex H), and reports what happened.
+package testphone
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/pcscf/pcscf/internal/lab"
+	"github.com/pcscf/pcscf/internal/sip/message"
+)
+
+// run is one call, from switching the phone on to its report.
+type run struct {
+	Options
+	phone  *lab.Phone
+	report *Report
+	path   string // the last Path entry of the registration
+}
+
+// Run places the call. When ctx ends, it releases whatever it has started.
+// An error means that the options or this machine are at fault, and that nothing was sent.
+func Run(ctx context.Context, o Options) (*Report, error) {
+	uri, uriErr := o.requestURI()
+	phone, phoneErr := o.phone()
+	selection, attached := o.Select()
+	if err := errors.Join(uriErr, phoneErr, o.checkTimes()); err != nil {
+		return nil, err
+	}
+	if !attached {
+		return nil, errors.New("table H.1 has no row for a phone attached to neither domain: set --cs-attached or --ps-attached")
+	}
+	r := &run{Options: o, report: &Report{
+		Time: time.Now(), PCSCF: phone.Protocol.String() + "://" + phone.PCSCF.String(), Dialled: uri, Live: o.Live,
+		Registration: Registration{Result: Skipped}, Selection: selection, Messages: []Message{},
+	}}
+	if selection.First != PS {
+		r.end(NotAttempted, "the first attempt is not in the PS domain, so nothing was sent")
+		r.report.NextDomain = selection.First
+		return r.report, nil
+	}
+
+	recording := newRecorder()
+	phone.Tap = recording.tap
+	var err error
+	if r.phone, err = lab.StartPhone(phone); err != nil {
+		return nil, fmt.Errorf("--source: %w", err)
+	}
+	r.report.Source = r.phone.Addr().String()
+	if !o.Anonymous {
+		r.register(ctx)
+	}
+	r.call(ctx, uri)
+	r.releaseStrayCalls()
+	r.phone.Close()
+	recording.fill(r.report)
+	return r.report, nil
+}
+
+func (r *run) end(outcome Outcome, cause string) {
+	r.report.Outcome, r.report.ExitCode, r.report.Cause = outcome, outcome.exitCode(), printable(cause)
+}
+
+// register tries for an emergency registration. As on Android, any failure leads to an anonymous
+// call: a 380 too, and a 401, since there is no SIM here to answer its challenge.
+func (r *run) register(ctx context.Context) {
+	timer, stop := context.WithTimeout(ctx, r.RegisterTimeout)
+	defer stop()
+	res, err := r.phone.Register(timer, true)
+	refusal, giba := refusalIn(err), false
+	if r.GIBA && refusal != nil && refusal.Status == message.BadExtension && refusal.Lists(message.Unsupported, "sec-agree") {
+		res, err = r.phone.Register(timer, false)
+		refusal, giba = refusalIn(err), true
+	}
+	switch {
+	case err == nil:
+		ok := read(res)
+		for entry := range ok.Values(message.Path) {
+			r.path = entry
+		}
+		r.report.Registration = Registration{
+			Result: Registered, Status: res.StatusCode, Path: printable(r.path),
+			Identity: printable(message.ParseAddress(ok.First(message.PAssociatedURI)).URI),
+		}
+	case refusal != nil:
+		r.report.Registration = Registration{Result: Rejected, Status: int(refusal.Status), Cause: printable(err.Error())}
+	case ctx.Err() != nil:
+		r.report.Registration = Registration{Result: Unanswered, Cause: "interrupted"}
+	case timer.Err() != nil:
+		r.report.Registration = Registration{Result: Unanswered, Cause: "the emergency registration timer ran out"}
+	default:
+		r.report.Registration = Registration{Result: Unanswered, Cause: printable(err.Error())}
+	}
+	r.report.Registration.GIBA = giba
+}
+
+func (r *run) call(ctx context.Context, uri string) {
+	ringing, stop := context.WithTimeout(ctx, r.Timeout)
+	defer stop()
+	call, err := r.phone.Call(ringing, uri)
+	if err != nil {
+		r.fail(ctx, err)
+		return
+	}
+	r.report.Status = call.Answer.StatusCode
+	if err = r.hold(ctx, call); err == nil && r.Callback > 0 && ctx.Err() == nil {
+		err = r.awaitCallback(ctx)
+	}
+	switch {
+	case errors.Is(err, errNoCallback):
+		r.end(NoCallback, fmt.Sprint("answered, but nobody called back within ", r.Callback))
+	case err != nil:
+		r.end(NotReleased, "answered, but the BYE failed: "+err.Error())
+	case ctx.Err() != nil:
+		r.end(Interrupted, "answered, and released")
+	default:
+		r.end(Answered, "")
+	}
+}
+
+func (r *run) fail(ctx context.Context, err error) {
+	_, abandoned := errors.AsType[*lab.AbandonedError](err)
+	switch refusal := refusalIn(err); {
+	case refusal != nil:
+		r.refused(refusal, err.Error())
+	case errors.Is(err, context.Canceled):
+		r.end(Interrupted, "no INVITE was sent")
+		return
+	case ctx.Err() != nil:
+		r.end(Interrupted, err.Error())
+		return
+	case abandoned:
+		r.end(NoAnswer, err.Error())
+	default:
+		r.end(Unreachable, err.Error())
+	}
+	r.report.NextDomain = r.report.Selection.Second
+}
+
+// hold keeps a call up for the hold time, unless the other side ends it first.
+func (r *run) hold(ctx context.Context, call *lab.Call) error {
+	holding, stop := context.WithTimeout(ctx, r.Hold)
+	defer stop()
+	for holding.Err() == nil {
+		select {
+		case id := <-r.phone.Hangups:
+			if id == call.ID() {
+				return nil
+			}
+		case <-holding.Done():
+		}
+	}
+	err := call.Release()
+	for range len(r.phone.Hangups) {
+		if <-r.phone.Hangups == call.ID() { // the two BYEs crossed
+			return nil
+		}
+	}
+	return err
+}
+
+var errNoCallback = errors.New("no callback")
+
+func (r *run) awaitCallback(ctx context.Context) error {
+	select {
+	case call := <-r.phone.Calls:
+		r.report.CalledBack = true
+		return r.hold(ctx, call)
+	case <-time.After(r.Callback):
+		return errNoCallback
+	case <-ctx.Done():
+		return nil
+	}
+}
+
+// releaseStrayCalls ends calls that nobody waited for: the phone answers every one.
+func (r *run) releaseStrayCalls() {
+	for range len(r.phone.Calls) {
+		_ = (<-r.phone.Calls).Release() // the ladder shows how it went
+	}
+}

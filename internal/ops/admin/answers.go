@@ -1,0 +1,72 @@
+package admin
+
+import (
+	"time"
+
+	"github.com/pcscf/pcscf/callbackmap"
+	"github.com/pcscf/pcscf/internal/base/overload"
+	"github.com/pcscf/pcscf/internal/ims/identity"
+)
+
+// Status is the node at a glance.
+type Status struct {
+	Node     string    `json:"node"`
+	Version  string    `json:"version"`
+	Started  time.Time `json:"started"`
+	Draining bool      `json:"draining"`
+
+	Reloaded    time.Time `json:"reloaded,omitzero"`
+	ReloadError string    `json:"reload_error,omitempty"`
+	NeedRestart []string  `json:"need_restart,omitempty"`
+
+	NextHops []Peer  `json:"next_hops"`
+	RxPeers  []Peer  `json:"rx_peers"`
+	Redis    bool    `json:"redis"`
+	Tables   []Table `json:"tables"`
+
+	Calls          int64          `json:"calls"`
+	Transactions   int64          `json:"transactions"`
+	RxSessions     int            `json:"rx_sessions"`
+	Associations   int            `json:"ipsec_associations"`
+	Backlog        int            `json:"backlog"`
+	Shedding       overload.Cause `json:"shedding,omitempty"`
+	MemoryLimit    int64          `json:"memory_limit_bytes,omitempty"`
+	RecordsBacklog int            `json:"records_backlog_bytes"`
+	RecordsDropped uint64         `json:"records_dropped"`
+}
+
+// Peer is a next hop or a Diameter peer.
+type Peer struct {
+	Role    string `json:"role"`
+	Name    string `json:"name"`
+	Address string `json:"address,omitempty"`
+	Up      bool   `json:"up"`
+}
+
+// Table is one table of the store.
+type Table struct {
+	Name    string `json:"name"`
+	Records int    `json:"records"`
+	Backlog int    `json:"backlog"`
+	Up      bool   `json:"up"`
+}
+
+// Registration is one of those at an address.
+type Registration struct {
+	Kind         string              `json:"kind"` // roamer or home
+	Emergency    bool                `json:"emergency"`
+	Security     string              `json:"security"` // address, tls or ipsec
+	Expires      time.Time           `json:"expires"`
+	Identities   []string            `json:"identities"`
+	Subscriber   identity.Subscriber `json:"subscriber"`
+	Contact      string              `json:"contact,omitempty"`
+	ServiceRoute []string            `json:"service_route,omitempty"`
+}
+
+// Mapping is a callback mapping, with the fields that its stored form leaves to the key and the envelope.
+type Mapping struct {
+	Identity callbackmap.ID `json:"identity"`
+	Called   time.Time      `json:"called"`
+	Until    time.Time      `json:"expires"`
+	callbackmap.Mapping
+}

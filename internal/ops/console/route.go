@@ -1,0 +1,102 @@
+package console
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strconv"
+	"strings"
+
+	"github.com/pcscf/pcscf/internal/config"
+	"github.com/pcscf/pcscf/internal/ims/emergency"
+	"github.com/pcscf/pcscf/internal/ims/identity"
+	"github.com/pcscf/pcscf/internal/location"
+	"github.com/pcscf/pcscf/internal/location/psap"
+)
+
+// RouteQuery is a call as the command line describes it.
+type RouteQuery struct{ Service, Cell, Position string }
+
+func (r RouteQuery) parse(numbers emergency.Numbers) (q psap.Query, err error) {
+	if q.Service = numbers[emergency.Number(r.Service)]; q.Service == "" {
+		if err := q.Service.UnmarshalText([]byte(r.Service)); err != nil {
+			return q, fmt.Errorf("--service: %w, or a number in emergency.numbers", err)
+		}
+	}
+	if r.Cell != "" {
+		var ok bool
+		if q.Cell, ok = parseCell(r.Cell); !ok {
+			return q, errors.New("--cell: write PLMN,TAC[,CELL] such as 001-01,1,0x19B01, or a utran-cell-id-3gpp such as 0010100010019B01")
+		}
+	}
+	if r.Position != "" {
+		if q.Position, err = location.ParsePoint(r.Position); err != nil {
+			return q, fmt.Errorf("--position: %w", err)
+		}
+	}
+	return q, nil
+}
+
+func parseCell(text string) (location.Cell, bool) {
+	fields := strings.Split(text, ",")
+	if len(fields) == 1 {
+		for _, prefix := range []string{"", "3GPP-E-UTRAN;utran-cell-id-3gpp=", "3GPP-NR;utran-cell-id-3gpp="} {
+			if cell, ok := location.ParseCell(prefix + text); ok {
+				return cell, true
+			}
+		}
+		return location.Cell{}, false
+	}
+	plmn, err := identity.ParsePLMN(strings.TrimSpace(fields[0]))
+	number := func(i, bits int) uint64 {
+		if i >= len(fields) || strings.TrimSpace(fields[i]) == "" {
+			return 0
+		}
+		digits, hex := strings.CutPrefix(strings.ToLower(strings.TrimSpace(fields[i])), "0x")
+		n, parseErr := strconv.ParseUint(digits, map[bool]int{false: 10, true: 16}[hex], bits)
+		err = errors.Join(err, parseErr)
+		return n
+	}
+	cell := location.Cell{PLMN: plmn, TAC: uint32(number(1, 24)), ID: number(2, 36), HasID: len(fields) > 2 && fields[2] != ""}
+	return cell, err == nil && len(fields) <= 3
+}
+
+// Route prints the PSAPs that a call would be offered to, in order.
+func (c Console) Route(ctx context.Context, values *config.Config, r RouteQuery) error {
+	if values.Loaded.PSAPs == nil {
+		return errors.New("psap.default is not set, so every call goes to core.ecscf")
+	}
+	q, err := r.parse(values.Emergency.Numbers)
+	if err != nil {
+		return err
+	}
+	if len(values.Core.ECSCF) > 0 {
+		c.warn("these PSAPs are tried only when no E-CSCF in core.ecscf answers")
+	}
+	if values.PSAP.LRF.URI != "" {
+		c.warn("psap.lrf comes first, and is not asked here: that would take an emergency INVITE")
+	}
+	if lost := values.Loaded.LoST; lost != nil && !q.Position.IsZero() {
+		if q.External, err = lost.Find(ctx, q.Service, q.Position); err != nil {
+			c.warn("the LoST server named no PSAP: " + err.Error())
+		}
+	}
+	type choice struct {
+		PSAP    psap.URI    `json:"psap"`
+		Source  psap.Source `json:"source"`
+		Why     string      `json:"why"`
+		NextHop string      `json:"next_hop"`
+	}
+	var choices []choice
+	rows := [][]string{{"", "PSAP", "SOURCE", "WHY"}}
+	for i, candidate := range values.Loaded.PSAPs.Choose(q) {
+		next, _ := values.WayTo(candidate.PSAP)
+		choices = append(choices, choice{candidate.PSAP, candidate.Source, candidate.Why(), next.URI})
+		name := string(candidate.PSAP)
+		if next.URI != name {
+			name += " by " + next.URI
+		}
+		rows = append(rows, []string{strconv.Itoa(i + 1), name, string(candidate.Source), candidate.Why()})
+	}
+	return show(c, choices, rows)
+}

@@ -1,0 +1,116 @@
+// Package nexthop holds the next hops in the core: where their names lead
+// (RFC 3263, without NAPTR), and what is known of their health.
+package nexthop
+
+import (
+	"cmp"
+	"errors"
+	"math/rand/v2"
+	"net/netip"
+	"regexp"
+	"slices"
+	"strings"
+	"sync/atomic"
+
+	"github.com/pcscf/pcscf/internal/sip/message"
+	"github.com/pcscf/pcscf/internal/sip/transport"
+)
+
+// Target is a next hop as a URI names it.
+type Target struct {
+	URI string
+	place
+}
+
+type place struct {
+	Host     string
+	Port     uint16 // zero leaves it to SRV records
+	Protocol transport.Protocol
+}
+
+var hostName = regexp.MustCompile(`^([a-z0-9_-]+\.)*[a-z0-9_-]*[a-z_-][a-z0-9_-]*\.?$`)
+
+// ParseTarget reads a SIP or SIPS URI.
+func ParseTarget(text string) (t Target, err error) {
+	uri, ok := message.ParseURI(text)
+	if !ok || !uri.IsSIP() || strings.ContainsAny(text, `?"`) || strings.HasPrefix(uri.Host, "/") {
+		return t, errors.New("write it as sip:HOST:PORT, with ;transport=udp, tcp or tls to pin a transport")
+	}
+	t = Target{uri.Scheme + text[len(uri.Scheme):], place{Host: strings.ToLower(uri.Host), Port: uri.Port}}
+	if addr, literal := t.Addr(); addr.Addr().IsUnspecified() || !literal && !hostName.MatchString(t.Host) {
+		return t, errors.New("the host must be a name or an IP address, in brackets if it is IPv6")
+	}
+	if t.Protocol, err = transport.ParseProtocol(uri.Params.Get("transport")); uri.Scheme == "sips" {
+		t.Protocol = transport.TLS
+	}
+	return t, err
+}
+
+// UnmarshalText implements encoding.TextUnmarshaler. Empty text is no target.
+func (t *Target) UnmarshalText(text []byte) (err error) {
+	if *t = (Target{}); len(text) > 0 {
+		*t, err = ParseTarget(string(text))
+	}
+	return err
+}
+
+// Addr returns the target's address, if its host is no name.
+func (p place) Addr() (netip.AddrPort, bool) {
+	addr, err := netip.ParseAddr(p.Host)
+	return netip.AddrPortFrom(addr.Unmap(), cmp.Or(p.Port, p.Protocol.DefaultPort())), err == nil
+}
+
+// Route returns the value that sends a request through the target.
+func (t Target) Route() string {
+	if uri, _ := message.ParseURI(t.URI); uri.Params.Has("lr") {
+		return "<" + t.URI + ">"
+	}
+	return "<" + t.URI + ";lr>"
+}
+
+// Probes that must fail in a row before a hop is passed over.
+const strikesOut = 2
+
+// Hop is one address of a target, and its health. It is safe for concurrent use.
+type Hop struct {
+	record
+	strikes atomic.Int32
+}
+
+// record is what DNS says of a hop.
+type record struct {
+	Addr             netip.AddrPort
+	Protocol         transport.Protocol
+	priority, weight uint16
+}
+
+// Healthy reports whether the hop is believed to answer.
+func (h *Hop) Healthy() bool { return h.strikes.Load() < strikesOut }
+
+// Answered records a sign of life, and reports whether that is news.
+func (h *Hop) Answered() bool { return h.strikes.Load() != 0 && h.strikes.Swap(0) >= strikesOut }
+
+// FailedProbe records a probe that failed, and reports whether the hop has just become unhealthy.
+func (h *Hop) FailedProbe() bool { return h.Healthy() && h.strikes.Add(1) == strikesOut }
+
+// FailedCall makes the hop unhealthy at once, and reports whether that is news.
+func (h *Hop) FailedCall() bool { return h.strikes.Swap(strikesOut) < strikesOut }
+
+// byWeight orders the hops of each priority at random, by their weights (RFC 2782).
+func byWeight(hops []*Hop) []*Hop {
+	if len(hops) < 2 {
+		return hops
+	}
+	hops = slices.Clone(hops)
+	for i := range hops {
+		total, chosen := 0, i
+		for j := i; j < len(hops) && hops[j].priority == hops[i].priority; j++ {
+			weight := int(hops[j].weight)
+			if total += weight; weight > 0 && rand.IntN(total) < weight {
+				chosen = j
+			}
+		}
+		hops[i], hops[chosen] = hops[chosen], hops[i]
+	}
+	return hops
+}
