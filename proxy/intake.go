@@ -59,6 +59,9 @@ func (n *node) protectedFlow(f transport.Flow) (transport.Flow, bool) {
 	return n.ipsec.Inbound(f)
 }
 
+// Unreachable implements transport.Handler.
+func (*intake) Unreachable(transport.Flow) {}
+
 // Fault implements transport.Handler.
 func (in *intake) Fault(side transport.Side, kind transport.Fault, err error) {
 	in.metrics.TransportFaults.WithLabelValues(side.String(), string(kind)).Inc()

@@ -65,6 +65,9 @@ type sentRequest struct {
 // SendFailed implements transport.Watcher.
 func (r sentRequest) SendFailed() { r.shard.post(r.client.TransportError) }
 
+// Waiting implements transport.Watcher.
+func (sentRequest) Waiting() bool { return true }
+
 // chooseTransport calls send with the flow for a request: the hop's own, or
 // TCP if the request is large, the hop is in the core and takes TCP.
 func (s *shard) chooseTransport(req *message.Message, to hop, send func(transport.Flow)) {

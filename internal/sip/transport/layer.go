@@ -23,6 +23,9 @@ type Handler interface {
 	// Receive gets each message in socket order, with the error that parsing
 	// gave. Blocking in it holds up that socket alone.
 	Receive(from Flow, m *message.Message, err error)
+	// Unreachable reports an ICMP error which says that datagrams to to.Remote
+	// cannot be delivered (RFC 3261 18.4). It must not block.
+	Unreachable(to Flow)
 	// Fault reports trouble that costs a message or a connection.
 	Fault(side Side, kind Fault, err error)
 }

@@ -38,6 +38,8 @@ func (r *recorder) Receive(from Flow, m *message.Message, err error) {
 func (r *recorder) Fault(_ Side, kind Fault, _ error) { r.faults <- kind }
 func (r *recorder) Admit(_ Flow, head []byte) bool    { return !bytes.Contains(head, []byte("unwanted")) }
 func (r *recorder) Behind()                           {}
+func (r *recorder) Unreachable(Flow)                  {}
+func (r *recorder) Waiting() bool                     { return true }
 func (r *recorder) SendFailed()                       { r.failed <- struct{}{} }
 
 func next[T any](t *testing.T, c chan T) T {

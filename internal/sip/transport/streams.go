@@ -291,6 +291,14 @@ func (l *Layer) Reach(f Flow) Reach {
 	return Untried
 }
 
+// Holds reports whether a response for the flow would be sent on a connection that is open.
+func (l *Layer) Holds(f Flow) bool {
+	l.streams.mu.Lock()
+	defer l.streams.mu.Unlock()
+	s := l.streams.find(f)
+	return s != nil && s.connected()
+}
+
 // Connect opens a connection for the flow. It calls done on another goroutine
 // when that has worked or failed, or when wait has passed.
 func (l *Layer) Connect(f Flow, wait time.Duration, done func()) {

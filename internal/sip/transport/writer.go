@@ -7,14 +7,20 @@ import (
 	"github.com/pcscf/pcscf/internal/sip/sockio"
 )
 
-// Watcher is told, on any goroutine, that a message may not have arrived.
-type Watcher interface{ SendFailed() }
+// Watcher follows a request. Both methods are called on any goroutine.
+type Watcher interface {
+	// SendFailed says that the request may not have arrived, or that its response cannot.
+	SendFailed()
+	// Waiting reports whether the request still awaits its final response.
+	// It must neither block nor call the layer.
+	Waiting() bool
+}
 
 var errNoListener = errors.New("no UDP listener has the flow's local address")
 
 // Writer sends for one goroutine. What it sends on one flow stays in order.
 type Writer interface {
-	// Send queues data, which must not change afterwards. watcher may be nil.
+	// Send queues data, which must not change afterwards. watcher is nil for a response or an ACK.
 	Send(to Flow, data []byte, watcher Watcher)
 	// Flush sends what was queued.
 	Flush()
