@@ -77,6 +77,7 @@ type Client struct {
 	callbacks []func() // to run once mu is released
 	changed   chan struct{}
 	legs      map[string]*leg       // by Session-Id
+	states    map[string]uint32     // Origin-State-Id, by Origin-Host
 	farewells []*farewell           // STRs that wait for a connection
 	stalled   map[*Session]struct{} // whose updates wait for one
 	sessions  uint32                // counts Session-Ids
@@ -100,6 +101,7 @@ func NewClient(config Config) (*Client, error) {
 		realm:   diameter.DestinationRealm.Text(config.DestinationRealm),
 		prefix:  config.OriginHost + ";" + strconv.FormatUint(uint64(now), 10) + ";",
 		legs:    map[string]*leg{},
+		states:  map[string]uint32{},
 		stalled: map[*Session]struct{}{},
 		// A random start keeps two runs within one second apart (RFC 6733 8.8).
 		sessions: rand.Uint32(),

@@ -18,9 +18,19 @@ const (
 	// BearerLost: a bearer was lost or released, or could not be set up. Media says whose.
 	BearerLost
 	// Aborted: the PCRF ended the session, as it does when the phone loses its
-	// address. The client has sent the STR. It brings the Subscriber who had the address.
+	// address. The client has sent the STR. It brings the Cause, and the Subscriber who had the address.
 	Aborted
+	// Interrupted: the connection to the PCRF was lost, or the PCRF has restarted.
+	// It may no longer have the session, and news of it may have been missed.
+	Interrupted
 )
+
+// AbortCause is the Abort-Cause of TS 29.214 5.3.1.
+type AbortCause uint32
+
+// BearerReleased is the only cause with which a PCRF reports the end of the phone's connection.
+// The others are for overload, a shortage of bearers, a handover and the like.
+const BearerReleased AbortCause = 0
 
 // Event is news of a session.
 type Event struct {
@@ -30,6 +40,7 @@ type Event struct {
 	// Media has the numbers of the media components concerned; none stands for all.
 	Media []int
 	Err   error
+	Cause AbortCause
 }
 
 func (s *Session) tell(e Event) {
@@ -54,7 +65,7 @@ func (l *link) serveSession(req *diameter.Message) {
 		if req.Command == diameter.ReAuth {
 			leg.session.reported(req)
 		} else {
-			leg.session.aborted()
+			leg.session.aborted(req)
 		}
 	}
 }
@@ -79,7 +90,36 @@ func (s *Session) reported(rar *diameter.Message) {
 	}
 }
 
-func (s *Session) aborted() {
-	s.tell(Event{Kind: Aborted, Subscriber: s.subscriber})
+func (s *Session) aborted(asr *diameter.Message) {
+	cause, _ := asr.Uint32(diameter.AbortCause)
+	s.tell(Event{Kind: Aborted, Subscriber: s.subscriber, Cause: AbortCause(cause)})
 	s.close()
+}
+
+// interrupt tells the accepted sessions that match.
+func (c *Client) interrupt(match func(route) bool) {
+	for _, l := range c.legs {
+		if !c.closed && l.session.leg == l && match(l.route) {
+			l.session.tell(Event{Kind: Interrupted})
+		}
+	}
+}
+
+// noteState watches the Origin-State-Id of each PCRF, which rises when it restarts (RFC 6733 8.16).
+// Behind a routing agent nothing else shows that.
+func (c *Client) noteState(m *diameter.Message) {
+	const maxHosts = 256
+	state, ok := m.Uint32(diameter.OriginStateID)
+	if !ok {
+		return
+	}
+	host := m.Text(diameter.OriginHost)
+	before, known := c.states[host]
+	if known && state <= before || !known && len(c.states) >= maxHosts {
+		return
+	}
+	c.states[host] = state
+	if known {
+		c.interrupt(func(r route) bool { return r.host == host })
+	}
 }

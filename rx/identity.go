@@ -14,7 +14,8 @@ type Subscriber = identity.Subscriber
 // subscriberOf reads the identities in an AAA, and counts those that are not well formed.
 func subscriberOf(aaa *diameter.Message) (s Subscriber, discarded int) {
 	keep := func(found Subscriber, err error) {
-		if s = s.Or(found); err != nil {
+		s = s.Or(found.Genuine())
+		if err != nil {
 			discarded++
 		}
 	}

@@ -116,6 +116,7 @@ func (l *link) serve(ctx context.Context) error {
 	for id := range l.pending {
 		l.settle(id, nil, errLinkLost)
 	}
+	c.interrupt(func(r route) bool { return r.peer == l.peer || r.peer == nil })
 	if !l.leaving.IsZero() {
 		return errLeft
 	}
@@ -136,6 +137,7 @@ func (l *link) readOne() (err error) {
 	c.mu.Lock()
 	defer c.unlock()
 	l.heard, l.suspect = time.Now(), false
+	c.noteState(m)
 	switch {
 	case !m.IsRequest():
 		l.receiveAnswer(m, fault)

@@ -94,7 +94,7 @@ func (s *Session) sendUpdate() {
 		}
 		s.updates = s.updates[1:]
 		u.components = slices.DeleteFunc(slices.Clone(u.components), func(c MediaComponent) bool {
-			return slices.Contains(s.refused, c.Type) || c.Status == Removed && !slices.Contains(s.granted, c.Number)
+			return slices.Contains(s.refused, c.Type) || c.Status == Removed && !s.resumed && !slices.Contains(s.granted, c.Number)
 		})
 		if len(u.components) > 0 {
 			s.updating = true
@@ -123,7 +123,8 @@ func (s *Session) updated(u update, err error) {
 	case code == diameter.UnknownSessionID && u.tries < 3:
 		// The PCRF has restarted.
 		delete(s.client.legs, s.leg.id)
-		s.leg, s.granted, s.updates = nil, nil, append([]update{u}, s.updates...)
+		s.leg, s.granted, s.resumed = nil, nil, false
+		s.updates = append([]update{u}, s.updates...)
 		s.open()
 	case superseded:
 	case !code.Permanent() && u.tries < 3:

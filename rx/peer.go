@@ -184,6 +184,7 @@ func (p *peer) open(conn *diameter.Conn, cea *diameter.Message) (*link, error) {
 		return nil, errTwin
 	}
 	p.link, p.tried = newLink(p, conn), true
+	c.noteState(cea)
 	c.resumeFarewells(time.Now())
 	return p.link, nil
 }

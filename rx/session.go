@@ -43,6 +43,9 @@ type Request struct {
 	// OnAnswer is called once, within Config.Timeout. If no peer is up, that
 	// happens before Open returns.
 	OnAnswer func(Answer)
+	// OnLateAnswer, if set, gets a PCRF's acceptance that came after OnAnswer was
+	// told of a failure. It does so even if the session has been closed meanwhile.
+	OnLateAnswer func(Answer)
 	// OnEvent, if set, hears what the PCRF says later.
 	OnEvent func(Event)
 }
@@ -66,10 +69,12 @@ type Session struct {
 	// Client.mu guards the rest.
 	leg        *leg // the one that a PCRF accepted
 	closed     bool
-	*opening        // nil unless a peer is being sought
-	unanswered int  // first AARs under way
-	reopen     bool // the last search failed for want of a peer, not by a refusal
+	accepted   bool     // by some PCRF, at some time
+	opening    *opening // nil unless a peer is being sought
+	unanswered int      // first AARs under way
+	reopen     bool     // the last search failed for want of a peer, not by a refusal
 	located    bool
+	resumed    bool // another client opened it, and knows what it granted
 	subscriber Subscriber
 
 	updates  []update
@@ -136,23 +141,23 @@ func (s *Session) room() int {
 // tryNextPeer sends the first AAR to a peer that has not had it, if there is one.
 func (s *Session) tryNextPeer() bool {
 	c := s.client
-	p, candidates := c.pick(s.tried, s.room())
+	p, candidates := c.pick(s.opening.tried, s.room())
 	if p == nil || c.closed || s.closed {
 		return false
 	}
 	c.sessions++
 	l := &leg{s, route{id: c.prefix + strconv.FormatUint(uint64(c.sessions), 10), peer: p}}
 	c.legs[l.id] = l
-	s.tried = append(s.tried, p)
+	s.opening.tried = append(s.opening.tried, p)
 	s.unanswered++
 	p.link.ask(s.firstAAR(l.route), l.answered)
 
 	// Each peer gets its share of the time, and may still win after it.
-	share := time.Until(s.deadline) / time.Duration(min(candidates, 3))
-	if s.timer == nil {
-		s.timer = time.AfterFunc(share, s.silence)
+	share := time.Until(s.opening.deadline) / time.Duration(min(candidates, 3))
+	if s.opening.timer == nil {
+		s.opening.timer = time.AfterFunc(share, s.silence)
 	} else {
-		s.timer.Reset(share)
+		s.opening.timer.Reset(share)
 	}
 	return true
 }
@@ -165,21 +170,21 @@ func (s *Session) silence() {
 		return
 	}
 	now := time.Now()
-	silent := s.tried[len(s.tried)-1]
+	silent := s.opening.tried[len(s.opening.tried)-1]
 	if silent.penalise(); silent.link != nil {
 		silent.link.probe(now)
 	}
 	switch {
-	case !now.Before(s.deadline):
+	case !now.Before(s.opening.deadline):
 		s.resolve(Answer{Err: ErrTimeout})
 	case !s.tryNextPeer():
-		s.timer.Reset(s.deadline.Sub(now))
+		s.opening.timer.Reset(s.opening.deadline.Sub(now))
 	}
 }
 
 func (s *Session) resolve(a Answer) {
-	if s.timer != nil {
-		s.timer.Stop()
+	if s.opening.timer != nil {
+		s.opening.timer.Stop()
 	}
 	if done := s.request.OnAnswer; done != nil {
 		s.client.later(func() { done(a) })
@@ -207,11 +212,16 @@ func (l *leg) answered(aaa *diameter.Message, err error) {
 	if s.leg == l {
 		s.subscriber = subscriber
 	}
+	answer := Answer{Subscriber: subscriber, PLMN: plmnOf(aaa), Discarded: discarded}
 	if s.request.OnAnswer == nil && s.leg == l && subscriber.Known() {
 		s.tell(Event{Kind: Identified, Subscriber: subscriber})
 	}
+	if late := s.request.OnLateAnswer; late != nil && s.request.OnAnswer == nil && !s.accepted {
+		c.later(func() { late(answer) })
+	}
+	s.accepted = true
 	if s.opening != nil {
-		s.resolve(Answer{Subscriber: subscriber, PLMN: plmnOf(aaa), Discarded: discarded})
+		s.resolve(answer)
 	}
 	s.sendUpdate()
 }

@@ -53,6 +53,31 @@ func (c *Client) End(h Handle) {
 	}
 }
 
+// Resume takes over a session that another client opened, or an earlier run of this one.
+// It sends nothing, and r.OnAnswer is not called. With the zero Handle, the first Authorise opens a session.
+func (c *Client) Resume(h Handle, r Request) *Session {
+	r.OnAnswer = nil
+	s := &Session{client: c, request: r, reopen: true}
+	if h.SessionID == "" {
+		return s
+	}
+	c.mu.Lock()
+	defer c.unlock()
+	s.leg, s.accepted, s.resumed = &leg{s, route{id: h.SessionID, host: h.Host, realm: h.Realm}}, true, true
+	c.legs[h.SessionID] = s.leg
+	return s
+}
+
+// Leave forgets the session without an STR, for another client to go on with it.
+func (s *Session) Leave() {
+	s.client.mu.Lock()
+	defer s.client.unlock()
+	if s.leg != nil {
+		delete(s.client.legs, s.leg.id)
+	}
+	s.closed, s.leg, s.updates = true, nil, nil
+}
+
 func (c *Client) end(l *leg) {
 	delete(c.legs, l.id)
 	c.terminate(l.route)

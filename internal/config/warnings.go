@@ -21,6 +21,7 @@ func (c *Config) Warnings(unknownVariables ...string) (warnings []string) {
 		}
 	}
 	warn(c.Redis.URL == "", "redis.url is empty: callback mappings are held in memory, and a restart loses them")
+	warn(c.Redis.URL != "" && c.Node.Secret == "", "node.secret is empty: a node that starts while Redis is away cannot route the calls that are up until Redis returns; set a secret")
 	warn(len(c.Rx.Peers) == 0, "rx.peers is empty: no caller can be identified, and each gets a temporary identity")
 	warn(len(c.Core.Trusted) == 0, "core.trusted is empty: every callback will be refused")
 	warn(c.Node.Secret != "" && len(c.Node.Secret) < 16, "node.secret is short enough to guess: use 16 or more random characters")

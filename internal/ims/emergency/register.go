@@ -10,6 +10,7 @@ import (
 	"github.com/pcscf/pcscf/callbackmap"
 	"github.com/pcscf/pcscf/internal/ims/identity"
 	"github.com/pcscf/pcscf/internal/sip/message"
+	"github.com/pcscf/pcscf/internal/sip/transport"
 )
 
 // Policy is what the operator allows.
@@ -51,12 +52,10 @@ type Register struct {
 // whether a Contact URI has the sos parameter (TS 24.229 7.2A.13).
 func ReadRegister(req *message.Message) (Register, bool) {
 	for contact := range req.Values(message.Contact) {
-		address := message.ParseAddress(contact)
-		uri, _ := message.ParseURI(address.URI)
-		// Without angle brackets the parameter lands on the field; the intent is the same.
-		if !uri.Params.Has("sos") && !address.Params.Has("sos") && !strings.EqualFold(uri.Params.Get("reg-type"), "sos") {
+		if !IsSOS(contact) {
 			continue
 		}
+		address := message.ParseAddress(contact)
 		return Register{
 			Contact:  contact,
 			Identity: message.URIOf(req.Get(message.To)),
@@ -68,6 +67,14 @@ func ReadRegister(req *message.Message) (Register, bool) {
 		}, true
 	}
 	return Register{}, false
+}
+
+// IsSOS reports whether a Contact value is that of an emergency registration.
+func IsSOS(contact string) bool {
+	address := message.ParseAddress(contact)
+	uri, _ := message.ParseURI(address.URI)
+	// Without angle brackets the parameter lands on the field; the intent is the same.
+	return uri.Params.Has("sos") || address.Params.Has("sos") || strings.EqualFold(uri.Params.Get("reg-type"), "sos")
 }
 
 // Expiry returns the time asked for, cut to limit. Phones ask for a week.
@@ -115,4 +122,13 @@ type Registration struct {
 	ID callbackmap.ID `json:"id"`
 	// Path is the entry that the phone got, and will look for in a 380.
 	Path string `json:"path"`
+
+	// The first release stored none of the rest.
+
+	Flow    transport.Flow `json:"flow,omitzero"`
+	Contact string         `json:"contact,omitempty"`
+	// Since is when the phone first registered by this flow and Contact, in Unix microseconds.
+	Since int64 `json:"since,omitempty"`
+	// Watcher is the node whose policy session would hear of the address's release.
+	Watcher string `json:"watcher,omitempty"`
 }

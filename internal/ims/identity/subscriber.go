@@ -3,6 +3,7 @@ package identity
 import (
 	"cmp"
 	"net/netip"
+	"strings"
 )
 
 // Subscriber is what the network knows of whoever holds an address.
@@ -47,6 +48,19 @@ func (s Subscriber) Or(o Subscriber) Subscriber {
 	return Subscriber{IMSI: cmp.Or(s.IMSI, o.IMSI), IMEI: cmp.Or(s.IMEI, o.IMEI), MSISDN: cmp.Or(s.MSISDN, o.MSISDN)}
 }
 
+// Genuine returns s without the identities that are all zeros. Networks send those
+// for "none" (TS 23.003 3.3), so any number of subscribers share them.
+func (s Subscriber) Genuine() Subscriber {
+	return Subscriber{IMSI: unlessZeros(s.IMSI), IMEI: unlessZeros(s.IMEI), MSISDN: unlessZeros(s.MSISDN)}
+}
+
+func unlessZeros[T ~string](digits T) T {
+	if strings.TrimLeft(string(digits), "0") == "" {
+		return ""
+	}
+	return digits
+}
+
 // Phone names a phone by what the packet core vouches for: its IPv4 address,
 // or the /64 from which it picks its IPv6 addresses (TS 23.167 K.2.4).
 type Phone struct{ prefix [16]byte }
@@ -69,4 +83,10 @@ func (p Phone) String() string {
 		return addr.String()
 	}
 	return addr.String() + "/64"
+}
+
+// ParsePhone reads what String wrote.
+func ParsePhone(text string) (Phone, error) {
+	addr, err := netip.ParseAddr(strings.TrimSuffix(text, "/64"))
+	return PhoneAt(addr), err
 }

@@ -38,6 +38,16 @@ type Binding struct {
 	Subscriber identity.Subscriber `json:"subscriber,omitzero"`
 	// Subscription is the Call-ID of the node's subscription to the reg event.
 	Subscription string `json:"subscription,omitempty"`
+
+	// The first release stored none of the rest.
+
+	// Instance is the +sip.instance of the Contact, which tells an account's devices apart.
+	Instance string `json:"instance,omitempty"`
+	// Since is when the phone first registered by this flow and Contact, and Seen when it last did. Both are Unix microseconds.
+	Since int64 `json:"since,omitempty"`
+	Seen  int64 `json:"seen,omitempty"`
+	// Watcher is the node whose policy session would hear of the address's release.
+	Watcher string `json:"watcher,omitempty"`
 }
 
 // Left returns the time until the binding expires.
@@ -66,8 +76,17 @@ func Storable(text string) bool {
 }
 
 func (b *Binding) addIdentity(text string) {
-	if uri, _ := message.ParseURI(text); Storable(text) && len(b.Identities) < maxIdentities && b.Identity(uri) == "" {
+	if Storable(text) && len(b.Identities) < maxIdentities && !slices.ContainsFunc(b.Identities, sameForm(text)) {
 		b.Identities = append(slices.Clip(b.Identities), strings.Clone(text))
+	}
+}
+
+// sameForm matches the spellings of a URI. The SIP and the tel form of a number are registered, and withdrawn, each by itself.
+func sameForm(text string) func(string) bool {
+	uri, _ := message.ParseURI(text)
+	return func(other string) bool {
+		o, _ := message.ParseURI(other)
+		return uri.IsSIP() == o.IsSIP() && Same(uri, o)
 	}
 }
 
@@ -84,7 +103,8 @@ func Same(a, b message.URI) bool {
 func (b *Binding) Identity(uri message.URI) (found string) {
 	for _, text := range b.Identities {
 		if registered, _ := message.ParseURI(text); Same(registered, uri) {
-			if found = text; registered.IsSIP() == uri.IsSIP() {
+			found = text
+			if registered.IsSIP() == uri.IsSIP() {
 				break
 			}
 		}
@@ -124,6 +144,40 @@ func (b *Binding) First() (sip, tel string) {
 	}
 	return sip, tel
 }
+
+// Numbers returns the global numbers among the identities, in either form.
+func (b *Binding) Numbers() (numbers []identity.MSISDN) {
+	for _, text := range b.Identities {
+		if number := NumberIn(text); number != "" {
+			numbers = append(numbers, number)
+		}
+	}
+	return numbers
+}
+
+// NumberIn returns the global number that a tel or SIP URI stands for, if it does.
+func NumberIn(text string) identity.MSISDN {
+	uri, _ := message.ParseURI(text)
+	if !strings.HasPrefix(uri.Subscriber(), "+") {
+		return ""
+	}
+	number, _ := identity.ParseMSISDN(uri.Number())
+	return number
+}
+
+// SIM returns the IMSI from which the private or the registered identity is derived, if either is (TS 23.003 13.3).
+func (b *Binding) SIM() identity.IMSI {
+	user, _, _ := strings.Cut(b.Private, "@")
+	if b.Private == "" {
+		aor, _ := message.ParseURI(b.AOR)
+		user = aor.Subscriber()
+	}
+	imsi, _ := identity.ParseIMSI(user)
+	return imsi
+}
+
+// Phone returns the address that the binding is at.
+func (b *Binding) Phone() identity.Phone { return identity.PhoneAt(b.Flow.Remote.Addr()) }
 
 func isTel(uri string) bool { return len(uri) > 4 && strings.EqualFold(uri[:4], "tel:") }
 

@@ -52,12 +52,9 @@ func (b *Binding) Apply(info RegInfo) {
 				state = c.State
 			}
 		}
-		switch aor, _ := message.ParseURI(r.AOR); {
+		switch {
 		case r.State == "terminated" || state == "terminated":
-			b.Identities = slices.DeleteFunc(slices.Clone(b.Identities), func(text string) bool {
-				uri, _ := message.ParseURI(text)
-				return Same(uri, aor)
-			})
+			b.Identities = slices.DeleteFunc(slices.Clone(b.Identities), sameForm(r.AOR))
 		case state == "active":
 			b.addIdentity(r.AOR)
 		}

@@ -2,6 +2,7 @@ package message
 
 import (
 	"errors"
+	"slices"
 	"strings"
 	"testing"
 )
@@ -25,6 +26,8 @@ func FuzzGlance(f *testing.F) {
 	f.Add([]byte(glanced))
 	f.Add([]byte("0\r\n \n")) // a field without a name
 	f.Add([]byte(strings.Replace(glanced, "sos>", "sos>\r\n\t;TAG=2", 1)))
+	f.Add([]byte(strings.Replace(glanced, "sos>", "sos>;tag=", 1)))
+	f.Add([]byte(strings.Replace(glanced, "unwanted", "a\nTo: <sip:x>;tag=1\nm: <sip:x;sos>", 1)))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		g := GlanceAt(data)
 		brief, _ := Parse(Essentials(data))
@@ -32,7 +35,8 @@ func FuzzGlance(f *testing.F) {
 		if err != nil || !m.IsRequest() {
 			return
 		}
-		if g.Method != m.Method || g.URI != m.URI || m.Flaw == "" && m.ToTag != "" && !g.InDialog {
+		if g.Method != m.Method || g.URI != m.URI || g.InDialog != (m.ToTag != "") ||
+			!slices.Equal(slices.Collect(GlanceValues(data, Contact)), slices.Collect(m.Values(Contact))) {
 			t.Fatalf("%+v, but it parses as %+v", g, m)
 		}
 		if m.Flaw == "" && (brief == nil || brief.CallID != m.CallID || brief.Via != m.Via || brief.ToTag != m.ToTag) {

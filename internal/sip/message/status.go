@@ -17,7 +17,9 @@ const (
 	IntervalTooBrief          Status = 423
 	TemporarilyUnavailable    Status = 480
 	NoSuchCall                Status = 481
+	LoopDetected              Status = 482
 	TooManyHops               Status = 483
+	BusyHere                  Status = 486
 	RequestTerminated         Status = 487
 	SecurityAgreementRequired Status = 494
 	ServerInternalError       Status = 500
@@ -25,6 +27,8 @@ const (
 	ServerTimeout             Status = 504
 	VersionNotSupported       Status = 505
 	MessageTooLarge           Status = 513
+	BusyEverywhere            Status = 600
+	Decline                   Status = 603
 )
 
 var phrases = map[Status]string{

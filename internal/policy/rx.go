@@ -1,0 +1,170 @@
+package policy
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"sync/atomic"
+
+	"github.com/pcscf/pcscf/internal/ims/identity"
+	"github.com/pcscf/pcscf/internal/policy/diameter"
+	"github.com/pcscf/pcscf/metrics"
+	"github.com/pcscf/pcscf/rx"
+)
+
+// pcrf is a Function over Diameter Rx.
+type pcrf struct {
+	client  *rx.Client
+	metrics *metrics.Set
+	log     *slog.Logger
+}
+
+// OverRx starts connecting to the PCRFs, and returns at once.
+func OverRx(config rx.Config, series *metrics.Set) (Function, error) {
+	config.Observe = func(x rx.Exchange) {
+		series.RxRequests.WithLabelValues(x.Command, resultOf(x.Err)).Inc()
+		if x.Command == "AAR" {
+			series.RxDuration.Observe(x.Elapsed.Seconds())
+		}
+	}
+	client, err := rx.NewClient(config)
+	if err != nil {
+		return nil, err
+	}
+	return &pcrf{client, series, config.Logger}, nil
+}
+
+// resultOf names the outcome of a request as the metrics do.
+func resultOf(err error) string {
+	_, refused := errors.AsType[rx.ResultError](err)
+	switch {
+	case err == nil:
+		return "success"
+	case nobodyHolds(err):
+		return "unknown_address"
+	case refused:
+		return "refused"
+	case errors.Is(err, rx.ErrTimeout):
+		return "timeout"
+	case errors.Is(err, rx.ErrNoPeer):
+		return "no_peer"
+	case errors.Is(err, rx.ErrBusy):
+		return "busy"
+	}
+	return "failed"
+}
+
+func nobodyHolds(err error) bool {
+	return errors.Is(err, rx.ResultError(diameter.IPCANSessionNotAvailable))
+}
+
+func (p *pcrf) Status() Status { return Status(p.client.Status()) }
+
+func (p *pcrf) Ready(ctx context.Context) { _ = p.client.Ready(ctx) } // the pool logs each peer that is down
+
+func (p *pcrf) Shutdown(ctx context.Context) { _ = p.client.Shutdown(ctx) } // past the grace there is nothing more to do
+
+// rxSession translates between an rx.Session and its Listener.
+type rxSession struct {
+	pcrf               *pcrf
+	request            Request
+	session            *rx.Session
+	accepted, hasMedia atomic.Bool
+}
+
+func (p *pcrf) Open(r Request) Session {
+	s := &rxSession{pcrf: p, request: r}
+	s.session = p.client.Open(s.rxRequest())
+	return s
+}
+
+func (p *pcrf) Resume(h Handle, r Request) Session {
+	s := &rxSession{pcrf: p, request: r}
+	s.accepted.Store(h != Handle{})
+	s.hasMedia.Store(true)
+	s.session = p.client.Resume(rx.Handle(h), s.rxRequest())
+	return s
+}
+
+func (s *rxSession) rxRequest() rx.Request {
+	r := &s.request
+	return rx.Request{
+		Address: r.Address, Service: r.Service, Priority: r.Priority, Locate: r.Locate, Deferrable: r.Deferrable,
+		OnAnswer: s.answered, OnLateAnswer: s.answeredLate, OnEvent: s.heard,
+	}
+}
+
+func (s *rxSession) Authorise(media []Media, forked bool) {
+	s.hasMedia.Store(true)
+	s.session.Authorise(media, forked)
+}
+
+func (s *rxSession) Handle() Handle { return Handle(s.session.Handle()) }
+func (s *rxSession) Close()         { s.session.Close() }
+func (s *rxSession) Leave()         { s.session.Leave() }
+
+func (s *rxSession) answered(a rx.Answer) {
+	p := s.pcrf
+	s.accepted.Store(a.Err == nil)
+	if a.Discarded > 0 {
+		p.metrics.RxDiscarded.Add(float64(a.Discarded))
+		p.log.Warn("the PCRF gave an identity that is not well formed")
+	}
+	if errors.Is(a.Err, rx.ErrNoPeer) || errors.Is(a.Err, rx.ErrBusy) { // no request left, so none was observed
+		p.metrics.RxRequests.WithLabelValues("AAR", resultOf(a.Err)).Inc()
+	}
+	s.request.Listener.Answered(Answer{outcomeOf(a.Err), a.Subscriber, identity.PLMN(a.PLMN), a.Err})
+}
+
+func outcomeOf(err error) Outcome {
+	if err == nil {
+		return Accepted
+	}
+	if result, _ := errors.AsType[rx.ResultError](err); diameter.Result(result).Permanent() {
+		return Refused
+	}
+	return Unanswered
+}
+
+func (s *rxSession) answeredLate(a rx.Answer) {
+	s.accepted.Store(true)
+	s.request.Listener.Heard(Event{Kind: AnsweredLate, Subscriber: a.Subscriber})
+}
+
+var eventKinds = map[rx.EventKind]EventKind{
+	rx.Identified: Identified, rx.Located: Located, rx.NotLocated: NotLocated, rx.MediaRefused: MediaRefused,
+	rx.BearerLost: BearerLost, rx.Aborted: Aborted, rx.Interrupted: Interrupted,
+}
+
+func (s *rxSession) heard(e rx.Event) {
+	if e.Kind == rx.Identified && !s.accepted.Load() {
+		return // answeredLate follows
+	}
+	event := Event{Kind: eventKinds[e.Kind], Subscriber: e.Subscriber, Media: e.Media, Err: e.Err}
+	if e.Kind == rx.Located {
+		event.Location = e.Location.AccessNetworkInfo()
+	}
+	s.request.Listener.Heard(event)
+	switch {
+	case e.Kind != rx.Aborted || e.Cause != rx.BearerReleased:
+	case s.hasMedia.Load():
+		go s.checkConnection(e.Subscriber)
+	default:
+		s.request.Listener.Heard(Event{Kind: Released, Subscriber: e.Subscriber})
+	}
+}
+
+// checkConnection asks whether the phone is still attached. A PCRF gives one and the same cause
+// when the connection ends and when a call merely loses all its bearers (TS 29.214 4.4.6.1 and 4.4.6.2).
+func (s *rxSession) checkConnection(holder identity.Subscriber) {
+	r, answers := &s.request, make(chan rx.Answer, 1)
+	check := s.pcrf.client.Open(rx.Request{Address: r.Address, Service: r.Service, Deferrable: true, OnAnswer: func(a rx.Answer) { answers <- a }})
+	a := <-answers
+	check.Close()
+	switch {
+	case nobodyHolds(a.Err):
+		r.Listener.Heard(Event{Kind: Released, Subscriber: holder})
+	case a.Subscriber.Known():
+		r.Listener.Heard(Event{Kind: Identified, Subscriber: a.Subscriber})
+	}
+}
