@@ -32,7 +32,7 @@ type Subscriber = identity.Subscriber
 type Mapping struct {
 	ID ID `json:"-"`
 	// Since is when the call began. Of two mappings with one ID the later
-	// call's holds, in whatever order they are stored.
+	// call's holds, in whatever order they are stored, until the later Expires.
 	Since   time.Time `json:"-"`
 	Expires time.Time `json:"-"`
 
@@ -70,11 +70,12 @@ func NewMemory(options Options) *Store { return NewRedis(nil, options) }
 // own mappings from memory while Redis is away, and writes them when it returns.
 func NewRedis(client redis.UniversalClient, options Options) *Store {
 	return &Store{table: store.New[Mapping](store.Options{
-		Redis:    client,
+		Backend:  store.Over(client),
+		Extend:   true,
 		Prefix:   "pcscf:callback:",
 		Capacity: cmp.Or(options.Capacity, 1_000_000),
 		Timeout:  cmp.Or(options.Timeout, 100*time.Millisecond),
-		Logger:   cmp.Or(options.Logger, slog.New(slog.DiscardHandler)),
+		Logger:   options.Logger,
 	})}
 }
 
@@ -84,7 +85,8 @@ func (m Mapping) record() store.Record[Mapping] {
 	return r
 }
 
-// Put stores a mapping. Putting it again with another Expires renews it.
+// Put stores a mapping. Putting it again with another Expires renews it,
+// but does not cut short the life that another call with its ID asked for.
 func (s *Store) Put(m Mapping) { s.table.Put(string(m.ID), m.record()) }
 
 // Delete removes a mapping for good, but not one from a later call.

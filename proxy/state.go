@@ -48,7 +48,7 @@ func openState(startup context.Context, c *config.Config, log *slog.Logger) (s *
 	// Records outlive calls, so they must not be what fills a capped memory.
 	capacity := overload.Affordable(c.Limits.Records, 8<<10)
 	table := func(prefix string) store.Options {
-		return store.Options{Redis: s.redis, Prefix: prefix, Capacity: capacity, Timeout: c.Redis.Timeout, Logger: log}
+		return store.Options{Backend: store.Over(s.redis), Prefix: prefix, Capacity: capacity, Timeout: c.Redis.Timeout, Logger: log}
 	}
 	s.mappings = callbackmap.NewRedis(s.redis, callbackmap.Options{Capacity: capacity, Timeout: c.Redis.Timeout, Logger: log})
 	s.registrations = store.New[emergency.Registration](table("pcscf:emergency-registration:"))
@@ -60,7 +60,7 @@ func openState(startup context.Context, c *config.Config, log *slog.Logger) (s *
 	ctx, stop := context.WithCancel(context.Background())
 	s.stop = stop
 	if s.redis != nil {
-		_ = s.keys.Sync(startup, s.redis, true) // the tables report a Redis that is down
+		_ = s.keys.Sync(startup, store.Over(s.redis), true) // the tables report a Redis that is down
 		s.syncing.Go(func() { s.shareSecrets(ctx) })
 	}
 	return s, nil
@@ -82,7 +82,7 @@ func (s *state) shareSecrets(ctx context.Context) {
 		case <-ctx.Done():
 			return
 		case <-tick.C:
-			_ = s.keys.Sync(ctx, s.redis, false) // tried again at the next tick
+			_ = s.keys.Sync(ctx, store.Over(s.redis), false) // tried again at the next tick
 		}
 	}
 }

@@ -41,7 +41,7 @@ func Dial(server Server) (redis.UniversalClient, error) {
 		Username: credentials.User.Username(), Password: cmp.Or(server.Password, password), SentinelPassword: server.SentinelPassword,
 		ContextTimeoutEnabled: true, MaxRetries: -1, DialerRetries: 1, PoolSize: 32,
 		// Several sentinels or nodes may have to be tried within one write's time.
-		DialTimeout: writeTimeout / 2, ReadTimeout: writeTimeout, WriteTimeout: writeTimeout,
+		DialTimeout: RoundTripLimit / 2, ReadTimeout: RoundTripLimit, WriteTimeout: RoundTripLimit,
 		Protocol: 2, DisableIdentity: true, // no handshake but AUTH
 	}
 	if scheme == "rediss" {

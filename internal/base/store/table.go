@@ -3,6 +3,7 @@
 package store
 
 import (
+	"cmp"
 	"container/heap"
 	"context"
 	"crypto/rand"
@@ -10,8 +11,6 @@ import (
 	"log/slog"
 	"sync"
 	"time"
-
-	"github.com/redis/go-redis/v9"
 )
 
 // Why a record was not returned.
@@ -20,15 +19,24 @@ var (
 	ErrUnavailable = errors.New("the shared store cannot be asked")
 )
 
+// withdrawnFor is how long the tombstone of a withdrawn record lasts.
+const withdrawnFor = time.Minute
+
 // Options configure a table.
 type Options struct {
 	// Capacity bounds the records in memory. Past it, the one nearest its expiry goes.
 	Capacity int
+	// Extend lets the later expiry hold between records with different Since: the newer
+	// one's value lives as long as either asked for, whichever nodes wrote them.
+	Extend bool
 
-	Redis   redis.UniversalClient // nil: memory alone
-	Prefix  string                // of the table's Redis keys
-	Timeout time.Duration         // for a read
+	Backend Backend       // nil: memory alone
+	Prefix  string        // of the table's Redis keys
+	Timeout time.Duration // for a read
 	Logger  *slog.Logger
+	// OnWritten hears the keys of each batch that Redis has confirmed, deletions included, but not those
+	// written again after a loss. It holds up the writer (in the end, Close), and must not keep the slice.
+	OnWritten func(keys []string)
 }
 
 // Record is a value with its place in time.
@@ -42,127 +50,152 @@ type Record[V any] struct {
 
 // Table maps keys to records. V must survive encoding/json.
 type Table[V any] struct {
-	options Options
-	stop    context.CancelFunc
-	stopped chan struct{}
-	wake    chan struct{}
+	options    Options
+	stop       context.CancelFunc
+	stopped    chan struct{}
+	wake       chan struct{}
+	out        outbox[V]
+	warnOfScan sync.Once
 
 	mu          sync.Mutex
 	entries     index[V]
 	byExpiry    expiries[V]
 	unsent      []string // keys, oldest first
 	stale       []string // keys that Redis may have lost; they go after the unsent
-	sending     int      // taken from unsent, and not yet confirmed
+	sending     int      // taken from those, and not yet confirmed
 	evicted     uint64
 	down        bool
 	unreachable bool
 	slowUntil   time.Time
-
-	// The marker counts the pipelines; see send. Only the goroutine that writes uses these.
-	marker               string
-	attempted, confirmed int64
 }
 
 type entry[V any] struct {
-	key            string
-	value          V
-	since, expires int64 // Unix microseconds
-	index          int   // in byExpiry
-	deleted        bool  // kept until it expires, so that a late write cannot revive it
-	queued         bool  // its key is in unsent
-	shared         bool  // Redis may have it
+	key    string
+	value  V
+	stamp  Stamp
+	index  int32 // in byExpiry
+	queued bool  // its key is in unsent
+}
+
+func (e *entry[V]) record() Record[V] {
+	return Record[V]{e.value, time.UnixMicro(e.stamp.Since), time.UnixMicro(e.stamp.Expires)}
 }
 
 // New returns an empty table. Close must follow.
 func New[V any](options Options) *Table[V] {
+	options.Logger = cmp.Or(options.Logger, slog.New(slog.DiscardHandler))
 	ctx, stop := context.WithCancel(context.Background())
 	t := &Table[V]{
 		options: options, stop: stop, stopped: make(chan struct{}), wake: make(chan struct{}, 1),
-		entries: newIndex[V](), marker: options.Prefix + "~" + rand.Text(),
+		entries: newIndex[V](), out: outbox[V]{marker: options.Prefix + "~" + rand.Text()},
 	}
 	go t.run(ctx)
 	return t
 }
 
-// Put stores a record, unless it was deleted. If the key has a newer one, that
-// stays, and lives at least as long as this one would have.
-func (t *Table[V]) Put(key string, r Record[V]) { t.write(key, r, false) }
+// Put stores a record, unless it was deleted or the key has a newer one.
+func (t *Table[V]) Put(key string, r Record[V]) {
+	t.write(entry[V]{key: key, value: r.Value, stamp: Stamp{Since: r.Since.UnixMicro(), Expires: r.Expires.UnixMicro()}})
+}
 
 // Delete removes a record, unless a newer one has replaced it.
 func (t *Table[V]) Delete(key string, r Record[V]) {
-	t.write(key, Record[V]{Since: r.Since, Expires: r.Expires}, true)
+	t.write(entry[V]{key: key, stamp: Stamp{Since: r.Since.UnixMicro(), Expires: r.Expires.UnixMicro(), Deleted: true}})
 }
 
-func (t *Table[V]) write(key string, r Record[V], deleted bool) {
-	since := r.Since.UnixMicro()
+func (t *Table[V]) write(next entry[V]) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	e := t.entries.get(key)
-	switch {
-	case e == nil || e.since < since || e.since == since && !e.deleted:
-	case !deleted && e.live() && e.expires < r.Expires.UnixMicro():
-		r.Value, since = e.value, e.since
-	default:
-		return
+	if e := t.entries.get(next.key); e != nil {
+		merged, replaces := e.stamp.Merge(next.stamp, t.options.Extend)
+		if !replaces && merged == e.stamp {
+			return
+		}
+		if !replaces {
+			next.value = e.value
+		}
+		next.stamp = merged
 	}
-	t.enqueue(t.set(entry[V]{key: key, value: r.Value, since: since, expires: r.Expires.UnixMicro(), deleted: deleted}))
+	t.enqueue(t.set(next))
 }
 
 // set makes next the record of its key. t.mu is held.
 func (t *Table[V]) set(next entry[V]) *entry[V] {
 	e := t.entries.get(next.key)
-	if e == nil {
-		if t.entries.len() >= t.options.Capacity {
-			t.removeFirst()
-			t.evicted++
-		}
-		e = &entry[V]{key: next.key, expires: next.expires}
-		t.entries.add(e)
-		heap.Push(&t.byExpiry, e)
-	} else {
-		e.expires = next.expires
-		heap.Fix(&t.byExpiry, e.index)
+	if e != nil {
+		e.value, e.stamp = next.value, next.stamp
+		heap.Fix(&t.byExpiry, int(e.index))
+		return e
 	}
-	e.value, e.since, e.deleted = next.value, next.since, next.deleted
+	if t.entries.len() >= t.options.Capacity {
+		t.remove(t.byExpiry[0])
+		t.evicted++
+	}
+	e = &entry[V]{key: next.key, value: next.value, stamp: next.stamp}
+	t.entries.add(e)
+	heap.Push(&t.byExpiry, e)
 	return e
+}
+
+func (t *Table[V]) remove(e *entry[V]) {
+	heap.Remove(&t.byExpiry, int(e.index))
+	t.entries.remove(e.key)
 }
 
 // Update replaces a record with one made from it, or from the zero value. edit must not use the table.
 func (t *Table[V]) Update(key string, edit func(V) (value V, expires time.Time)) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	next := entry[V]{key: key, since: time.Now().UnixMicro()}
-	if e := t.entries.get(key); e != nil {
-		if next.since = max(next.since, e.since+1); e.live() {
-			next.value = e.value
+	next := entry[V]{key: key, stamp: Stamp{Since: time.Now().UnixMicro()}}
+	old := t.entries.get(key)
+	if old != nil {
+		next.stamp.Since = max(next.stamp.Since, old.stamp.Since+1)
+		if old.stamp.live() {
+			next.value = old.value
 		}
 	}
 	value, expires := edit(next.value)
-	if next.value, next.expires = value, expires.UnixMicro(); next.live() || t.entries.get(key) != nil {
+	next.value, next.stamp.Expires = value, expires.UnixMicro()
+	if old != nil || next.stamp.live() {
 		t.enqueue(t.set(next))
 	}
 }
 
-// Withdraw deletes a record whose key only this node writes. One that has not left yet costs Redis nothing.
+// Withdraw deletes a record that this node holds, and whatever any node has written under its key until now.
 func (t *Table[V]) Withdraw(key string) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	switch e := t.entries.get(key); {
-	case e == nil:
-	case e.shared:
-		t.enqueue(t.set(entry[V]{key: key, since: e.since, expires: time.Now().Add(time.Minute).UnixMicro(), deleted: true}))
+	case e == nil || e.stamp.Deleted:
+	case t.Shared(): // even if this copy never left, another node's may have
+		now := time.Now()
+		since := max(e.stamp.Since, now.UnixMicro()-1) // a record that begins now is a new one
+		t.enqueue(t.set(entry[V]{key: key, stamp: Stamp{Since: since, Expires: now.Add(withdrawnFor).UnixMicro(), Deleted: true}}))
 	default:
-		heap.Remove(&t.byExpiry, e.index)
-		t.entries.remove(key)
+		t.remove(e)
 	}
 }
 
-func (t *Table[V]) removeFirst() { t.entries.remove(heap.Pop(&t.byExpiry).(*entry[V]).key) }
+// Forget drops this node's copy, even one that is still to be written. Redis keeps what it has.
+func (t *Table[V]) Forget(key string) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if e := t.entries.get(key); e != nil {
+		t.remove(e)
+	}
+}
+
+// Holds reports whether this node has anything under a key, if only a tombstone.
+func (t *Table[V]) Holds(key string) bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.entries.get(key) != nil
+}
 
 // Local returns what this node knows, at once.
 func (t *Table[V]) Local(key string) (Record[V], bool) {
 	e := t.snapshot(key)
-	return e.record(), e.live()
+	return e.record(), e.stamp.live()
 }
 
 func (t *Table[V]) snapshot(key string) entry[V] {
@@ -174,59 +207,8 @@ func (t *Table[V]) snapshot(key string) entry[V] {
 	return entry[V]{}
 }
 
-func (e *entry[V]) live() bool { return !e.deleted && e.expires > time.Now().UnixMicro() }
-
-func (e *entry[V]) record() Record[V] {
-	return Record[V]{e.value, time.UnixMicro(e.since), time.UnixMicro(e.expires)}
-}
-
-// Get returns the newer of this node's record and Redis's. It waits at most
-// Options.Timeout, and not at all while Redis is known to be down.
-func (t *Table[V]) Get(ctx context.Context, key string) (Record[V], error) {
-	remote, err := t.fetch(ctx, key)
-	e := t.snapshot(key)
-	if remote.supersedes(&e) {
-		e = remote
-	}
-	switch {
-	case e.live():
-		return e.record(), nil
-	case err != nil:
-		return Record[V]{}, err
-	}
-	return Record[V]{}, ErrNotFound
-}
-
-func (e *entry[V]) supersedes(o *entry[V]) bool {
-	return e.since > o.since || e.since == o.since && !o.deleted && (e.deleted || e.expires > o.expires)
-}
-
-// Deleted reports whether Redis knows that a record was deleted. It waits as Get does.
-func (t *Table[V]) Deleted(ctx context.Context, key string) bool {
-	remote, _ := t.fetch(ctx, key)
-	return remote.deleted
-}
-
-// Adopt makes Redis's record this node's own, if it is the newer. It waits as Get does.
-func (t *Table[V]) Adopt(ctx context.Context, key string) error {
-	remote, err := t.fetch(ctx, key)
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	if e := t.entries.get(key); remote.key != "" && (e == nil || remote.supersedes(e)) {
-		t.set(remote).shared = true
-	}
-	return err
-}
-
-// Responsive reports whether a read is likely to be answered at once: Redis is up, and none has lately timed out.
-func (t *Table[V]) Responsive() bool {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	return !t.unreachable && !time.Now().Before(t.slowUntil)
-}
-
 // Shared reports whether Get can know more than Local.
-func (t *Table[V]) Shared() bool { return t.options.Redis != nil }
+func (t *Table[V]) Shared() bool { return t.options.Backend != nil }
 
 // Stats describe a table.
 type Stats struct {
@@ -249,10 +231,11 @@ func (t *Table[V]) sweep() {
 		now := time.Now().UnixMicro()
 		t.mu.Lock()
 		for range 256 {
-			if more = len(t.byExpiry) > 0 && t.byExpiry[0].expires <= now; !more {
+			more = len(t.byExpiry) > 0 && t.byExpiry[0].stamp.Expires <= now
+			if !more {
 				break
 			}
-			t.removeFirst()
+			t.remove(t.byExpiry[0])
 		}
 		t.mu.Unlock()
 	}
@@ -263,32 +246,10 @@ func (t *Table[V]) Close(ctx context.Context) error {
 	t.stop()
 	<-t.stopped
 	for t.Stats().Backlog > 0 {
-		if err := t.flush(ctx); err != nil {
+		err := t.flush(ctx)
+		if err != nil {
 			return err
 		}
 	}
 	return nil
-}
-
-type expiries[V any] []*entry[V]
-
-func (h *expiries[V]) Len() int           { return len(*h) }
-func (h *expiries[V]) Less(i, j int) bool { return (*h)[i].expires < (*h)[j].expires }
-
-func (h *expiries[V]) Swap(i, j int) {
-	s := *h
-	s[i], s[j] = s[j], s[i]
-	s[i].index, s[j].index = i, j
-}
-
-func (h *expiries[V]) Push(x any) {
-	e := x.(*entry[V])
-	e.index, *h = len(*h), append(*h, e)
-}
-
-func (h *expiries[V]) Pop() any {
-	s := *h
-	e := s[len(s)-1]
-	s[len(s)-1], *h = nil, s[:len(s)-1]
-	return e
 }

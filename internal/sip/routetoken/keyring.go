@@ -8,13 +8,10 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/redis/go-redis/v9"
+	"github.com/pcscf/pcscf/internal/base/store"
 )
 
-const (
-	secretsKey = "pcscf:secrets"
-	maxSecrets = 16
-)
+const maxSecrets = 16
 
 // Keyring holds the node's secrets. The first signs; all of them verify.
 type Keyring struct {
@@ -24,7 +21,8 @@ type Keyring struct {
 	signing  string // empty: a generated secret signs
 	previous []string
 	dropped  string
-	known    []redis.Z // the generated secrets, scored by when they were made
+	known    []store.Secret // the generated ones
+	synced   bool
 }
 
 // NewKeyring returns a ring as Configure would leave it.
@@ -46,8 +44,9 @@ func (k *Keyring) Configure(signing string, previous ...string) (dropped bool) {
 			k.dropped = string(k.Current())
 		}
 	}
-	if k.signing, k.previous = signing, previous; signing == "" && k.known == nil {
-		k.known = []redis.Z{{Score: float64(time.Now().UnixMilli()), Member: rand.Text()}}
+	k.signing, k.previous = signing, previous
+	if signing == "" && k.known == nil {
+		k.known = []store.Secret{{Text: rand.Text(), Made: float64(time.Now().UnixMilli())}}
 	}
 	k.publish()
 	return k.dropped != ""
@@ -61,9 +60,8 @@ func (k *Keyring) publish() {
 		}
 	}
 	add(k.signing)
-	for _, z := range k.known {
-		secret, _ := z.Member.(string)
-		add(secret)
+	for _, secret := range k.known {
+		add(secret.Text)
 	}
 	for _, secret := range k.previous {
 		add(secret)
@@ -79,33 +77,38 @@ func (k *Keyring) Current() []byte { return (*k.secrets.Load())[0] }
 // A node that had to start without Redis adds its own when Redis returns, so
 // that the calls it signed meanwhile can be ended anywhere. Before anything
 // has been signed, pass fresh: the node's own secret is then dropped if Redis has one.
-func (k *Keyring) Sync(ctx context.Context, client redis.UniversalClient, fresh bool) error {
+func (k *Keyring) Sync(ctx context.Context, backend store.Backend, fresh bool) error {
 	k.mu.Lock()
 	known, generated := k.known, k.signing == ""
 	k.mu.Unlock()
-	if !generated {
+	if !generated || backend == nil {
 		return nil
 	}
-	shared, err := client.ZRangeWithScores(ctx, secretsKey, 0, -1).Result()
+	shared, err := backend.Secrets(ctx)
 	if err != nil {
 		return err
 	}
-	missing := slices.ContainsFunc(known, func(z redis.Z) bool { return !slices.Contains(shared, z) })
+	missing := slices.ContainsFunc(known, func(secret store.Secret) bool { return !slices.Contains(shared, secret) })
 	if len(shared) == 0 || missing && !fresh {
-		pipe := client.TxPipeline()
-		pipe.ZAddNX(ctx, secretsKey, known...)
-		pipe.ZRemRangeByRank(ctx, secretsKey, 1, -maxSecrets) // keeps the oldest and the newest
-		all := pipe.ZRangeWithScores(ctx, secretsKey, 0, -1)
-		if _, err := pipe.Exec(ctx); err != nil {
+		shared, err = backend.AddSecrets(ctx, known, maxSecrets)
+		if err != nil {
 			return err
 		}
-		shared = all.Val()
 	}
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	k.synced = true
 	if len(shared) > 0 && !slices.Equal(shared, known) {
-		k.mu.Lock()
-		defer k.mu.Unlock()
 		k.known = shared
 		k.publish()
 	}
 	return nil
+}
+
+// Settled reports whether a configured secret signs, or the generated ones have been
+// read from Redis. Until then, a token that does not verify may be from an earlier run.
+func (k *Keyring) Settled() bool {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	return k.signing != "" || k.synced
 }

@@ -1,0 +1,230 @@
+package store
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/pcscf/pcscf/internal/base/pace"
+)
+
+const (
+	flushSize     = 512
+	checkInterval = time.Second
+)
+
+// outbox is the batch on its way to Redis. Its memory serves every batch, and only the goroutine that writes uses it.
+type outbox[V any] struct {
+	entries []entry[V]
+	fresh   int // how many of the first entries are not rewrites
+	writes  []Write
+	values  bytes.Buffer
+	written []string // the fresh keys among writes
+
+	// The marker counts the batches; see send.
+	marker               string
+	attempted, confirmed int64
+}
+
+// enqueue marks an entry for writing. t.mu is held.
+func (t *Table[V]) enqueue(e *entry[V]) {
+	if !t.Shared() || e.queued {
+		return
+	}
+	if len(t.unsent) >= 2*t.options.Capacity {
+		t.compactUnsent()
+	}
+	e.queued, t.unsent = true, append(t.unsent, e.key)
+	select {
+	case t.wake <- struct{}{}:
+	default:
+	}
+}
+
+// compactUnsent drops what would pile up in a long outage: the keys of records
+// that have gone, and the repeats of those that went and came again.
+func (t *Table[V]) compactUnsent() {
+	kept := t.unsent[:0]
+	for _, key := range t.unsent {
+		if e := t.entries.get(key); e != nil && e.queued {
+			e.queued = false
+			kept = append(kept, key)
+		}
+	}
+	for _, key := range kept {
+		t.entries.get(key).queued = true
+	}
+	t.unsent = kept
+}
+
+func (t *Table[V]) run(ctx context.Context) {
+	defer close(t.stopped)
+	tick := time.NewTicker(checkInterval)
+	defer tick.Stop()
+	t.check(ctx)
+	pacer := pace.Pacer{Interval: pace.Behind}
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-tick.C:
+			t.sweep()
+			t.check(ctx)
+		case <-t.wake:
+		}
+		if t.Shared() && !t.Stats().Down {
+			t.report(ctx, t.flush(ctx))
+			pacer.Wait()
+		}
+	}
+}
+
+// check finds out whether Redis takes writes.
+func (t *Table[V]) check(ctx context.Context) {
+	if !t.Shared() {
+		return
+	}
+	err := t.send(ctx, nil)
+	// The marker speaks for one shard of a cluster only.
+	if _, cluster := t.options.Backend.Client().(*redis.ClusterClient); cluster && err == nil && t.Stats().Down {
+		t.rewrite()
+	}
+	t.report(ctx, err)
+}
+
+// rewrite has every record written again.
+func (t *Table[V]) rewrite() {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.stale = make([]string, len(t.byExpiry))
+	for i, e := range t.byExpiry {
+		t.stale[i] = e.key
+	}
+}
+
+func (t *Table[V]) report(ctx context.Context, err error) {
+	if ctx.Err() != nil {
+		return
+	}
+	t.mu.Lock()
+	wasDown := t.down
+	_, refused := errors.AsType[redis.Error](err) // such as for want of memory; it may still be read
+	t.down, t.unreachable = err != nil, err != nil && !refused
+	t.mu.Unlock()
+	switch log := t.options.Logger; {
+	case err != nil && !wasDown:
+		log.Warn("Redis is down: records are kept in memory until it returns", "prefix", t.options.Prefix, "cause", err)
+	case err == nil && wasDown:
+		log.Info("Redis is back", "prefix", t.options.Prefix)
+	}
+}
+
+// flush writes the backlog. What fails stays in it.
+func (t *Table[V]) flush(ctx context.Context) error {
+	for {
+		taken := t.takeBatch()
+		if taken == 0 {
+			return nil
+		}
+		t.out.encode()
+		err := t.send(ctx, t.out.writes)
+		if err == nil && len(t.out.written) > 0 && t.options.OnWritten != nil {
+			t.options.OnWritten(t.out.written)
+		}
+		t.settle(err)
+		if err != nil || taken < flushSize {
+			return err
+		}
+	}
+}
+
+// takeBatch fills the outbox, and returns with how many records.
+func (t *Table[V]) takeBatch() int {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	batch := t.out.entries[:0]
+	for len(t.unsent) > 0 && len(batch) < flushSize {
+		if e := t.entries.get(t.unsent[0]); e != nil && e.queued {
+			e.queued = false
+			batch = append(batch, *e)
+		}
+		t.unsent = t.unsent[1:]
+	}
+	t.out.fresh = len(batch)
+	for len(t.stale) > 0 && len(batch) < flushSize {
+		if e := t.entries.get(t.stale[0]); e != nil {
+			batch = append(batch, *e)
+		}
+		t.stale = t.stale[1:]
+	}
+	if len(t.stale) == 0 {
+		t.stale = nil
+	}
+	t.out.entries, t.sending = batch, len(batch)
+	return len(batch)
+}
+
+func (o *outbox[V]) encode() {
+	o.writes, o.written = slices.Grow(o.writes[:0], len(o.entries)), o.written[:0]
+	o.values.Reset()
+	encoder := json.NewEncoder(&o.values)
+	for i := range o.entries {
+		e, start := &o.entries[i], o.values.Len()
+		if !e.stamp.Deleted {
+			err := encoder.Encode(&e.value)
+			if err != nil {
+				continue // only a value that JSON cannot hold; it stays local
+			}
+		}
+		// Should the buffer grow, this slice keeps the old one, which nothing overwrites.
+		value := bytes.TrimSuffix(o.values.Bytes()[start:], []byte("\n"))
+		o.writes = append(o.writes, Write{Key: e.key, Stamp: e.stamp, Value: value})
+		if i < o.fresh {
+			o.written = append(o.written, e.key)
+		}
+	}
+}
+
+// settle empties the outbox: after an error, back into the queues that it came from.
+func (t *Table[V]) settle(err error) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	defer clear(t.out.entries)
+	t.sending = 0
+	if err == nil {
+		return
+	}
+	for i := range t.out.entries {
+		switch e := t.entries.get(t.out.entries[i].key); {
+		case e == nil:
+		case i < t.out.fresh:
+			t.enqueue(e)
+		default:
+			t.stale = append(t.stale, e.key)
+		}
+	}
+}
+
+// send writes a batch, and then the marker. Replication keeps that order: a Redis
+// without the last marker that it confirmed has restarted or failed over, and may lack more.
+func (t *Table[V]) send(ctx context.Context, writes []Write) error {
+	ctx, cancel := context.WithTimeout(ctx, RoundTripLimit)
+	defer cancel()
+	t.out.attempted++
+	previous, err := t.options.Backend.Write(ctx, Batch{
+		Prefix: t.options.Prefix, Writes: writes, Extend: t.options.Extend, Marker: t.out.marker, Count: t.out.attempted,
+	})
+	if err != nil {
+		return err
+	}
+	if previous < t.out.confirmed {
+		t.rewrite()
+	}
+	t.out.confirmed = t.out.attempted
+	return nil
+}
