@@ -8,15 +8,21 @@ import (
 	"syscall"
 )
 
-// ReadEach calls each for every datagram, until reading fails. The datagram's bytes are lent, not given.
-func ReadEach(conn *net.UDPConn, each func(Datagram), _ func()) error {
+// UDP is a socket that one goroutine reads and any number send on.
+type UDP struct{ conn *net.UDPConn }
+
+// NewUDP prepares conn. Only Linux reports ICMP errors.
+func NewUDP(conn *net.UDPConn) (*UDP, error) { return &UDP{conn}, nil }
+
+// ReadEach hands over every datagram, until reading fails.
+func (u *UDP) ReadEach(to Receiver) error {
 	data, control := make([]byte, maxDatagram), make([]byte, maxControl)
 	for {
-		n, controlLength, _, peer, err := conn.ReadMsgUDPAddrPort(data, control)
+		n, controlLength, _, peer, err := u.conn.ReadMsgUDPAddrPort(data, control)
 		if err != nil {
 			return err
 		}
-		each(Datagram{netip.AddrPortFrom(peer.Addr().Unmap(), peer.Port()), data[:n], control[:controlLength]})
+		to.Datagram(Datagram{netip.AddrPortFrom(peer.Addr().Unmap(), peer.Port()), data[:n], control[:controlLength]})
 	}
 }
 
@@ -30,8 +36,9 @@ func ShareAddress(string, string, syscall.RawConn) error { return nil }
 type Sender struct{}
 
 // Send sends the first datagram.
-func (*Sender) Send(conn *net.UDPConn, datagrams []Datagram) (int, error) {
-	if _, _, err := conn.WriteMsgUDPAddrPort(datagrams[0].Data, datagrams[0].Control, datagrams[0].Peer); err != nil {
+func (*Sender) Send(socket *UDP, datagrams []Datagram) (int, error) {
+	_, _, err := socket.conn.WriteMsgUDPAddrPort(datagrams[0].Data, datagrams[0].Control, datagrams[0].Peer)
+	if err != nil {
 		return 0, err
 	}
 	return 1, nil

@@ -22,3 +22,13 @@ type Datagram struct {
 	Data    []byte
 	Control []byte // ancillary data
 }
+
+// Receiver takes what a UDP socket brings, on the goroutine that reads it.
+type Receiver struct {
+	// Datagram gets each datagram. Its bytes are lent, not given.
+	Datagram func(Datagram)
+	// Unreachable gets the destination of a datagram that ICMP says cannot be delivered.
+	Unreachable func(netip.AddrPort)
+	// Behind is called when the socket's buffer is found more than half full.
+	Behind func()
+}

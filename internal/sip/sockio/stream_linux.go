@@ -51,7 +51,8 @@ func (t *transfer) init(wait func(func(uintptr) bool) error, trap uintptr) {
 	t.attempt = func(fd uintptr) bool {
 		for {
 			n, _, errno := unix.RawSyscall(trap, fd, uintptr(unsafe.Pointer(unsafe.SliceData(t.buf))), uintptr(len(t.buf)))
-			if t.n, t.errno = int(n), errno; errno != unix.EINTR {
+			t.n, t.errno = int(n), errno
+			if errno != unix.EINTR {
 				return errno != unix.EAGAIN
 			}
 		}
@@ -60,7 +61,8 @@ func (t *transfer) init(wait func(func(uintptr) bool) error, trap uintptr) {
 
 func (t *transfer) do(name string, p []byte) (int, error) {
 	t.buf = p
-	if err := t.wait(t.attempt); err != nil {
+	err := t.wait(t.attempt)
+	if err != nil {
 		return 0, err
 	}
 	if t.errno != 0 {
@@ -78,8 +80,10 @@ func (s *stream) Read(p []byte) (int, error) {
 }
 
 func (s *stream) Write(p []byte) (written int, err error) {
-	for n := 0; written < len(p) && err == nil; written += n {
+	for written < len(p) && err == nil {
+		var n int
 		n, err = s.writer.do("write", p[written:])
+		written += n
 	}
 	return written, err
 }

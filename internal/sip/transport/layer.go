@@ -25,6 +25,7 @@ type Handler interface {
 	Receive(from Flow, m *message.Message, err error)
 	// Unreachable reports an ICMP error which says that datagrams to to.Remote
 	// cannot be delivered (RFC 3261 18.4). It must not block.
+	// to.Local is the address to which the socket is bound, which may be a wildcard.
 	Unreachable(to Flow)
 	// Fault reports trouble that costs a message or a connection.
 	Fault(side Side, kind Fault, err error)
@@ -109,7 +110,7 @@ func (l *Layer) bind(e *Endpoint) error {
 	if e.Protocol == UDP {
 		socket, err := listenUDP(*e)
 		if err == nil {
-			l.udp, *e = append(l.udp, socket), socket.Endpoint
+			l.udp, *e = append(l.udp, socket), socket.endpoint
 		}
 		return err
 	}

@@ -27,9 +27,10 @@ type arrival struct {
 }
 
 type recorder struct {
-	arrivals chan arrival
-	faults   chan Fault
-	failed   chan struct{}
+	arrivals    chan arrival
+	faults      chan Fault
+	failed      chan struct{}
+	unreachable chan Flow
 }
 
 func (r *recorder) Receive(from Flow, m *message.Message, err error) {
@@ -38,7 +39,7 @@ func (r *recorder) Receive(from Flow, m *message.Message, err error) {
 func (r *recorder) Fault(_ Side, kind Fault, _ error) { r.faults <- kind }
 func (r *recorder) Admit(_ Flow, head []byte) bool    { return !bytes.Contains(head, []byte("unwanted")) }
 func (r *recorder) Behind()                           {}
-func (r *recorder) Unreachable(Flow)                  {}
+func (r *recorder) Unreachable(to Flow)               { r.unreachable <- to }
 func (r *recorder) Waiting() bool                     { return true }
 func (r *recorder) SendFailed()                       { r.failed <- struct{}{} }
 
@@ -66,7 +67,7 @@ func serve(t *testing.T, side Side, host string, limits Settings) (*Layer, *reco
 	addr := netip.AddrPortFrom(netip.MustParseAddr(host), 0)
 	l := must(Listen([]Endpoint{{side, UDP, addr, false}, {side, TCP, addr, false}}))
 	l.Configure(limits)
-	r := &recorder{make(chan arrival, 1000), make(chan Fault, 1000), make(chan struct{}, 1000)}
+	r := &recorder{make(chan arrival, 1000), make(chan Fault, 1000), make(chan struct{}, 1000), make(chan Flow, 1000)}
 	l.Serve(r)
 	t.Cleanup(l.Close)
 	return l, r

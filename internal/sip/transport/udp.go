@@ -15,8 +15,9 @@ import (
 const socketBuffer = 4 << 20
 
 type udpSocket struct {
-	Endpoint
-	conn *net.UDPConn
+	endpoint Endpoint
+	conn     *net.UDPConn
+	io       *sockio.UDP
 }
 
 func listenUDP(e Endpoint) (*udpSocket, error) {
@@ -27,11 +28,14 @@ func listenUDP(e Endpoint) (*udpSocket, error) {
 	sockio.GrowReadBuffer(conn, socketBuffer)
 	_ = conn.SetWriteBuffer(socketBuffer)
 	e.Addr = addrPort(conn.LocalAddr())
-	s := &udpSocket{Endpoint: e, conn: conn}
+	s := &udpSocket{endpoint: e, conn: conn}
 	if e.Addr.Addr().Is4() {
 		err = ipv4.NewPacketConn(conn).SetControlMessage(ipv4.FlagDst, s.wildcard())
 	} else {
 		err = ipv6.NewPacketConn(conn).SetControlMessage(ipv6.FlagDst, s.wildcard())
+	}
+	if err == nil {
+		s.io, err = sockio.NewUDP(conn)
 	}
 	if err != nil {
 		_ = conn.Close()
@@ -40,26 +44,26 @@ func listenUDP(e Endpoint) (*udpSocket, error) {
 	return s, nil
 }
 
-func (s *udpSocket) wildcard() bool { return s.Addr.Addr().IsUnspecified() }
+func (s *udpSocket) wildcard() bool { return s.endpoint.Addr.Addr().IsUnspecified() }
 
 // destination returns the address to which a datagram was sent.
 func (s *udpSocket) destination(control []byte) netip.AddrPort {
 	if !s.wildcard() {
-		return s.Addr
+		return s.endpoint.Addr
 	}
 	var v4 ipv4.ControlMessage
 	var v6 ipv6.ControlMessage
 	ip := &v4.Dst
-	if s.Addr.Addr().Is4() {
+	if s.endpoint.Addr.Addr().Is4() {
 		_ = v4.Parse(control)
 	} else {
 		_, ip = v6.Parse(control), &v6.Dst
 	}
 	addr, ok := netip.AddrFromSlice(*ip)
 	if !ok {
-		return s.Addr
+		return s.endpoint.Addr
 	}
-	return netip.AddrPortFrom(addr.Unmap(), s.Addr.Port())
+	return netip.AddrPortFrom(addr.Unmap(), s.endpoint.Addr.Port())
 }
 
 // sourceControl makes a wildcard socket answer from the address that was asked (RFC 3581 section 4).
@@ -73,12 +77,24 @@ func (s *udpSocket) sourceControl(local netip.Addr) []byte {
 	return (&ipv6.ControlMessage{Src: local.AsSlice()}).Marshal()
 }
 
+func (s *udpSocket) flow(local, remote netip.AddrPort) Flow {
+	return Flow{Side: s.endpoint.Side, Protocol: UDP, Local: local, Remote: remote, Protected: s.endpoint.Protected}
+}
+
+// datagram addresses data to where the flow's peer listens.
+func (s *udpSocket) datagram(to Flow, data []byte) sockio.Datagram {
+	return sockio.Datagram{Peer: to.Listener(), Data: data, Control: s.sourceControl(to.Local.Addr())}
+}
+
 func (l *Layer) readUDP(s *udpSocket) {
-	receive := func(d sockio.Datagram) {
-		l.receiveDatagram(Flow{Side: s.Side, Protocol: UDP, Local: s.destination(d.Control), Remote: d.Peer, Protected: s.Protected}, d.Data)
+	receiver := sockio.Receiver{
+		Datagram:    func(d sockio.Datagram) { l.receiveDatagram(s.flow(s.destination(d.Control), d.Peer), d.Data) },
+		Unreachable: func(peer netip.AddrPort) { l.handler.Unreachable(s.flow(s.endpoint.Addr, peer)) },
+		Behind:      l.handler.Behind,
 	}
 	for reading := true; reading; {
-		reading = l.retry(s.Side, sockio.ReadEach(s.conn, receive, l.handler.Behind))
+		err := s.io.ReadEach(receiver)
+		reading = l.retry(s.endpoint.Side, err)
 	}
 }
 
@@ -87,7 +103,8 @@ func (l *Layer) receiveDatagram(from Flow, datagram []byte) {
 	if len(bytes.TrimLeft(datagram, "\r\n\x00")) == 0 {
 		return // a keep-alive; RFC 5626 defines no pong for UDP
 	}
-	if l.handler.Admit(from, datagram) {
+	admitted := l.handler.Admit(from, datagram)
+	if admitted {
 		m, err := message.Parse(datagram)
 		l.handler.Receive(from, m, err)
 	}

@@ -55,9 +55,9 @@ func (w *batchWriter) Send(to Flow, data []byte, watcher Watcher) {
 		return
 	}
 	for i := range w.batches {
-		if b := &w.batches[i]; b.socket.Side == to.Side && b.socket.Covers(to.Local) {
+		if b := &w.batches[i]; b.socket.endpoint.Side == to.Side && b.socket.endpoint.Covers(to.Local) {
 			b.watchers = append(b.watchers, watcher)
-			b.datagrams = append(b.datagrams, sockio.Datagram{Peer: to.Listener(), Data: data, Control: b.socket.sourceControl(to.Local.Addr())})
+			b.datagrams = append(b.datagrams, b.socket.datagram(to, data))
 			if len(b.datagrams) == sockio.BatchSize {
 				w.flush(b)
 			}
@@ -75,13 +75,13 @@ func (w *batchWriter) Flush() {
 
 func (w *batchWriter) flush(b *batch) {
 	for sent := 0; sent < len(b.datagrams); {
-		n, err := b.sender.Send(b.socket.conn, b.datagrams[sent:])
+		n, err := b.sender.Send(b.socket.io, b.datagrams[sent:])
 		if err != nil {
 			watcher := b.watchers[sent]
 			if errors.Is(err, syscall.EAGAIN) || errors.Is(err, syscall.ENOBUFS) {
 				watcher = nil // a full buffer is packet loss: retransmission mends it
 			}
-			w.layer.failed(b.socket.Side, watcher, err)
+			w.layer.failed(b.socket.endpoint.Side, watcher, err)
 			n = 1
 		}
 		sent += n
