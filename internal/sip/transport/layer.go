@@ -58,10 +58,11 @@ type Settings struct {
 
 // Layer is every socket of the node.
 type Layer struct {
-	Routes
+	Routes Routes
 
 	settings atomic.Pointer[Settings]
 	handler  Handler
+	timing   timing
 	udp      []*udpSocket
 	tcp      []tcpListener
 	streams  streams
@@ -80,7 +81,8 @@ func Listen(endpoints []Endpoint) (l *Layer, err error) {
 	// A port that is free for one protocol can be taken for the other.
 	for range 8 {
 		var chosePort bool
-		if l, chosePort, err = listen(endpoints); err == nil || !chosePort {
+		l, chosePort, err = listen(endpoints)
+		if err == nil || !chosePort {
 			break
 		}
 	}
@@ -88,20 +90,21 @@ func Listen(endpoints []Endpoint) (l *Layer, err error) {
 }
 
 func listen(endpoints []Endpoint) (l *Layer, chosePort bool, err error) {
-	l = new(Layer)
+	l = &Layer{timing: standardTiming}
 	l.ctx, l.stop = context.WithCancel(context.Background())
 	l.streams.init()
 	for _, e := range endpoints {
-		for i, bound := range l.Endpoints {
+		for i, bound := range l.Routes.Endpoints {
 			if e.Addr.Port() == 0 && endpoints[i].Addr == e.Addr && bound.Side == e.Side && bound.Protocol != e.Protocol && max(bound.Protocol, e.Protocol) != TLS {
 				e.Addr, chosePort = bound.Addr, true
 			}
 		}
-		if err := l.bind(&e); err != nil {
+		err := l.bind(&e)
+		if err != nil {
 			l.Close()
 			return nil, chosePort, fmt.Errorf("%s.listen: %w", e.Side, err)
 		}
-		l.Endpoints = append(l.Endpoints, e)
+		l.Routes.Endpoints = append(l.Routes.Endpoints, e)
 	}
 	return l, chosePort, nil
 }
@@ -143,7 +146,7 @@ func (l *Layer) Close() {
 		_ = socket.conn.Close()
 	}
 	for _, listener := range l.tcp {
-		_ = listener.Close()
+		_ = listener.socket.Close()
 	}
 	l.streams.closeAll()
 	l.running.Wait()
@@ -162,7 +165,8 @@ func (l *Layer) retry(side Side, err error) bool {
 
 // survive keeps a panic in a parser to the message or connection that caused it.
 func (l *Layer) survive(side Side) {
-	if cause := recover(); cause != nil {
+	cause := recover()
+	if cause != nil {
 		l.handler.Fault(side, ReceiveFailed, fmt.Errorf("panic: %v", cause))
 	}
 }

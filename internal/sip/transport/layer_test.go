@@ -65,7 +65,12 @@ var roomy = Settings{Connections: 100, Idle: time.Hour, MessageTime: time.Hour}
 
 func serve(t *testing.T, side Side, host string, limits Settings) (*Layer, *recorder) {
 	addr := netip.AddrPortFrom(netip.MustParseAddr(host), 0)
-	l := must(Listen([]Endpoint{{side, UDP, addr, false}, {side, TCP, addr, false}}))
+	return serveOn(t, []Endpoint{{side, UDP, addr, false}, {side, TCP, addr, false}}, limits, standardTiming)
+}
+
+func serveOn(t *testing.T, endpoints []Endpoint, limits Settings, waits timing) (*Layer, *recorder) {
+	l := must(Listen(endpoints))
+	l.timing = waits
 	l.Configure(limits)
 	r := &recorder{make(chan arrival, 1000), make(chan Fault, 1000), make(chan struct{}, 1000), make(chan Flow, 1000)}
 	l.Serve(r)
@@ -90,7 +95,7 @@ func TestMessagesArriveInOrderAndAreAnswered(t *testing.T) {
 		for _, network := range []string{"udp", "tcp"} {
 			t.Run(network+" "+c[0], func(t *testing.T) {
 				l, r := serve(t, Access, c[0], roomy)
-				local := netip.AddrPortFrom(netip.MustParseAddr(c[1]), l.Endpoints[0].Addr.Port())
+				local := netip.AddrPortFrom(netip.MustParseAddr(c[1]), l.Routes.Endpoints[0].Addr.Port())
 				conn := dial(t, network, local)
 				must(conn.Write(request(0, 9000)))
 				for i := 1; i < 40; i++ {
@@ -107,11 +112,13 @@ func TestMessagesArriveInOrderAndAreAnswered(t *testing.T) {
 				w.Flush()
 				for i := range 40 {
 					var b [1]byte
-					if must(conn.Read(b[:])); int(b[0]) != i {
+					must(conn.Read(b[:]))
+					if int(b[0]) != i {
 						t.Fatalf("answer %d is %d", i, b[0])
 					}
 				}
-				if flow, ok := l.To(Access, UDP, netip.AddrPortFrom(local.Addr(), 9), netip.AddrPort{}); !ok || flow.Local != local || !l.Owns(local) {
+				flow, ok := l.Routes.To(Access, UDP, netip.AddrPortFrom(local.Addr(), 9), netip.AddrPort{})
+				if !ok || flow.Local != local || !l.Routes.Owns(local) {
 					t.Errorf("a new flow would advertise %v", flow.Local)
 				}
 			})
@@ -121,15 +128,17 @@ func TestMessagesArriveInOrderAndAreAnswered(t *testing.T) {
 
 func TestKeepAlives(t *testing.T) {
 	l, r := serve(t, Access, "127.0.0.1", roomy)
-	udp, tcp := dial(t, "udp", l.Endpoints[0].Addr), dial(t, "tcp", l.Endpoints[1].Addr)
+	udp, tcp := dial(t, "udp", l.Routes.Endpoints[0].Addr), dial(t, "tcp", l.Routes.Endpoints[1].Addr)
 	must(udp.Write([]byte("\r\n\r\n")))
 	must(udp.Write(request(1, 0)))
 	must(tcp.Write(append(request(1, 0), "\r\n\r\n"...)))
-	if pong := must(bufio.NewReader(tcp).ReadString('\n')); pong != "\r\n" {
+	pong := must(bufio.NewReader(tcp).ReadString('\n'))
+	if pong != "\r\n" {
 		t.Errorf("the pong is %q", pong)
 	}
 	for range 2 {
-		if a := next(t, r.arrivals); a.err != nil {
+		a := next(t, r.arrivals)
+		if a.err != nil {
 			t.Errorf("a keep-alive arrived as %v", a.err)
 		}
 	}
@@ -137,27 +146,29 @@ func TestKeepAlives(t *testing.T) {
 
 func TestLostFramingIsAnsweredBeforeTheConnectionCloses(t *testing.T) {
 	l, r := serve(t, Access, "127.0.0.1", roomy)
-	conn := dial(t, "tcp", l.Endpoints[1].Addr)
+	conn := dial(t, "tcp", l.Routes.Endpoints[1].Addr)
 	must(conn.Write([]byte(strings.Replace(string(request(1, 0)), "l: 0\r\n", "", 1))))
 	a := next(t, r.arrivals)
 	l.NewWriter().Send(a.from, []byte(a.err.Error()), nil)
-	if got := string(must(io.ReadAll(conn))); got != "missing Content-Length" {
+	got := string(must(io.ReadAll(conn)))
+	if got != "missing Content-Length" {
 		t.Errorf("got %q", got)
 	}
 }
 
 func TestConnectionLimits(t *testing.T) {
 	l, r := serve(t, Access, "127.0.0.1", Settings{Connections: 1, Idle: time.Hour, MessageTime: time.Millisecond})
-	first := dial(t, "tcp", l.Endpoints[1].Addr)
+	first := dial(t, "tcp", l.Routes.Endpoints[1].Addr)
 	must(first.Write(request(1, 0)))
 	next(t, r.arrivals)
-	must(io.ReadAll(dial(t, "tcp", l.Endpoints[1].Addr)))
+	must(io.ReadAll(dial(t, "tcp", l.Routes.Endpoints[1].Addr)))
 	must(first.Write([]byte("INFO sip:a")))
 	must(io.ReadAll(first))
-	if a, b := next(t, r.faults), next(t, r.faults); a+b != TooManyConnections+SlowMessage && b+a != TooManyConnections+SlowMessage {
+	a, b := next(t, r.faults), next(t, r.faults)
+	if a+b != TooManyConnections+SlowMessage && b+a != TooManyConnections+SlowMessage {
 		t.Errorf("the faults are %s and %s", a, b)
 	}
-	must(dial(t, "tcp", l.Endpoints[1].Addr).Write(request(2, 0)))
+	must(dial(t, "tcp", l.Routes.Endpoints[1].Addr).Write(request(2, 0)))
 	next(t, r.arrivals)
 }
 
@@ -166,26 +177,29 @@ func TestDialling(t *testing.T) {
 	listener := must(net.Listen("tcp", "127.0.0.1:0"))
 	defer listener.Close()
 	// The peer's own connection is gone, so the message goes to where it listens.
-	flow, _ := l.To(Core, TCP, netip.MustParseAddrPort("127.0.0.1:9"), netip.AddrPort{})
+	flow, _ := l.Routes.To(Core, TCP, netip.MustParseAddrPort("127.0.0.1:9"), netip.AddrPort{})
 	flow.Listens = addrPort(listener.Addr()).Port()
 	if l.Reach(flow) != Untried {
 		t.Fatal("it has not been tried")
 	}
 	l.NewWriter().Send(flow, []byte("one\n"), r)
 	conn := must(listener.Accept())
-	if line := must(bufio.NewReader(conn).ReadString('\n')); line != "one\n" || l.Reach(flow) != Connected {
+	line := must(bufio.NewReader(conn).ReadString('\n'))
+	if line != "one\n" || l.Reach(flow) != Connected {
 		t.Fatalf("got %q", line)
 	}
 	must(conn.Write(request(1, 0)))
 	next(t, r.arrivals)
 
 	// The write worked, but the peer may have died before it acted.
-	if err := errors.Join(listener.Close(), conn.Close()); err != nil {
+	err := errors.Join(listener.Close(), conn.Close())
+	if err != nil {
 		t.Fatal(err)
 	}
 	next(t, r.failed)
 	l.NewWriter().Send(flow, []byte("two\n"), r)
-	if next(t, r.failed); l.Reach(flow) != Refused {
+	next(t, r.failed)
+	if l.Reach(flow) != Refused {
 		t.Error("the refusal is not remembered")
 	}
 }

@@ -4,143 +4,107 @@ import (
 	"context"
 	"crypto/tls"
 	"errors"
+	"io"
 	"net"
-	"os"
 	"slices"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"time"
 
-	"github.com/pcscf/pcscf/internal/sip/message"
 	"github.com/pcscf/pcscf/internal/sip/sockio"
 )
 
+// timing is how long streams wait.
+type timing struct {
+	ack     time.Duration // for the peer's host to acknowledge data
+	write   time.Duration // for room in the socket
+	sweep   time.Duration // between looks at what a stream keeps; a fraction of ack
+	ringing time.Duration // for the final response to an INVITE
+	answer  time.Duration // for that to another request
+	refusal time.Duration // for that to a request that was malformed or turned away, if it gets one
+	repeats time.Duration // for repeats of a 2xx
+}
+
+var standardTiming = timing{
+	ack:     8 * time.Second,
+	write:   5 * time.Second,
+	sweep:   2 * time.Second,
+	ringing: 20 * time.Minute,
+	answer:  40 * time.Second, // outlasts Timer F
+	refusal: time.Second,
+	repeats: 4 * time.Second, // the first three (RFC 3261 13.3.1.4)
+}
+
+// With a user timeout the kernel does not count probes: it gives up when the peer has been silent for
+// that long and one is unanswered. These fit four into timing.ack, so that a lost one does no harm.
+var coreKeepAlive = net.KeepAliveConfig{Enable: true, Idle: 4 * time.Second, Interval: time.Second, Count: 4}
+
+// phase says what a stream still takes.
+type phase uint8
+
 const (
-	writeTimeout = 5 * time.Second
-	// How long a connection that has ended for reading stays open for the
-	// answers still owed on it.
-	linger = time.Second
+	duplex     phase = iota // anything; it may still be dialling
+	halfClosed              // responses: the peer has shut its sending side
+	closed                  // nothing
 )
-
-// maxBacklog is the bytes that may wait for a slow peer, by side.
-var maxBacklog = [...]int{Access: 256 << 10, Core: 16 << 20}
-
-var errBacklog = errors.New("the peer does not read its connection")
 
 // stream is one TCP or TLS connection. A goroutine reads it; another exists only while there is something to write.
 type stream struct {
-	layer *Layer
-	flow  Flow
-	ready chan struct{} // closed when dialling has ended, well or not
-	heard atomic.Int64  // when it last brought a message, in Unix nanoseconds
+	layer   *Layer
+	flow    Flow
+	ready   chan struct{} // closed when dialling has ended, well or not
+	heard   atomic.Int64  // when it last brought a message, in Unix nanoseconds
+	written atomic.Int64  // bytes that the socket has taken, those of TLS included
 
 	mu          sync.Mutex
-	socket      net.Conn // nil while dialling
-	conn        net.Conn // the socket or its TLS; nil until the handshake is over
-	queue       [][]byte
-	watchers    []Watcher
-	written     [2][]Watcher // of this period and the last; see remember
-	period      time.Time
-	backlog     int
+	phase       phase
+	socket      *net.TCPConn     // nil while dialling
+	delivery    *sockio.Delivery // likewise
+	conn        net.Conn         // the socket or its TLS; nil until the handshake is over
+	queue       []outgoing
+	backlog     int // the bytes in queue
 	writing     bool
-	interrupted bool
-	ended       bool
+	watchers    watchers
+	debts       debts
+	unconfirmed unconfirmed
+	sweeper     *time.Timer // nil unless a sweep is due
 }
 
+// in reports whether there is a stream and it is in this phase.
+func (s *stream) in(p phase) bool {
+	if s == nil {
+		return false
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.phase == p
+}
+
+// connected reports whether there is a stream and it is open, if only by half.
 func (s *stream) connected() bool {
+	if s == nil {
+		return false
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return s.conn != nil && !s.ended
+	return s.conn != nil && s.phase != closed
 }
 
-func (s *stream) sending() bool {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return s.writing
-}
-
-// interrupt makes the reader give up.
-func (s *stream) interrupt() {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.interrupted = true; s.socket != nil {
-		_ = s.socket.Close() // closing TLS would write, and so could wait
+// serve owns the socket until it ends.
+func (s *stream) serve(socket *net.TCPConn, dialled bool) {
+	err := s.open(socket, dialled)
+	if err != nil {
+		s.layer.handler.Fault(s.flow.Side, HandshakeFailed, err)
+		s.end(err)
+		return
 	}
-}
-
-func (s *stream) send(data []byte, watcher Watcher) error {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	switch {
-	case s.ended:
-		return net.ErrClosed
-	case s.backlog+len(data) > maxBacklog[s.flow.Side]:
-		return errBacklog
-	}
-	s.queue, s.backlog = append(s.queue, data), s.backlog+len(data)
-	if watcher != nil {
-		s.watchers = append(s.watchers, watcher)
-	}
-	s.startWriting()
-	return nil
-}
-
-// startWriting starts the writer if it has work and is not running. s.mu is held.
-func (s *stream) startWriting() {
-	if s.conn != nil && !s.writing && len(s.queue) > 0 {
-		s.writing = true
-		s.layer.running.Go(s.write)
-	}
-}
-
-func (s *stream) write() {
-	for {
-		s.mu.Lock()
-		queue, watchers := s.queue, s.watchers
-		s.queue, s.watchers, s.backlog = nil, nil, 0
-		s.writing = len(queue) > 0
-		s.remember(watchers)
-		s.mu.Unlock()
-		if len(queue) == 0 {
-			return
-		}
-		_ = s.conn.SetWriteDeadline(time.Now().Add(writeTimeout))
-		if _, err := s.conn.Write(joined(queue)); err != nil {
-			s.layer.handler.Fault(s.flow.Side, SendFailed, err)
-			s.end(err)
-		}
-	}
-}
-
-func joined(queue [][]byte) []byte {
-	if len(queue) == 1 {
-		return queue[0]
-	}
-	return slices.Concat(queue...)
-}
-
-// remember keeps the watchers of what is being written for a second or two. A
-// write to a peer that has restarted succeeds, and only then does its reset come.
-func (s *stream) remember(watchers []Watcher) {
-	if now := time.Now(); now.Sub(s.period) > time.Second {
-		s.period, s.written = now, [2][]Watcher{nil, s.written[0]}
-	}
-	s.written[0] = append(s.written[0], watchers...)
-}
-
-// end closes the connection, and tells the watchers of what may not have arrived.
-func (s *stream) end(cause error) {
-	s.layer.streams.remove(s)
-	s.interrupt()
-	s.mu.Lock()
-	unsent, watchers := len(s.queue) > 0, slices.Concat(s.written[1], s.written[0], s.watchers)
-	s.queue, s.watchers, s.written, s.ended = nil, nil, [2][]Watcher{}, true
-	s.mu.Unlock()
-	if unsent {
-		s.layer.handler.Fault(s.flow.Side, SendFailed, cause)
-	}
-	for _, w := range watchers {
-		w.SendFailed()
+	cause := net.ErrClosed
+	defer func() { s.end(cause) }()
+	defer s.layer.survive(s.flow.Side)
+	cause = s.read()
+	if errors.Is(cause, io.EOF) || errors.Is(cause, io.ErrUnexpectedEOF) {
+		s.outliveEOF()
 	}
 }
 
@@ -149,16 +113,24 @@ func (s *stream) open(socket *net.TCPConn, dialled bool) error {
 	defer close(s.ready)
 	if s.flow.Side == Access {
 		_ = socket.SetKeepAlive(false) // each probe would wake the phone's radio
+	} else {
+		_ = socket.SetKeepAliveConfig(coreKeepAlive)
+	}
+	delivery, err := sockio.Follow(socket, s.layer.timing.ack)
+	if err != nil {
+		_ = socket.Close()
+		return err
 	}
 	s.mu.Lock()
-	if s.socket = socket; s.interrupted {
+	s.socket, s.delivery = socket, delivery
+	if s.phase == closed {
 		_ = socket.Close()
 	}
 	s.mu.Unlock()
-	conn := sockio.Stream(socket)
+	var conn net.Conn = countingConn{sockio.Stream(socket), &s.written}
 	if s.flow.Protocol == TLS {
-		var err error
-		if conn, err = s.handshake(conn, dialled); err != nil {
+		conn, err = s.handshake(conn, dialled)
+		if err != nil {
 			return err
 		}
 	}
@@ -179,73 +151,44 @@ func (s *stream) handshake(socket net.Conn, dialled bool) (net.Conn, error) {
 	}
 	ctx, cancel := context.WithTimeout(s.layer.ctx, limit)
 	defer cancel()
-	return conn, conn.HandshakeContext(ctx)
+	err := conn.HandshakeContext(ctx)
+	return conn, err
 }
 
-// serve owns the socket until it ends.
-func (s *stream) serve(socket *net.TCPConn, dialled bool) {
-	if err := s.open(socket, dialled); err != nil {
-		s.layer.handler.Fault(s.flow.Side, HandshakeFailed, err)
-		s.end(err)
-		return
-	}
-	defer s.end(net.ErrClosed)
-	defer s.layer.survive(s.flow.Side)
-	if s.read() {
-		select {
-		case <-time.After(linger):
-		case <-s.layer.ctx.Done():
-		}
+// interrupt closes the socket, which makes the reader give up.
+func (s *stream) interrupt() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.phase = closed
+	if s.socket != nil {
+		s.confirm()          // the last chance to ask
+		_ = s.socket.Close() // closing TLS would write, and so could wait
 	}
 }
 
-// read delivers messages until the connection is of no more use. It reports
-// whether the peer is owed a refusal first.
-func (s *stream) read() (refusalOwed bool) {
-	in := message.Stream{Admit: func(head []byte) bool { return s.layer.handler.Admit(s.flow, head) }}
-	buf := make([]byte, [...]int{Access: 2 << 10, Core: 32 << 10}[s.flow.Side])
-	_ = s.conn.SetReadDeadline(time.Now().Add(s.layer.settings.Load().Idle))
-	for {
-		n, err := s.conn.Read(buf)
-		if err != nil {
-			if in.Partial() && errors.Is(err, os.ErrDeadlineExceeded) {
-				s.layer.handler.Fault(s.flow.Side, SlowMessage, err)
-			}
-			return false
-		}
-		wasPartial := in.Partial()
-		in.Write(buf[:n])
-		delivered, answerable := s.deliver(&in)
-		if delivered {
-			s.heard.Store(time.Now().UnixNano())
-		}
-		switch {
-		case in.Lost():
-			return answerable
-		case !in.Partial():
-			_ = s.conn.SetReadDeadline(time.Now().Add(s.layer.settings.Load().Idle))
-		case delivered || !wasPartial:
-			_ = s.conn.SetReadDeadline(time.Now().Add(s.layer.settings.Load().MessageTime))
-		}
+// end closes the connection, redirects the responses that it did not deliver, and
+// tells the watchers. The reader and the writer may both call it.
+func (s *stream) end(cause error) {
+	s.layer.streams.remove(s)
+	s.interrupt()
+	s.mu.Lock()
+	if s.layer.ctx.Err() != nil {
+		s.unconfirmed = unconfirmed{} // no other way is left, and the kernel goes on trying
 	}
-}
-
-// deliver hands over every whole message in the stream. It reports whether
-// there was one, and whether the last can be answered.
-func (s *stream) deliver(in *message.Stream) (delivered, answerable bool) {
-	for !in.Lost() {
-		m, err := in.Next()
-		switch {
-		case errors.Is(err, message.ErrIncomplete):
-			return delivered, answerable
-		case errors.Is(err, message.ErrPing):
-			_ = s.send([]byte("\r\n"), nil)
-		case errors.Is(err, message.ErrSkipped):
-			delivered, answerable = true, false
-		default:
-			delivered, answerable = true, m.Answerable()
-			s.layer.handler.Receive(s.flow, m, err)
-		}
+	undelivered := slices.Concat(s.unconfirmed.take(), s.queue)
+	watching, opened := s.watchers, s.conn != nil
+	s.queue, s.backlog, s.watchers, s.debts = nil, 0, watchers{}, debts{}
+	if s.sweeper != nil {
+		s.sweeper.Stop()
 	}
-	return delivered, answerable
+	s.mu.Unlock()
+	faulty := errors.Is(cause, errBacklog) || errors.Is(cause, syscall.ETIMEDOUT)
+	for _, o := range undelivered {
+		redirected := s.layer.redirect(o, opened)
+		faulty = faulty || !redirected
+	}
+	if faulty {
+		s.layer.handler.Fault(s.flow.Side, SendFailed, cause)
+	}
+	watching.fail()
 }

@@ -51,7 +51,7 @@ func (l *Layer) NewWriter() Writer {
 func (w *batchWriter) Send(to Flow, data []byte, watcher Watcher) {
 	if to.Reliable() {
 		w.Flush() // the peer may be owed a datagram first
-		w.layer.sendStream(to, data, watcher)
+		w.layer.sendStream(outgoing{to: to, data: data, watcher: watcher})
 		return
 	}
 	for i := range w.batches {
