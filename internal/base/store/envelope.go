@@ -17,7 +17,7 @@ type envelope[V any] struct {
 	Value   *V    `json:"value"` // absent once deleted
 }
 
-// AppendEnvelope appends a record as Redis holds it. The value comes last, where mergeScript looks for it.
+// AppendEnvelope appends a record as Redis holds it. The value comes last, where extendRule looks for it.
 func AppendEnvelope(b []byte, stamp Stamp, value []byte) []byte {
 	b = strconv.AppendInt(append(b, `{"v":`...), formatVersion, 10)
 	b = strconv.AppendInt(append(b, `,"since":`...), stamp.Since, 10)

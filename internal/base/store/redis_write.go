@@ -9,37 +9,50 @@ import (
 	"github.com/redis/go-redis/v9"
 )
 
-// mergeScript is Stamp.Merge, kept by Redis between nodes. ARGV has the writer's time and whether to
-// extend, then for each key an envelope, its Since and its lifetime. Lifetimes are relative, so that
-// Redis's clock does not matter. Envelopes are spliced as text, because cjson.encode rounds the times.
-const mergeScript = `local now,extend=tonumber(ARGV[1]),ARGV[2]=='1'
-local function floor(r) return tonumber(r.floor) or 0 end
-local function merge(text,data,since,life)
- local ok,old=pcall(cjson.decode,text)
- if not ok or type(old)~='table' or type(old.since)~='number' then return data,life end
- local extends=extend and old.v==1 and type(old.expires)=='number'
- if extends and old.expires<=now then return data,life end
- local replaces=since>old.since or since==old.since and old.value~=nil
- if extends and old.value~=nil and (since~=old.since or old.floor) then
-  local new=cjson.decode(data)
-  if new.value~=nil then
-   local kept,least=new,math.max(floor(new),floor(old))
-   if since>old.since then least=math.max(floor(new),old.expires) end
-   if since<old.since then kept,data,least=old,text,math.max(floor(old),new.expires) end
-   local expires=math.max(kept.expires,least)
-   return string.format('{"v":1,"since":%.0f,"expires":%.0f,"floor":%.0f,',kept.since,expires,least)..string.match(data,'"value"%s*:.*'),
-    string.format('%.0f',math.max(1,(expires-now)/1000))
-  end
- end
- if replaces then return data,life end
+// The scripts are Stamp.Merge, kept by Redis between nodes. ARGV has the writer's time, then for each key
+// an envelope, its Since and its lifetime. Lifetimes are relative, so that Redis's clock does not matter.
+// There are two because a Cluster gets the text with every record, and most tables need only the short one.
+const (
+	plainScript  = replaceRule + "local merge=replace\n" + writeLoop
+	extendScript = replaceRule + extendRule + writeLoop
+
+	replaceRule = `local function replace(old,since,data,life)
+ if since>old.since or since==old.since and old.value~=nil then return data,life end
 end
-for i,key in ipairs(KEYS) do
- local text,data,life=redis.pcall('GET',key),ARGV[3*i],ARGV[3*i+2]
- if type(text)=='string' then data,life=merge(text,data,tonumber(ARGV[3*i+1]),life)
- elseif text and not string.find(text.err,'WRONGTYPE') then return text end
+`
+	// Envelopes are spliced as text, because cjson.encode rounds the times.
+	extendRule = `local function merge(old,since,data,life,text)
+ local now,expires=tonumber(ARGV[1]),old.v==1 and tonumber(old.expires)
+ if expires and expires<=now then return data,life end
+ local new=expires and old.value~=nil and (since~=old.since or old.floor) and cjson.decode(data)
+ if not new or new.value==nil then return replace(old,since,data,life) end
+ local kept,ours,theirs=new,new.floor or 0,tonumber(old.floor) or 0
+ if since>old.since then theirs=expires end
+ if since<old.since then kept,data,ours=old,text,new.expires end
+ local floor=math.max(ours,theirs)
+ expires=math.max(kept.expires,floor)
+ local head=string.format('{"v":1,"since":%.0f,"expires":%.0f,"floor":%.0f,',kept.since,expires,floor)
+ return head..data:match('"value"%s*:.*'),string.format('%.0f',math.max(1,(expires-now)/1000))
+end
+`
+	// What is no record is overwritten, so that it cannot hold up the rest of a batch.
+	writeLoop = `for i,key in ipairs(KEYS) do
+ local text,data,life=redis.pcall('GET',key),ARGV[3*i-1],ARGV[3*i+1]
+ if type(text)=='string' then
+  local _,old=pcall(cjson.decode,text)
+  if type(old)=='table' and type(old.since)=='number' then data,life=merge(old,tonumber(ARGV[3*i]),data,life,text) end
+ elseif text and not text.err:find('WRONGTYPE') then return text end
  if data then redis.call('SET',key,data,'PX',life) end
 end
 return 1`
+)
+
+func script(batch Batch) string {
+	if batch.Extend {
+		return extendScript
+	}
+	return plainScript
+}
 
 // envelopeSize is enough for what AppendEnvelope puts around a value.
 const envelopeSize = 100
@@ -49,8 +62,8 @@ func (r redisBackend) Write(ctx context.Context, batch Batch) (int64, error) {
 	switch {
 	case r.cluster() != nil: // a script may touch only one slot
 		for _, w := range batch.Writes {
-			pipe.Eval(ctx, mergeScript, []string{batch.Prefix + w.Key},
-				now, batch.Extend, AppendEnvelope(nil, w.Stamp, w.Value), w.Stamp.Since, lifetime(w.Stamp, now))
+			pipe.Eval(ctx, script(batch), []string{batch.Prefix + w.Key},
+				now, AppendEnvelope(nil, w.Stamp, w.Value), w.Stamp.Since, lifetime(w.Stamp, now))
 		}
 	case len(batch.Writes) > 0:
 		pipe.Do(ctx, mergeCommand(batch, now)...)
@@ -79,7 +92,7 @@ func mergeCommand(batch Batch, now int64) []any {
 		size += len(batch.Prefix) + len(w.Key) + envelopeSize + len(w.Value)
 	}
 	buffer, all := make([]byte, 0, size), make([]arguments, len(batch.Writes))
-	command := append(make([]any, 0, 5+4*len(all)), "eval", mergeScript, len(all))
+	command := append(make([]any, 0, 4+4*len(all)), "eval", script(batch), len(all))
 	for i, w := range batch.Writes {
 		key := len(buffer)
 		buffer = append(append(buffer, batch.Prefix...), w.Key...)
@@ -88,7 +101,7 @@ func mergeCommand(batch Batch, now int64) []any {
 		all[i] = arguments{buffer[key:data], buffer[data:], w.Stamp.Since, lifetime(w.Stamp, now)}
 		command = append(command, &all[i].key)
 	}
-	command = append(command, now, batch.Extend)
+	command = append(command, now)
 	for i := range all {
 		command = append(command, &all[i].data, &all[i].since, &all[i].life)
 	}

@@ -12,7 +12,7 @@ type Stamp struct {
 }
 
 // Merge returns a key's stamp after a write, and whether the write's value
-// replaces the one there. mergeScript is the same rule inside Redis.
+// replaces the one there. The scripts are the same rule inside Redis.
 func (s Stamp) Merge(next Stamp, extend bool) (merged Stamp, replaces bool) {
 	if extend && s.expired() {
 		return next, true
