@@ -1,6 +1,7 @@
 package callbackmap_test
 
 import (
+	"context"
 	"errors"
 	"net/netip"
 	"strings"
@@ -9,6 +10,7 @@ import (
 	"time"
 
 	"github.com/pcscf/pcscf/callbackmap"
+	"github.com/pcscf/pcscf/internal/lab/memredis"
 )
 
 // backend is one kind of store under the contract.
@@ -75,6 +77,22 @@ var contract = map[string]func(*testing.T, backend){
 		other.Delete(earlier)
 		b.has(t, later)
 	},
+	"a short call does not cut short the mapping of a long one": func(t *testing.T, b backend) {
+		long, short := mapping("+447700900007", time.Hour), mapping("+447700900007", 0)
+		b.writer.Put(long)
+		other := b.settled()
+		short.Expires = long.Expires.Add(-time.Minute)
+		other.Put(short)
+		want := short
+		want.Expires = long.Expires
+		b.has(t, want)
+		long.Expires = long.Expires.Add(time.Hour)
+		b.writer.Put(long)
+		b.settled()
+		other.Put(short)
+		want.Expires = long.Expires
+		b.has(t, want)
+	},
 	"a deletion outlasts a renewal, but not a new call": func(t *testing.T, b backend) {
 		m := mapping("+447700900006", time.Minute)
 		b.writer.Put(m)
@@ -99,6 +117,23 @@ func withMemory(t *testing.T, options callbackmap.Options, test func(*testing.T,
 func TestMemoryContract(t *testing.T) {
 	for name, test := range contract {
 		t.Run(name, func(t *testing.T) { withMemory(t, callbackmap.Options{}, test) })
+	}
+}
+
+func TestStandInContract(t *testing.T) {
+	for name, test := range contract {
+		t.Run(name, func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) {
+				server := memredis.New()
+				node := func() *callbackmap.Store {
+					synctest.Wait()
+					s := callbackmap.NewRedis(server.Connect().Client(), callbackmap.Options{})
+					t.Cleanup(func() { _ = s.Close(context.Background()) })
+					return s
+				}
+				test(t, backend{node(), node})
+			})
+		})
 	}
 }
 
@@ -130,10 +165,12 @@ func TestTemporaryIdentity(t *testing.T) {
 			t.Error("the caller and the secret must both matter")
 		}
 		b.writer.Put(mapping(id, 0))
-		if time.Sleep(2 * time.Minute); b.writer.Temporary(secret, "one") != id {
+		time.Sleep(2 * time.Minute)
+		if b.writer.Temporary(secret, "one") != id {
 			t.Error("it changed while its mapping was held")
 		}
-		if time.Sleep(time.Hour); b.writer.Temporary(secret, "one") == id {
+		time.Sleep(time.Hour)
+		if b.writer.Temporary(secret, "one") == id {
 			t.Error("it is permanent")
 		}
 	})

@@ -33,7 +33,8 @@ func startRedis(t *testing.T) *server {
 
 func (s *server) start() {
 	var err error
-	if s.Process, err = s.rig.StartAndAwait("redis", rig.RedisReady, rig.RedisCommand(s.port)...); err != nil {
+	s.Process, err = s.rig.StartAndAwait("redis", rig.RedisReady, rig.RedisCommand(s.port)...)
+	if err != nil {
 		s.t.Fatal(err)
 	}
 }
@@ -46,7 +47,8 @@ func open(t *testing.T, client redis.UniversalClient, timeout time.Duration) *ca
 
 func until(t *testing.T, reached func() bool) {
 	t.Helper()
-	if err := rig.Until(reached); err != nil {
+	err := rig.Until(reached)
+	if err != nil {
 		t.Fatal(err)
 	}
 }

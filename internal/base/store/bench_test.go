@@ -10,10 +10,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/redis/go-redis/v9"
-
 	"github.com/pcscf/pcscf/internal/base/store"
-	"github.com/pcscf/pcscf/internal/lab/rig"
 )
 
 type call struct {
@@ -22,16 +19,9 @@ type call struct {
 
 // BenchmarkWrite follows a record from Put into a real Redis.
 func BenchmarkWrite(b *testing.B) {
-	r, port := &rig.Rig{Dir: b.TempDir()}, rig.Port()
-	defer r.Close()
-	_, err := r.StartAndAwait("redis", rig.RedisReady, rig.RedisCommand(port)...)
-	if err != nil {
-		b.Fatal(err)
-	}
-	client := redis.NewClient(&redis.Options{Addr: rig.Local(port)})
-	defer client.Close()
+	admin, backend := startRedis(b)
 	figure := func(section, name string) float64 {
-		f, _ := strconv.ParseFloat(client.InfoMap(b.Context()).Item(section, name), 64)
+		f, _ := strconv.ParseFloat(admin.InfoMap(b.Context()).Item(section, name), 64)
 		return f
 	}
 	cpu := func() float64 { return figure("CPU", "used_cpu_user") + figure("CPU", "used_cpu_sys") }
@@ -39,7 +29,7 @@ func BenchmarkWrite(b *testing.B) {
 	for i := range keys {
 		keys[i] = fmt.Sprint("+4477009", i)
 	}
-	table := store.New[call](store.Options{Backend: store.Over(client), Prefix: "pcscf:call:", Capacity: b.N, Logger: slog.Default()})
+	table := store.New[call](store.Options{Backend: backend, Prefix: "pcscf:call:", Capacity: b.N, Logger: slog.Default()})
 	record := store.Record[call]{
 		Value: call{"192.0.2.7:41000", "192.0.2.1:5060", "sip:447700900001@192.0.2.7:41000", "999700000000001"},
 		Since: time.Now(), Expires: time.Now().Add(time.Hour),
@@ -50,7 +40,7 @@ func BenchmarkWrite(b *testing.B) {
 	for _, key := range keys {
 		table.Put(key, record)
 	}
-	err = table.Close(context.Background())
+	err := table.Close(context.Background())
 	b.StopTimer()
 	if err != nil {
 		b.Fatal(err)
