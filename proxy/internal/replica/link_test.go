@@ -394,6 +394,21 @@ func TestANodeThatOnlyReconnectsStays(t *testing.T) {
 	})
 }
 
+func TestANodeThatIsSlowToReturnFromAnOutageStays(t *testing.T) {
+	three(t, func(t *testing.T, server *memredis.Server, a, b, _ *node) {
+		server.SetDown(true)
+		b.conn.SetDown(true)
+		time.Sleep(time.Minute)
+		server.SetDown(false)
+		time.Sleep(3 * time.Second)
+		b.conn.SetDown(false)
+		time.Sleep(10 * time.Second)
+		if a.logged("has gone") != 0 || !a.link.Settled() {
+			t.Error("it was given up")
+		}
+	})
+}
+
 func TestWhoDiedInAnOutageGoesOnceSettled(t *testing.T) {
 	three(t, func(t *testing.T, server *memredis.Server, a, _, c *node) {
 		server.SetHung(true)
