@@ -20,13 +20,13 @@ type Set struct {
 	HomeRegistrations, Ordinary, PSAPChoices, LocationFaults, Shed, Reloads *prometheus.CounterVec
 
 	Mismatches, Repairs, UDPFallbacks, RxDiscarded, Panics, LogDropped prometheus.Counter
-	RecordsDropped, HEPDropped                                         prometheus.Counter
+	RecordsDropped, HEPDropped, Takeovers                              prometheus.Counter
 
 	SetupDelay, RxDuration prometheus.Histogram
 
-	Calls, Transactions, RxSessions, RecordsBacklog, Associations, ConfigValid prometheus.Gauge
-	ICSCFUp, BuildInfo                                                         *prometheus.GaugeVec
-	ECSCFUp, RxPeerUp, StoreRecords, StoreBacklog, StoreUp                     *prometheus.GaugeVec
+	Calls, Transactions, RxSessions, RecordsBacklog, Associations, ConfigValid, Replicas prometheus.Gauge
+	ICSCFUp, BuildInfo                                                                   *prometheus.GaugeVec
+	ECSCFUp, RxPeerUp, StoreRecords, StoreBacklog, StoreUp                               *prometheus.GaugeVec
 
 	registry *prometheus.Registry
 }
@@ -90,6 +90,9 @@ func New() *Set {
 		StoreBacklog:   gauges("pcscf_store_backlog", "Records still to be written to Redis.", "table"),
 		StoreUp:        gauges("pcscf_store_up", "Whether Redis takes writes. Absent without Redis.", "table"),
 		StoreEvictions: counters("pcscf_store_evictions_total", "Records dropped early for want of room.", "table"),
+
+		Replicas:  gauge("pcscf_replicas", "Other nodes that this one hears through Redis."),
+		Takeovers: counter("pcscf_calls_taken_over_total", "Calls that this node took over from another, or from an earlier run."),
 
 		Shed:        counters("pcscf_shed_total", "Messages refused or dropped to protect the node.", "class", "cause"),
 		Reloads:     counters("pcscf_config_reloads_total", "Reloads of the configuration.", "result"),

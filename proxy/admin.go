@@ -2,35 +2,36 @@ package proxy
 
 import (
 	"context"
-	"errors"
 	"maps"
 	"net/http"
 	"slices"
 	"time"
 
-	"github.com/pcscf/pcscf/callbackmap"
 	"github.com/pcscf/pcscf/internal/base/overload"
 	"github.com/pcscf/pcscf/internal/ims/identity"
 	"github.com/pcscf/pcscf/internal/ims/registry"
 	"github.com/pcscf/pcscf/internal/ops/admin"
 	"github.com/pcscf/pcscf/internal/ops/callrecord"
 	"github.com/pcscf/pcscf/internal/ops/version"
+	"github.com/pcscf/pcscf/proxy/internal/directory"
+	"github.com/pcscf/pcscf/proxy/internal/relay"
+	"github.com/pcscf/pcscf/proxy/internal/wire"
 )
 
 func (n *node) adminHandler() http.Handler {
 	return admin.Handler(admin.Node{
 		Ready:   func() bool { return !n.draining.Load() },
-		Token:   func() string { return n.current.Load().config.Admin.Token },
+		Token:   func() string { return n.settings.Load().Config.Admin.Token },
 		Metrics: n.metrics.Handler(n.gaugeRefresher()),
-		Status:  n.status, Calls: n.findCalls, Registrations: n.findRegistrations, Mapping: n.mappings.Get,
+		Status:  n.status, Calls: n.findCalls, Registrations: n.findRegistrations, Mapping: n.directory.Mapping,
 	})
 }
 
 func (n *node) status() admin.Status {
-	settings, load := n.current.Load(), n.load()
+	settings, load := n.settings.Load(), n.pool.Load()
 	st := admin.Status{
-		Node: n.name, Version: version.String(), Started: n.started.UTC(), Draining: n.draining.Load(), Redis: n.redis != nil,
-		Calls: load.calls, Transactions: load.transactions, Backlog: n.backlog(), Shedding: n.gate.Shedding(),
+		Node: n.name, Version: version.String(), Started: n.started.UTC(), Draining: n.draining.Load(), Redis: n.backend != nil,
+		Calls: load.Calls, Transactions: load.Transactions, Backlog: n.pool.Backlog(), Shedding: n.pool.Gate.Shedding(),
 	}
 	if limit := overload.MemoryLimit(); limit < 1<<62 {
 		st.MemoryLimit = limit
@@ -38,17 +39,17 @@ func (n *node) status() admin.Status {
 	if last := n.reloaded.Load(); last != nil {
 		st.Reloaded, st.ReloadError, st.NeedRestart = last.at.UTC(), last.failure, last.unapplied
 	}
-	for _, t := range slices.Concat(settings.ecscfs, settings.icscfs) {
-		hops := n.resolver.Hops(t.Target)
+	for _, t := range settings.Probed() {
+		hops := n.resolver.Hops(t.Next)
 		if len(hops) == 0 {
-			st.NextHops = append(st.NextHops, admin.Peer{Role: t.role, Name: t.URI})
+			st.NextHops = append(st.NextHops, admin.Peer{Role: t.Role, Name: t.Next.URI})
 		}
 		for _, h := range hops {
-			st.NextHops = append(st.NextHops, admin.Peer{Role: t.role, Name: t.URI, Address: h.Addr.String(), Up: h.Healthy()})
+			st.NextHops = append(st.NextHops, admin.Peer{Role: t.Role, Name: t.Next.URI, Address: h.Addr.String(), Up: h.Healthy()})
 		}
 	}
-	if n.pcrf != nil {
-		rx := n.pcrf.Status()
+	if n.policy != nil {
+		rx := n.policy.Status()
 		for _, name := range slices.Sorted(maps.Keys(rx.Peers)) {
 			st.RxPeers = append(st.RxPeers, admin.Peer{Role: "Rx", Name: name, Up: rx.Peers[name]})
 		}
@@ -58,8 +59,8 @@ func (n *node) status() admin.Status {
 	for _, name := range slices.Sorted(maps.Keys(tables)) {
 		st.Tables = append(st.Tables, admin.Table{Name: name, Records: tables[name].Records, Backlog: tables[name].Backlog, Up: !tables[name].Down})
 	}
-	if n.ipsec != nil {
-		st.Associations = n.ipsec.Len()
+	if n.network.IPsec != nil {
+		st.Associations = n.network.IPsec.Len()
 	}
 	st.RecordsBacklog, st.RecordsDropped = n.journal.Stats()
 	return st
@@ -68,24 +69,16 @@ func (n *node) status() admin.Status {
 func (n *node) findCalls(ctx context.Context, q callrecord.Query) (callrecord.Listing, error) {
 	var live []callrecord.Record
 	asked, limit := time.Now(), overload.Affordable(callrecord.MaxListed, 48<<10)
-	for _, s := range n.shards {
+	for _, s := range n.stations {
 		found, room := make(chan []callrecord.Record, 1), limit-len(live)
-		s.post(func() {
-			var records []callrecord.Record
-			for c := range s.calls {
-				if c.record != nil && len(records) <= room && (!q.Failed || c.first != nil) {
-					records = append(records, *c.record)
-				}
-			}
-			found <- records
-		})
+		s.shard.Post(func() { found <- s.calls.Records(q.Failed, room+1) })
 		select {
 		case records := <-found:
 			live = append(live, records...)
 		case <-ctx.Done():
 			return callrecord.Listing{}, ctx.Err()
-		case <-n.stop:
-			return callrecord.Listing{}, errStopping
+		case <-n.stopped.Done():
+			return callrecord.Listing{}, relay.ErrStopping
 		}
 	}
 	q.Until = asked // one that begins later would look as if its node had died
@@ -94,17 +87,14 @@ func (n *node) findCalls(ctx context.Context, q callrecord.Query) (callrecord.Li
 }
 
 func (n *node) findRegistrations(ctx context.Context, phone identity.Phone) (found []admin.Registration, err error) {
-	roamer, err := n.registrations.Get(ctx, phone.String())
-	if err == nil {
+	err = n.directory.CatchUp(ctx, phone, directory.Bindings|directory.Roamer)
+	if roamer, expires, ok := n.directory.RoamerAt(phone); ok {
 		found = append(found, admin.Registration{
-			Kind: "roamer", Emergency: true, Security: "address", Expires: roamer.Expires.UTC(), Subscriber: roamer.Value.Subscriber,
-			Identities: []string{roamer.Value.ID.URI(string(n.current.Load().config.Node.Domain))},
+			Kind: "roamer", Emergency: true, Security: "address", Expires: expires.UTC(), Subscriber: roamer.Subscriber,
+			Identities: []string{roamer.ID.URI(n.settings.Load().Domain())},
 		})
-	} else if errors.Is(err, callbackmap.ErrNotFound) {
-		err = nil
 	}
-	bindings, homeErr := n.registry.Fetch(ctx, phone)
-	for _, b := range bindings {
+	for _, b := range n.directory.BindingsAt(phone) {
 		found = append(found, admin.Registration{
 			Kind: "home", Emergency: b.Emergency, Security: securityOf(b), Expires: time.Unix(b.Expires, 0).UTC(), Subscriber: b.Subscriber,
 			Identities: b.Identities, Contact: b.Contact, ServiceRoute: b.ServiceRoute,
@@ -113,14 +103,14 @@ func (n *node) findRegistrations(ctx context.Context, phone identity.Phone) (fou
 	if len(found) > 0 {
 		return found, nil
 	}
-	return nil, errors.Join(err, homeErr)
+	return nil, err
 }
 
 func securityOf(b registry.Binding) string {
 	switch {
 	case b.Flow.Protected:
 		return "ipsec"
-	case secure(b.Flow):
+	case wire.Secure(b.Flow):
 		return "tls"
 	}
 	return "address"

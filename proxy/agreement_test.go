@@ -24,7 +24,7 @@ func offer(n int) string {
 }
 
 // challenged plays the first half of an authentication, and returns the phone at its protected ports and its Security-Verify.
-func (h *home) challenged(from *party, n int, fields ...string) (protected *party, verify string) {
+func (h *homeWorld) challenged(from *party, n int, fields ...string) (protected *party, verify string) {
 	h.t.Helper()
 	from.send(from.homeRegister(append([]string{offer(n), "Require: sec-agree", "Proxy-Require: sec-agree", akaOpening}, fields...)...))
 	h.icscf.send(h.icscf.expect("REGISTER").lacks("sec-agree", "Security-").reply("401 Unauthorized", "reg", akaChallenge))
@@ -34,7 +34,7 @@ func (h *home) challenged(from *party, n int, fields ...string) (protected *part
 	return protected, "Security-Verify: " + strings.ToUpper(res.Get(message.SecurityServer))
 }
 
-func (h *home) authenticated(n int, fields ...string) (verify string) {
+func (h *homeWorld) authenticated(n int, fields ...string) (verify string) {
 	h.t.Helper()
 	h.phone, verify = h.challenged(h.phone, n, fields...)
 	h.phone.send(h.phone.homeRegister(offer(n), verify, akaAnswer))
@@ -45,7 +45,7 @@ func (h *home) authenticated(n int, fields ...string) (verify string) {
 }
 
 func TestProtectedRegistration(t *testing.T) {
-	playHome(t, func(h *home) {
+	playHome(t, func(h *homeWorld) {
 		plain := h.phone
 		h.authenticated(1)
 		h.wantAssociations(1)
@@ -81,7 +81,7 @@ func TestProtectedRegistration(t *testing.T) {
 }
 
 func TestReauthenticationMovesACallToTheNewAssociation(t *testing.T) {
-	playHome(t, func(h *home) {
+	playHome(t, func(h *homeWorld) {
 		verify := h.authenticated(1)
 		phone, far := h.ordinaryCall("", "")
 		for n := 2; n <= 3; n++ {
@@ -114,7 +114,7 @@ func TestReauthenticationMovesACallToTheNewAssociation(t *testing.T) {
 }
 
 func TestPhoneThatRebootsWithTheSamePorts(t *testing.T) {
-	playHome(t, func(h *home) {
+	playHome(t, func(h *homeWorld) {
 		plain := h.phone
 		h.authenticated(1)
 		h.phone, _ = h.challenged(plain, 1)
@@ -127,7 +127,7 @@ func TestPhoneThatRebootsWithTheSamePorts(t *testing.T) {
 }
 
 func TestCallbackOutlivesTheAssociation(t *testing.T) {
-	playHome(t, func(h *home) {
+	playHome(t, func(h *homeWorld) {
 		plain := h.phone
 		h.authenticated(1)
 		h.callAndHangUp(h.phone)
@@ -153,7 +153,7 @@ func TestBadOffers(t *testing.T) {
 		`Authorization: Digest username="a\", integrity-protected="yes"`:   "400",
 		`Authorization: Digest username="dana", username="boss", nonce=""`: "400",
 	} {
-		playHome(t, func(h *home) {
+		playHome(t, func(h *homeWorld) {
 			h.phone.send(h.phone.homeRegister("Require: sec-agree", field))
 			if res := h.phone.expect(want); want == "494" {
 				res.has("Security-Server: ipsec-3gpp")
@@ -167,32 +167,32 @@ func TestBadOffers(t *testing.T) {
 }
 
 func TestFailedAuthenticationsLeaveNoAssociation(t *testing.T) {
-	for name, fail := range map[string]func(h *home, phone *party, verify string){
-		"altered Security-Verify": func(_ *home, phone *party, verify string) {
+	for name, fail := range map[string]func(h *homeWorld, phone *party, verify string){
+		"altered Security-Verify": func(_ *homeWorld, phone *party, verify string) {
 			phone.send(phone.homeRegister(offer(1), strings.Replace(verify, "AES-CBC", "NULL", 1), akaAnswer))
 			phone.expect("494")
 		},
-		"no Security-Verify": func(_ *home, phone *party, _ string) {
+		"no Security-Verify": func(_ *homeWorld, phone *party, _ string) {
 			phone.send(phone.homeRegister(offer(1), akaAnswer))
 			phone.expect("494")
 		},
-		"altered Security-Client": func(_ *home, phone *party, verify string) {
+		"altered Security-Client": func(_ *homeWorld, phone *party, verify string) {
 			phone.send(phone.homeRegister(offer(2), verify, akaAnswer))
 			phone.expect("494")
 		},
-		"another user": func(_ *home, phone *party, verify string) {
+		"another user": func(_ *homeWorld, phone *party, verify string) {
 			phone.send(phone.homeRegister(offer(1), verify, strings.Replace(akaAnswer, "dana", "boss", 1)))
 			phone.expect("403")
 		},
-		"no answer to the challenge": func(h *home, phone *party, verify string) {
+		"no answer to the challenge": func(h *homeWorld, phone *party, verify string) {
 			phone.send(phone.homeRegister(offer(1), verify, akaOpening))
 			h.icscf.send(h.icscf.expect("REGISTER").has(`integrity-protected="no"`).reply("403 Forbidden", "reg"))
 			phone.expect("403")
 		},
-		"silence": func(h *home, _ *party, _ string) { h.sleep(4*time.Minute - 2*time.Second) },
+		"silence": func(h *homeWorld, _ *party, _ string) { h.sleep(4*time.Minute - 2*time.Second) },
 	} {
 		t.Run(name, func(t *testing.T) {
-			playHome(t, func(h *home) {
+			playHome(t, func(h *homeWorld) {
 				phone, verify := h.challenged(h.phone, 1)
 				fail(h, phone, verify)
 				h.wantAssociations(1)
@@ -211,8 +211,8 @@ func TestChallengeThatCannotBeUsed(t *testing.T) {
 		`WWW-Authenticate: Digest nonce="n, ck="` + ck + `", ik=` + ik: "500",
 		akaChallenge: "503",
 	} {
-		playHome(t, func(h *home) {
-			h.kernel.broken = true
+		playHome(t, func(h *homeWorld) {
+			h.a.kernel.broken = true
 			for contact, want := range map[string]string{"Contact: <sip:" + danaAt + ">": want, sosContact(h.phone): "420"} {
 				h.phone.send(h.phone.homeRegister(offer(1), akaOpening, contact))
 				h.icscf.send(h.icscf.expect("REGISTER").reply("401 Unauthorized", "reg", challenge))
@@ -224,7 +224,7 @@ func TestChallengeThatCannotBeUsed(t *testing.T) {
 }
 
 func TestKeysNeverReachAPhoneThatMadeNoOffer(t *testing.T) {
-	playHome(t, func(h *home) {
+	playHome(t, func(h *homeWorld) {
 		h.phone.send(h.phone.homeRegister(akaOpening))
 		h.icscf.send(h.icscf.expect("REGISTER").reply("401 Unauthorized", "reg", akaChallenge, `www-authenticate: Digest nonce="n ck="`+ck+`"`))
 		h.phone.expect("401").has("AKAv1-MD5").lacks(ck, ik)
@@ -232,7 +232,7 @@ func TestKeysNeverReachAPhoneThatMadeNoOffer(t *testing.T) {
 }
 
 func TestFloodOfHalfFinishedRegistrations(t *testing.T) {
-	playHome(t, func(h *home) {
+	playHome(t, func(h *homeWorld) {
 		h.authenticated(1)
 		flooder := h.world.phone("127.0.0.66:5060")
 		for n := range 50 {
@@ -253,12 +253,12 @@ func TestFloodOfHalfFinishedRegistrations(t *testing.T) {
 }
 
 func TestEmergencyCallKeepsItsAssociation(t *testing.T) {
-	for name, end := range map[string]func(h *home){
-		"expiry": func(h *home) { h.sleep(2 * time.Minute) },
-		"ASR":    func(h *home) { h.pcrf.Release(h.phone.addr.Addr()) },
+	for name, end := range map[string]func(h *homeWorld){
+		"expiry": func(h *homeWorld) { h.sleep(2 * time.Minute) },
+		"ASR":    func(h *homeWorld) { h.pcrf.Release(h.phone.addr.Addr()) },
 	} {
 		t.Run(name, func(t *testing.T) {
-			playHome(t, func(h *home) {
+			playHome(t, func(h *homeWorld) {
 				h.authenticated(1)
 				h.sleep(58 * time.Minute)
 				c := h.call(h.phone)
@@ -275,7 +275,7 @@ func TestEmergencyCallKeepsItsAssociation(t *testing.T) {
 }
 
 func TestEmergencyAndNormalAssociationsShareAServerPort(t *testing.T) {
-	playHome(t, func(h *home) {
+	playHome(t, func(h *homeWorld) {
 		plain := h.phone
 		verify := h.authenticated(1)
 		normal, path := h.phone, h.path

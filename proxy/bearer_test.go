@@ -191,7 +191,7 @@ func TestLocation(t *testing.T) {
 			play(t, func(w *world) {
 				w.pcrf.Change(func(o *pcrf.Options) { o.Location, o.LocationDelay = []byte(cell), c.delay })
 				phone := w.phone(aliceAt)
-				phone.send(phone.request("INVITE", sos, "P-Access-Network-Info: "+own))
+				phone.send(phone.request("INVITE", sosURN, "P-Access-Network-Info: "+own))
 				phone.expect("100")
 				if c.held > 0 {
 					w.sleep(c.held - time.Millisecond)
@@ -220,7 +220,7 @@ func TestNoWaitForALocationThatCannotCome(t *testing.T) {
 		w.callAndHangUp(w.phone("127.0.0.99:5060")) // the PCRF refuses the address
 
 		phone := w.phone(aliceAt)
-		sent := phone.send(phone.request("INVITE", sos))
+		sent := phone.send(phone.request("INVITE", sosURN))
 		phone.send(sameBranch("CANCEL", sent))
 		w.sleep(2 * time.Second)
 		w.ecscf.expectNothing()
@@ -246,7 +246,7 @@ func TestLostBearerAndAbortLeaveTheCallUp(t *testing.T) {
 		w.wantSessions(0)
 		c.psap.exchange(c.phone, "BYE")
 
-		sent := phone.send(phone.request("INVITE", sos))
+		sent := phone.send(phone.request("INVITE", sosURN))
 		phone.expect("100")
 		phone.expectFailure("380", sent) // the registration has ended
 	}, "EMERGENCY_ANONYMOUS=off")
@@ -319,7 +319,7 @@ func TestTenThousandCallsLeaveNoSession(t *testing.T) {
 }
 
 func (w *world) playCall(phone *party, fate int) {
-	sent := phone.send(phone.request("INVITE", sos, isSDP, phoneSDP("")))
+	sent := phone.send(phone.request("INVITE", sosURN, isSDP, phoneSDP("")))
 	if fate == 0 {
 		phone.send(sameBranch("CANCEL", sent))
 		return

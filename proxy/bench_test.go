@@ -14,11 +14,12 @@ import (
 	"github.com/pcscf/pcscf/internal/lab/pcrf"
 	"github.com/pcscf/pcscf/internal/sip/message"
 	"github.com/pcscf/pcscf/internal/sip/transport"
+	"github.com/pcscf/pcscf/proxy/internal/wire"
 )
 
 // loop is a network that plays both ends of a call with next to no work of its own.
 type loop struct {
-	network
+	wire.Sockets
 	handler transport.Handler
 	sent    chan []byte
 	serial  int
@@ -38,7 +39,7 @@ func newLoop(tb testing.TB, environ ...string) *loop {
 		tb.Fatal(err)
 	}
 	l, peer := &loop{sent: make(chan []byte, 1000)}, pcrf.New(pcrf.Options{DeriveOthers: true})
-	n, err := startNode(cfg, surroundings{logs: io.Discard, network: l, routes: &transport.Routes{Endpoints: cfg.values.Endpoints()},
+	n, err := startNode(cfg, surroundings{logs: io.Discard, sockets: l, routes: &transport.Routes{Endpoints: cfg.values.Endpoints()},
 		dialPCRF: func(context.Context, string) (net.Conn, error) {
 			near, far := net.Pipe()
 			peer.ServeConn(far)

@@ -65,7 +65,7 @@ func TestCallbackRefusals(t *testing.T) {
 	play(t, func(w *world) {
 		phone := w.phone(aliceAt)
 		w.callAndHangUp(phone)
-		for _, uri := range []string{"tel:+447700900003", "sip:sosaaaaaaaaaaaaaaaaaaaaaaaa@pcscf.test", "sip:127.0.0.11:5060", "sip:*@pcscf.test", sos} {
+		for _, uri := range []string{"tel:+447700900003", "sip:sosaaaaaaaaaaaaaaaaaaaaaaaa@pcscf.test", "sip:127.0.0.11:5060", "sip:*@pcscf.test", sosURN} {
 			w.ecscf.expectFailure("404", w.callBack(uri))
 		}
 		// The trusted address counts on a core listener only.
@@ -138,7 +138,7 @@ func TestLateIdentityStillGuardsTheCallback(t *testing.T) {
 	play(t, func(w *world) {
 		phone := w.phone(aliceAt)
 		w.misbehave(&pcrf.Fault{Delay: time.Second})
-		phone.send(phone.request("INVITE", sos))
+		phone.send(phone.request("INVITE", sosURN))
 		phone.expect("100")
 		w.sleep(500 * time.Millisecond)
 		id := w.answer(phone, w.ecscf.expect("INVITE")).invite.temporary()

@@ -1,74 +1,133 @@
 package proxy
 
 import (
-	"slices"
-	"strings"
-
 	"github.com/pcscf/pcscf/callbackmap"
-	"github.com/pcscf/pcscf/internal/base/overload"
 	"github.com/pcscf/pcscf/internal/ims/emergency"
 	"github.com/pcscf/pcscf/internal/ims/registry"
 	"github.com/pcscf/pcscf/internal/sip/message"
+	"github.com/pcscf/pcscf/internal/sip/routetoken"
 	"github.com/pcscf/pcscf/internal/sip/transport"
+	"github.com/pcscf/pcscf/proxy/internal/call"
+	"github.com/pcscf/pcscf/proxy/internal/edge"
+	"github.com/pcscf/pcscf/proxy/internal/home"
+	"github.com/pcscf/pcscf/proxy/internal/relay"
+	"github.com/pcscf/pcscf/proxy/internal/settings"
+	"github.com/pcscf/pcscf/proxy/internal/shard"
+	"github.com/pcscf/pcscf/proxy/internal/sos"
+	"github.com/pcscf/pcscf/proxy/internal/wire"
 )
 
-// receive chooses the procedure for a message.
-func (s *shard) receive(a arrival) {
-	m, from := a.message, a.from
+// maxRequest leaves room under message.MaxSize for what the node adds, and for a datagram's own headers.
+const maxRequest = 60_000
+
+// station is the procedures of one shard. It implements shard.Handler.
+type station struct {
+	settings  *settings.Live
+	network   *wire.Network
+	shard     *shard.Shard
+	gate      *edge.Gate
+	forwarder *relay.Forwarder
+	calls     *call.Calls
+	sos       *sos.Procedures
+	home      *home.Procedures
+}
+
+func (n *node) newStation(s *shard.Shard) *station {
+	signer := routetoken.NewSigner(n.keys)
+	forwarder := relay.NewForwarder(s, n.core, signer, n.rules.Screen)
+	gate := &edge.Gate{Rules: n.rules, Shard: s, Forwarder: forwarder}
+	calls := n.site.On(gate, signer)
+	homes := &home.Procedures{
+		Shard: s, Gate: gate, Forwarder: forwarder, Calls: calls, Directory: n.directory, Network: n.network, Suites: n.suites,
+		Settings: &n.settings, Records: n.rules.Records, Metrics: n.metrics, Log: n.log, On: n.onHome,
+	}
+	emergencies := &sos.Procedures{
+		Shard: s, Gate: gate, Forwarder: forwarder, Calls: calls, Directory: n.directory, Home: homes,
+		Settings: &n.settings, Records: n.rules.Records, Metrics: n.metrics, Log: n.log,
+	}
+	st := &station{&n.settings, n.network, s, gate, forwarder, calls, emergencies, homes}
+	homes.Escalate, calls.OnResume = emergencies.Escalate, st.resume
+	return st
+}
+
+func (n *node) onHome(callID string, f func(*home.Procedures)) {
+	s := n.pool.Of(callID)
+	s.Post(func() { f(n.stations[s.Index()].home) })
+}
+
+func (s *station) Held() int { return s.calls.Len() }
+func (s *station) Stop()     { s.calls.Stop() }
+
+// Receive gives a message to its transaction, on whichever node that is, or to a procedure.
+func (s *station) Receive(m *message.Message, from transport.Flow, malformed *message.MalformedError) {
+	transactions := s.shard.Transactions
 	switch {
-	case a.malformed != nil:
-		s.refuse(m, from, a.malformed.Status, malformed, a.malformed.Cause)
+	case malformed != nil:
+		s.gate.Refuse(m, from, malformed.Status, edge.Malformed, malformed.Cause)
 	case !m.IsRequest():
-		s.noteRepair(m, from)
-		if !s.transactions.Deliver(m, from) {
-			s.countRefusal(from, stray, "")
+		s.gate.Rules.NoteRepair(m, from)
+		if !transactions.Deliver(m, from) {
+			s.calls.Stray(m, from)
 		}
-	case s.transactions.Absorb(m, from):
+	case transactions.Absorb(m, from):
 	case m.Method == message.CANCEL:
-		s.cancel(m, from)
-	case m.Method == message.OPTIONS && s.asksNode(m, from):
-		s.options(m, from)
-	case m.HopsLeft() == 0:
-		s.refuse(m, from, message.TooManyHops, tooManyHops, "Max-Forwards is 0")
-	case from.Side == transport.Core:
-		s.fromCore(m, from)
-	case m.Method == message.REGISTER:
-		s.register(m, from)
-	case m.ToTag != "" || m.Method == message.ACK:
-		s.inDialog(m, from)
+		s.calls.Cancel(m, from)
+	case s.forwarder.Claimed(m):
+		s.calls.Repeated(m, from, func() { s.choose(m, from) })
 	default:
-		s.fromPhone(m, from)
+		s.choose(m, from)
+	}
+}
+
+// choose finds the procedure for a new request.
+func (s *station) choose(req *message.Message, from transport.Flow) {
+	switch {
+	case req.Method == message.OPTIONS && s.asksNode(req, from):
+		s.options(req, from)
+	case req.HopsLeft() == 0:
+		s.gate.Refuse(req, from, message.TooManyHops, edge.TooManyHops, "Max-Forwards is 0")
+	case req.Len() > maxRequest:
+		s.gate.Refuse(req, from, message.MessageTooLarge, edge.Malformed, "over 60000 bytes")
+	case from.Side == transport.Core:
+		s.fromCore(req, from)
+	case req.Method == message.REGISTER:
+		s.register(req, from)
+	case req.ToTag != "" || req.Method == message.ACK:
+		s.calls.InDialog(req, from)
+	default:
+		s.fromPhone(req, from)
+	}
+}
+
+func (s *station) register(req *message.Message, from transport.Flow) {
+	if register, isEmergency := emergency.ReadRegister(req); isEmergency {
+		s.sos.Register(req, from, register)
+	} else {
+		s.home.Register(req, from)
 	}
 }
 
 // fromPhone screens a request outside a dialog for emergency (TS 24.229 5.2.1).
-func (s *shard) fromPhone(req *message.Message, from transport.Flow) {
+func (s *station) fromPhone(req *message.Message, from transport.Flow) {
+	settings := s.settings.Load()
 	var service emergency.Service
 	var dialled bool
 	if req.Method == message.INVITE || req.Method == message.MESSAGE {
-		service, dialled = s.config.Emergency.Numbers.Detect(req.URI)
+		service, dialled = settings.Config.Emergency.Numbers.Detect(req.URI)
 	}
 	switch {
-	case dialled && s.servesHome() && s.isPrivate(req, from): // TS 23.167 6.2.1
-		s.originate(req, from, service)
+	case dialled && settings.ServesHome() && settings.IsPrivate(req, from): // TS 23.167 6.2.1
+		s.home.Originate(req, from, service)
 	case service != "":
-		s.emergency(req, from, service, dialled)
-	case !s.servesHome() || req.Flaw != "" && s.config.HomePolicy().ServiceSomewhere(req.URI) == "":
-		s.refuseOrdinary(req, from)
+		s.sos.Invite(req, from, service, dialled)
+	case !settings.ServesHome() || req.Flaw != "" && settings.Config.HomePolicy().ServiceSomewhere(req.URI) == "":
+		s.gate.RefuseOrdinary(req, from)
 	default:
-		s.originate(req, from, "")
+		s.home.Originate(req, from, "")
 	}
 }
 
-func (s *shard) refuseOrdinary(req *message.Message, from transport.Flow) {
-	if req.Flaw != "" {
-		s.refuse(req, from, message.BadRequest, malformed, req.Flaw)
-	} else {
-		s.refuse(req, from, message.Forbidden, notEmergency, "emergency requests only")
-	}
-}
-
-func (s *shard) fromCore(req *message.Message, from transport.Flow) {
+func (s *station) fromCore(req *message.Message, from transport.Flow) {
 	var subscriber registry.Locator
 	var forNode bool
 	if req.Method == message.NOTIFY {
@@ -77,99 +136,46 @@ func (s *shard) fromCore(req *message.Message, from transport.Flow) {
 	}
 	switch {
 	case !forNode && (req.ToTag != "" || req.Method == message.ACK):
-		s.inDialog(req, from)
-	case !s.config.Core.Trusted.Contains(from.Remote.Addr()):
-		s.refuse(req, from, message.Forbidden, untrusted, "source is not trusted")
+		s.calls.InDialog(req, from)
+	case !s.settings.Load().Trusts(from):
+		s.gate.Refuse(req, from, message.Forbidden, edge.Untrusted, "source is not trusted")
 	case forNode:
-		s.notified(req, from, subscriber)
+		s.home.Notified(req, from, subscriber)
 	default:
-		for route := range req.Values(message.Route) {
-			if locator, ok := registry.ParseLocator(message.URIOf(route).User); ok {
-				s.terminate(req, from, locator)
-				return
-			}
+		if locator, alongPath := edge.LocatorIn(req.Values(message.Route)); alongPath {
+			s.home.Terminate(req, from, locator)
+		} else {
+			s.sos.Callback(req, from)
 		}
-		s.callback(req, from)
 	}
 }
 
-// refuse answers without keeping state, so a flood of bad requests holds no memory.
-func (s *shard) refuse(req *message.Message, from transport.Flow, status message.Status, reason refusal, cause string) {
-	if req.Method == message.ACK {
-		s.countRefusal(from, stray, cause)
-		return
-	}
-	s.countRefusal(from, reason, cause)
-	s.transactions.Answer(req, from, status, func(res *message.Message) { res.Because(cause) })
-	s.recordRefusal(req, from, status, cause)
-}
-
-// admit starts the transaction of a request, or refuses it and returns nil if the node is too full for its class.
-func (s *shard) admit(req *message.Message, from transport.Flow, class overload.Class, p procedure) *relay {
-	if cause := s.noRoom(req, class); cause != "" {
-		s.metrics.Shed.WithLabelValues(class.String(), string(cause)).Inc()
-		s.countRefusal(from, overloaded, string(cause))
-		s.transactions.Answer(req, from, message.ServiceUnavailable, func(res *message.Message) { retryLater(res, from, class) })
-		s.recordRefusal(req, from, message.ServiceUnavailable, "the node is full")
-		return nil
-	}
-	s.noteRepair(req, from)
-	r := &relay{shard: s, server: s.transactions.NewServer(req, from), procedure: p, class: class}
-	if s.serving = r; req.Method == message.INVITE {
-		r.server.OnCancel = r.cancel
-		r.server.Respond(r.server.Reply(message.Trying))
-	}
-	return r
-}
-
-func (s *shard) noteRepair(m *message.Message, from transport.Flow) {
-	if m.Flaw != "" {
-		s.metrics.Repairs.Inc()
-		s.log.Warn("damaged header cut from a message", "source", from.Remote, "call_id", logText(m.CallID), "cause", m.Flaw)
-	}
-}
-
-// cancel follows RFC 3261 16.10. It is never refused for load: it frees state,
-// and there is at most one for each INVITE.
-func (s *shard) cancel(req *message.Message, from transport.Flow) {
-	invite := s.transactions.Invite(req, from)
-	if invite == nil {
-		s.refuse(req, from, message.NoSuchCall, stray, "nothing to cancel")
-		return
-	}
-	server := s.transactions.NewServer(req, from)
-	server.Respond(invite.ReplyToCancel(req))
-	if invite.OnCancel != nil {
-		invite.OnCancel(slices.Collect(req.Values(message.Reason)))
+// resume finds the procedure for a call that rang at another node.
+func (s *station) resume(c *call.Call, setup call.Setup, hop relay.Hop) {
+	if c.Kind == call.Emergency || c.Kind == call.Callback {
+		s.sos.Resume(c, setup, hop)
+	} else {
+		s.home.Resume(c, setup, hop)
 	}
 }
 
 // asksNode reports whether an OPTIONS is for this node itself (RFC 3261 section 11).
-func (s *shard) asksNode(req *message.Message, from transport.Flow) bool {
+func (s *station) asksNode(req *message.Message, from transport.Flow) bool {
 	uri, _ := message.ParseURI(req.URI)
 	_, forCaller := callbackmap.ParseID(uri.Number())
+	_, alongPath := edge.LocatorIn(req.Values(message.Route))
 	switch {
 	case req.HopsLeft() == 0:
 		return true
-	case req.ToTag != "" || !uri.IsSIP() || from.Side == transport.Core && (forCaller || strings.Contains(req.Get(message.Route), registry.LocatorPrefix)):
+	case req.ToTag != "" || !uri.IsSIP() || from.Side == transport.Core && (forCaller || alongPath):
 		return false
 	}
 	// Without a user it is a ping, by whatever name or address the sender knows the node.
-	return uri.User == "" || s.isSelf(uri)
+	return uri.User == "" || s.network.Names(uri, s.settings.Load().Domain())
 }
 
-func (s *shard) isSelf(uri message.URI) bool {
-	if addr, ok := uri.AddrPort(); ok {
-		return s.routes.Names(addr)
-	}
-	return strings.EqualFold(uri.Host, string(s.config.Node.Domain))
-}
-
-func (s *shard) options(req *message.Message, from transport.Flow) {
-	s.transactions.Answer(req, from, message.OK, func(res *message.Message) {
+func (s *station) options(req *message.Message, from transport.Flow) {
+	s.shard.Transactions.Answer(req, from, message.OK, func(res *message.Message) {
 		res.Add(message.Allow, "INVITE, ACK, CANCEL, BYE, OPTIONS, REGISTER, MESSAGE, PRACK, UPDATE, INFO, REFER, SUBSCRIBE, NOTIFY, PUBLISH")
 	})
 }
-
-// logText bounds text that a peer chose.
-func logText(s string) string { return s[:min(len(s), 200)] }

@@ -14,14 +14,14 @@ func TestMalformedRequestsGetTheCause(t *testing.T) {
 		phone := w.phone(aliceAt)
 		var answers []string
 		for _, text := range []string{
-			phone.request("INVITE", sos, "CSeq: 1 BYE"),
-			phone.request("INVITE", sos, "Call-ID:"),
-			phone.request("INVITE", sos, "From: <sip:a@b>\nP-Asserted-Identity: <tel:+1666>"),
-			phone.request("INVITE", sos, "Max-Forwards: 0"),
+			phone.request("INVITE", sosURN, "CSeq: 1 BYE"),
+			phone.request("INVITE", sosURN, "Call-ID:"),
+			phone.request("INVITE", sosURN, "From: <sip:a@b>\nP-Asserted-Identity: <tel:+1666>"),
+			phone.request("INVITE", sosURN, "Max-Forwards: 0"),
 			phone.request("INVITE", "sip:a@b", "no colon"),
 			"garbage",
-			phone.request("INVITE", sos, "Via:"),
-			phone.request("ACK", sos, "CSeq: x"),
+			phone.request("INVITE", sosURN, "Via:"),
+			phone.request("ACK", sosURN, "CSeq: x"),
 		} {
 			// The answer to a malformed request may itself lack a header, so it is not parsed.
 			w.raw = func(data []byte) {
@@ -77,7 +77,7 @@ func TestFullNodeRefusesAndRecovers(t *testing.T) {
 	play(t, func(w *world) {
 		phone := w.phone(aliceAt)
 		c := w.call(phone, "Call-ID: one shard")
-		phone.send(phone.request("INVITE", sos, "Call-ID: one shard"))
+		phone.send(phone.request("INVITE", sosURN, "Call-ID: one shard"))
 		phone.expect("503")
 		c.phone.exchange(c.psap, "BYE")
 		w.call(phone, "Call-ID: one shard")
@@ -86,12 +86,12 @@ func TestFullNodeRefusesAndRecovers(t *testing.T) {
 
 func TestPanicCostsOneRequest(t *testing.T) {
 	play(t, func(w *world) {
-		phone, routes := w.phone(aliceAt), w.node.routes
-		w.node.routes = nil
-		sent := phone.send(phone.request("INVITE", sos))
+		phone, routes := w.phone(aliceAt), w.a.node.network.Routes
+		w.a.node.network.Routes = nil
+		sent := phone.send(phone.request("INVITE", sosURN))
 		phone.expect("100")
 		phone.expectFailure("500", sent)
-		w.node.routes = routes
+		w.a.node.network.Routes = routes
 		w.wantSessions(0)
 		if calls := w.calls("failed=true"); len(calls) != 1 || calls[0].Status != 500 {
 			t.Errorf("the records are %+v", calls)
@@ -111,7 +111,7 @@ func TestDrainWaitsForRingingCalls(t *testing.T) {
 		start := time.Now()
 		drained := make(chan time.Duration)
 		go func() {
-			w.node.drain(context.Background())
+			w.a.node.drain(context.Background())
 			drained <- time.Since(start)
 		}()
 		ready, _ := w.get("/readyz")

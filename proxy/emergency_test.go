@@ -119,7 +119,7 @@ func TestCallsGoThroughWhateverThePCRFDoes(t *testing.T) {
 			play(t, func(w *world) {
 				w.misbehave(&c.fault)
 				phone := w.phone(aliceAt)
-				phone.send(phone.request("INVITE", sos, "P-Preferred-Identity: <tel:+447700900001>"))
+				phone.send(phone.request("INVITE", sosURN, "P-Preferred-Identity: <tel:+447700900001>"))
 				phone.expect("100")
 				if c.wait > 0 {
 					w.sleep(c.wait - time.Millisecond)
@@ -208,7 +208,7 @@ func TestTelURICheck(t *testing.T) {
 			w.callAndHangUp(phone, "P-Preferred-Identity: <sip:+447700900001@ims.example;user=phone>")
 			w.wantMetric(0, "pcscf_emergency_identity_mismatches_total")
 
-			invite := phone.send(phone.request("INVITE", sos, "P-Preferred-Identity: <tel:+447700900003>"))
+			invite := phone.send(phone.request("INVITE", sosURN, "P-Preferred-Identity: <tel:+447700900003>"))
 			if phone.expect("100"); policy == "assert" {
 				w.ecscf.expect("INVITE").want(message.PAssertedIdentity, aliceIDs)
 			} else {

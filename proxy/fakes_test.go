@@ -82,9 +82,9 @@ func (k *fakeKernel) Close() {}
 func (w *world) wantAssociations(n int) {
 	w.t.Helper()
 	w.wantMetric(float64(n), "pcscf_ipsec_associations")
-	w.kernel.mu.Lock()
-	defer w.kernel.mu.Unlock()
-	if len(w.kernel.installed) != n {
-		w.t.Fatalf("the kernel holds %d associations, want %d", len(w.kernel.installed), n)
+	w.a.kernel.mu.Lock()
+	defer w.a.kernel.mu.Unlock()
+	if len(w.a.kernel.installed) != n {
+		w.t.Fatalf("the kernel holds %d associations, want %d", len(w.a.kernel.installed), n)
 	}
 }

@@ -6,9 +6,7 @@ import (
 	"testing"
 
 	"github.com/pcscf/pcscf/internal/ims/emergency"
-	"github.com/pcscf/pcscf/internal/ims/identity"
 	"github.com/pcscf/pcscf/internal/ims/registry"
-	"github.com/pcscf/pcscf/internal/sip/routetoken"
 )
 
 func readsWhole[V any](t *testing.T, golden string) {
@@ -32,21 +30,15 @@ func TestStoredValues(t *testing.T) {
 		`"flow":{"local":"192.0.2.1:6100","remote":"192.0.2.7:7001","protocol":1,"listens":7000,"protected":true},"expires":4000000000,`+
 		`"identities":["sip:a@home.test","tel:+447700900021"],"service_route":["\u003csip:orig@scscf.test;lr\u003e"],"registrar":"sip:icscf.test",`+
 		`"path":"\u003csip:reg-0123456789abc0000207@192.0.2.1:5062;lr\u003e",`+subscriber+`,"subscription":"CALLID"}]`)
-	readsWhole[handover](t, `{"session":{"session_id":"pcscf.test;1;2","host":"pcrf.test","realm":"test"},"callback":"+447700900021","since":1700000000000000,`+
-		`"mapping":{"address":"192.0.2.7:5060","listener":"192.0.2.1:5060","transport":"udp","contact":"sip:192.0.2.7",`+subscriber+`}}`)
 	readsWhole[bool](t, "true")
 }
 
-// A call that is up across an upgrade has these tokens, and these keys in Redis.
+// A call that is up across an upgrade has these tokens.
 func TestDialogOfAnEarlierRelease(t *testing.T) {
 	play(t, func(w *world) {
-		phone := &end{w.phone(aliceAt), "golden", "<sip:a@x>;tag=a", "<" + sos + ">;tag=psap", "sip:psap@127.0.0.2:5070", []string{"<sip:ARF_AAACE85_AAABE8YAADgRSlSJDhYRiKFadng0k.v1xtCJ@127.0.0.1:5060;lr>"}, 1}
+		phone := &end{w.phone(aliceAt), "golden", "<sip:a@x>;tag=a", "<" + sosURN + ">;tag=psap", "sip:psap@127.0.0.2:5070", []string{"<sip:ARF_AAACE85_AAABE8YAADgRSlSJDhYRiKFadng0k.v1xtCJ@127.0.0.1:5060;lr>"}, 1}
 		psap := &end{w.ecscf, "golden", phone.remote, phone.local, "sip:" + aliceAt, []string{"<sip:AQF_AAALE8R_AAABE8QTxPgo8sI0dPMPwFGutQ@127.0.0.1:5062;lr>"}, 1}
 		phone.exchange(psap, "INFO")
 		psap.exchange(phone, "BYE")
-		id := dialogID{"golden", "a", "psap", identity.PhoneAt(aliceAddr)}
-		if got := id.key() + " " + id.targetKey(routetoken.Target{1}); got != "127.0.0.11:0ed62e5d970f222e 127.0.0.11:ddc5a81cc4cc143a0100000000000000" {
-			t.Errorf("the keys are %s", got)
-		}
 	})
 }

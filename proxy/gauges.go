@@ -1,27 +1,26 @@
 package proxy
 
 import (
+	"maps"
 	"slices"
 
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/pcscf/pcscf/internal/base/overload"
+	"github.com/pcscf/pcscf/internal/base/store"
 	"github.com/pcscf/pcscf/internal/ims/emergency"
 	"github.com/pcscf/pcscf/internal/ops/callrecord"
 	"github.com/pcscf/pcscf/internal/ops/version"
 	"github.com/pcscf/pcscf/internal/sip/nexthop"
+	"github.com/pcscf/pcscf/proxy/internal/relay"
+	"github.com/pcscf/pcscf/proxy/internal/settings"
 )
 
-// load is what the shards held after their latest turns.
-type load struct{ transactions, unanswered, calls int64 }
-
-func (n *node) load() (l load) {
-	for _, s := range n.shards {
-		l.transactions += s.transactionCount.Load()
-		l.unanswered += s.unansweredCount.Load()
-		l.calls += s.callCount.Load()
-	}
-	return l
+// tables returns the figures of each table, by its name in the metrics.
+func (n *node) tables() map[string]store.Stats {
+	tables := n.directory.Tables()
+	maps.Copy(tables, n.site.Tables())
+	return tables
 }
 
 // initSeries gives the series that alerts watch a first sample, so that the very first failure shows as an increase.
@@ -62,34 +61,35 @@ func (n *node) gaugeRefresher() func() {
 		c.Add(float64(total - totals[c]))
 		totals[c] = total
 	}
-	var shown *settings
+	var shown *settings.Settings
 	return func() {
-		l := n.load()
-		m.Transactions.Set(float64(l.transactions))
-		m.Calls.Set(float64(l.calls))
+		l := n.pool.Load()
+		m.Transactions.Set(float64(l.Transactions))
+		m.Calls.Set(float64(l.Calls))
+		m.Replicas.Set(float64(n.replicas.Members()))
 		catchUp(m.LogDropped, n.log.Dropped())
 		backlog, dropped := n.journal.Stats()
 		m.RecordsBacklog.Set(float64(backlog))
 		catchUp(m.RecordsDropped, dropped)
-		if n.trace != nil {
-			catchUp(m.HEPDropped, n.trace.Dropped())
+		if n.network.Trace != nil {
+			catchUp(m.HEPDropped, n.network.Trace.Dropped())
 		}
-		if n.ipsec != nil {
-			m.Associations.Set(float64(n.ipsec.Len()))
+		if n.network.IPsec != nil {
+			m.Associations.Set(float64(n.network.IPsec.Len()))
 		}
-		settings := n.current.Load()
+		settings := n.settings.Load()
 		if settings != shown { // a reload may have removed some
 			shown = settings
 			m.ECSCFUp.Reset()
 			m.ICSCFUp.Reset()
 		}
-		for gauge, targets := range map[*prometheus.GaugeVec][]*target{m.ECSCFUp: settings.ecscfs, m.ICSCFUp: settings.icscfs} {
+		for gauge, targets := range map[*prometheus.GaugeVec][]*relay.Target{m.ECSCFUp: settings.ECSCFs, m.ICSCFUp: settings.ICSCFs} {
 			for _, t := range targets {
-				gauge.WithLabelValues(t.URI).Set(oneIf(slices.ContainsFunc(n.resolver.Hops(t.Target), (*nexthop.Hop).Healthy)))
+				gauge.WithLabelValues(t.Next.URI).Set(oneIf(slices.ContainsFunc(n.resolver.Hops(t.Next), (*nexthop.Hop).Healthy)))
 			}
 		}
-		if n.pcrf != nil {
-			status := n.pcrf.Status()
+		if n.policy != nil {
+			status := n.policy.Status()
 			m.RxSessions.Set(float64(status.Sessions))
 			for peer, up := range status.Peers {
 				m.RxPeerUp.WithLabelValues(peer).Set(oneIf(up))
@@ -98,7 +98,7 @@ func (n *node) gaugeRefresher() func() {
 		for table, stats := range n.tables() {
 			m.StoreRecords.WithLabelValues(table).Set(float64(stats.Records))
 			catchUp(m.StoreEvictions.WithLabelValues(table), stats.Evicted)
-			if n.redis != nil {
+			if n.backend != nil {
 				m.StoreBacklog.WithLabelValues(table).Set(float64(stats.Backlog))
 				m.StoreUp.WithLabelValues(table).Set(oneIf(!stats.Down))
 			}

@@ -23,19 +23,19 @@ const (
 
 var dana = identity.Subscriber{IMSI: "001010000000021", IMEI: "00100000000021", MSISDN: "447700900021"}
 
-// home is the world with a home network, and a subscriber of it.
-type home struct {
+// homeWorld is the world with a home network, and a subscriber of it.
+type homeWorld struct {
 	*world
 	icscf, scscf, phone *party
 	path                string
 	subscribe           received
 }
 
-func playHome(t *testing.T, test func(h *home), settings ...string) {
+func playHome(t *testing.T, test func(h *homeWorld), settings ...string) {
 	t.Helper()
 	play(t, func(w *world) {
 		w.attach("127.0.0.21", dana)
-		test(&home{world: w, icscf: w.core("127.0.0.2:5080"), scscf: w.core("127.0.0.2:5090"), phone: w.phone(danaAt)})
+		test(&homeWorld{world: w, icscf: w.core("127.0.0.2:5080"), scscf: w.core("127.0.0.2:5090"), phone: w.phone(danaAt)})
 	}, append([]string{withICSCF}, settings...)...)
 }
 
@@ -48,7 +48,7 @@ func (p *party) homeRegister(fields ...string) string {
 func sosContact(p *party) string { return "Contact: <sip:" + p.addr.String() + ";sos>" }
 
 // accept answers a REGISTER as a registrar would.
-func (h *home) accept(req received, fields ...string) {
+func (h *homeWorld) accept(req received, fields ...string) {
 	h.path = req.all(message.Path)
 	res := req.reply("200 OK", "reg", "Path: "+h.path, "Contact: <sip:other@127.0.0.99>;expires=5, "+req.Get(message.Contact)+";expires=3600")
 	start, rest, _ := strings.Cut(strings.TrimSuffix(res, "\r\nContent-Length: 0\r\n\r\n"), "\r\n")
@@ -57,7 +57,7 @@ func (h *home) accept(req received, fields ...string) {
 }
 
 // registered registers the phone, and answers the node's SUBSCRIBE if one comes.
-func (h *home) registered(fields ...string) {
+func (h *homeWorld) registered(fields ...string) {
 	h.t.Helper()
 	h.phone.send(h.phone.homeRegister(fields...))
 	h.accept(h.icscf.expect("REGISTER"))
@@ -65,20 +65,20 @@ func (h *home) registered(fields ...string) {
 	h.answerSubscribe()
 }
 
-func (h *home) answerSubscribe() {
+func (h *homeWorld) answerSubscribe() {
 	for _, h.subscribe = range h.scscf.drain() {
 		h.scscf.send(h.subscribe.reply("200 OK", "sub", "Expires: 7200"))
 	}
 }
 
-func (h *home) wantUnregistered() {
+func (h *homeWorld) wantUnregistered() {
 	h.t.Helper()
 	h.phone.send(h.phone.request("MESSAGE", "tel:+447700900500", danaFrom))
 	h.phone.expect("403")
 }
 
 // text sends an ordinary MESSAGE, and returns it as the S-CSCF gets it.
-func (h *home) text(fields ...string) received {
+func (h *homeWorld) text(fields ...string) received {
 	h.t.Helper()
 	h.phone.send(h.phone.request("MESSAGE", "tel:+447700900500", fields...))
 	req := h.scscf.expect("MESSAGE")
@@ -88,7 +88,7 @@ func (h *home) text(fields ...string) received {
 }
 
 func TestRegistrationThroughTheICSCF(t *testing.T) {
-	playHome(t, func(h *home) {
+	playHome(t, func(h *homeWorld) {
 		h.wantUnregistered()
 		h.phone.send(h.phone.homeRegister("Path: <sip:evil;lr>", "P-Visited-Network-ID: evil", "Route: <sip:evil;lr>",
 			`Authorization: Digest username="dana", realm="home.test", nonce="", response="", Integrity-Protected = "yes"`))
@@ -126,7 +126,7 @@ func TestRegistrationThroughTheICSCF(t *testing.T) {
 
 func TestDeregistration(t *testing.T) {
 	for _, fields := range [][]string{{"Expires: 0"}, {"Expires: 0", "Contact: *"}, {"Contact: <sip:" + danaAt + ">;expires=0"}} {
-		playHome(t, func(h *home) {
+		playHome(t, func(h *homeWorld) {
 			h.registered()
 			h.registered("Contact:")                                 // only asks
 			h.registered("Contact: <sip:127.0.0.21:4000>;expires=0") // a contact of before
@@ -141,7 +141,7 @@ func TestDeregistration(t *testing.T) {
 }
 
 func TestEmergencyAndNormalRegistrationsAreIndependent(t *testing.T) {
-	playHome(t, func(h *home) {
+	playHome(t, func(h *homeWorld) {
 		h.registered(sosContact(h.phone))
 		if h.subscribe.Message != nil {
 			t.Error("the node subscribed to an emergency registration")
@@ -164,7 +164,7 @@ func TestEmergencyAndNormalRegistrationsAreIndependent(t *testing.T) {
 }
 
 func TestICSCFFailover(t *testing.T) {
-	playHome(t, func(h *home) {
+	playHome(t, func(h *homeWorld) {
 		first := h.core("127.0.0.3:5080")
 		h.phone.send(h.phone.homeRegister())
 		first.send(first.expect("REGISTER").reply("480 Unavailable", "x"))
@@ -190,7 +190,7 @@ func TestICSCFFailover(t *testing.T) {
 }
 
 func TestWhoIsAHomeSubscriber(t *testing.T) {
-	playHome(t, func(h *home) {
+	playHome(t, func(h *homeWorld) {
 		roamer := h.world.phone(aliceAt)
 		roamer.send(roamer.homeRegister(sosContact(roamer))) // the PCRF knows better
 		roamer.expect("403")
@@ -209,7 +209,7 @@ func TestWhoIsAHomeSubscriber(t *testing.T) {
 }
 
 func TestWithoutIPsecAHomePhoneIsNotStranded(t *testing.T) {
-	playHome(t, func(h *home) {
+	playHome(t, func(h *homeWorld) {
 		h.phone.send(h.phone.homeRegister(offer(1), "Require: sec-agree"))
 		h.phone.expect("420").want(message.Unsupported, "sec-agree")
 		h.phone.send(h.phone.homeRegister(sosContact(h.phone), offer(1), "Require: sec-agree"))
@@ -221,7 +221,7 @@ func TestWithoutIPsecAHomePhoneIsNotStranded(t *testing.T) {
 	})
 }
 
-func (h *home) notify(state string, registrations ...string) string {
+func (h *homeWorld) notify(state string, registrations ...string) string {
 	h.t.Helper()
 	notifier := h.scscf.calleeEnd(h.subscribe, "sub")
 	body := `<?xml version="1.0"?><reginfo xmlns="urn:ietf:params:xml:ns:reginfo" version="1" state="partial">` + strings.Join(registrations, "") + "</reginfo>"
@@ -234,7 +234,7 @@ func contactState(aor, contact, state string) string {
 }
 
 func TestRegEvent(t *testing.T) {
-	playHome(t, func(h *home) {
+	playHome(t, func(h *homeWorld) {
 		h.registered()
 		const own = "sip:" + danaAt
 		if got := h.notify("active;expires=1000", contactState("sip:new@home.test", own, "active"), contactState("sip:work@home.test", own, "terminated"),
@@ -262,22 +262,22 @@ func TestRegEvent(t *testing.T) {
 }
 
 func TestRegistrationEndsWithItsAddress(t *testing.T) {
-	playHome(t, func(h *home) {
+	playHome(t, func(h *homeWorld) {
 		h.registered()
 		h.pcrf.Release(h.phone.addr.Addr())
 		h.wantSessions(0)
 		h.wantUnregistered()
 	})
-	for name, use := range map[string]func(*home){
-		"originating": (*home).wantUnregistered,
-		"terminating": func(h *home) {
+	for name, use := range map[string]func(*homeWorld){
+		"originating": (*homeWorld).wantUnregistered,
+		"terminating": func(h *homeWorld) {
 			h.scscf.send(h.scscf.request("MESSAGE", "sip:"+danaAt, "Route: "+h.path))
 			h.scscf.expect("480")
 		},
-		"emergency": func(h *home) { h.callAndHangUp(h.phone, danaFrom).has(string(carol.MSISDN)).lacks(danaTel) },
+		"emergency": func(h *homeWorld) { h.callAndHangUp(h.phone, danaFrom).has(string(carol.MSISDN)).lacks(danaTel) },
 	} {
 		t.Run(name, func(t *testing.T) {
-			playHome(t, func(h *home) {
+			playHome(t, func(h *homeWorld) {
 				h.registered()
 				h.attach("127.0.0.21", carol) // and the ASR is lost
 				use(h)

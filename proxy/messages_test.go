@@ -10,7 +10,7 @@ import (
 )
 
 const (
-	sos         = "urn:service:sos"
+	sosURN      = "urn:service:sos"
 	psapContact = "Contact: <sip:psap@127.0.0.2:5070>"
 )
 
@@ -126,7 +126,7 @@ type established struct {
 // dial sends an emergency INVITE, and returns it as the E-CSCF gets it.
 func (w *world) dial(phone *party, fields ...string) received {
 	w.t.Helper()
-	phone.send(phone.request("INVITE", sos, fields...))
+	phone.send(phone.request("INVITE", sosURN, fields...))
 	phone.expect("100")
 	return w.ecscf.expect("INVITE")
 }

@@ -2,8 +2,8 @@ package proxy
 
 import (
 	"context"
+	"errors"
 	"fmt"
-	"hash/maphash"
 	"io"
 	"log/slog"
 	"net"
@@ -15,16 +15,29 @@ import (
 	"time"
 
 	"github.com/pcscf/pcscf/internal/base/overload"
+	"github.com/pcscf/pcscf/internal/base/store"
 	"github.com/pcscf/pcscf/internal/config"
 	"github.com/pcscf/pcscf/internal/ims/ipsec"
+	"github.com/pcscf/pcscf/internal/ims/registry"
 	"github.com/pcscf/pcscf/internal/ims/secagree"
 	"github.com/pcscf/pcscf/internal/ops/callrecord"
 	"github.com/pcscf/pcscf/internal/ops/hep"
 	"github.com/pcscf/pcscf/internal/ops/logging"
+	"github.com/pcscf/pcscf/internal/policy"
 	"github.com/pcscf/pcscf/internal/sip/nexthop"
+	"github.com/pcscf/pcscf/internal/sip/routetoken"
 	"github.com/pcscf/pcscf/internal/sip/transport"
 	"github.com/pcscf/pcscf/metrics"
-	"github.com/pcscf/pcscf/rx"
+	"github.com/pcscf/pcscf/proxy/internal/call"
+	"github.com/pcscf/pcscf/proxy/internal/directory"
+	"github.com/pcscf/pcscf/proxy/internal/edge"
+	"github.com/pcscf/pcscf/proxy/internal/home"
+	"github.com/pcscf/pcscf/proxy/internal/record"
+	"github.com/pcscf/pcscf/proxy/internal/relay"
+	"github.com/pcscf/pcscf/proxy/internal/replica"
+	"github.com/pcscf/pcscf/proxy/internal/settings"
+	"github.com/pcscf/pcscf/proxy/internal/shard"
+	"github.com/pcscf/pcscf/proxy/internal/wire"
 )
 
 // How long start-up waits for the PCRF, Redis and DNS, so that the first calls
@@ -34,132 +47,187 @@ const (
 	stopGrace  = 2 * time.Second
 )
 
-// node is what the shards share.
+// node is the parts of a running proxy. It builds them, joins them and takes them down.
 type node struct {
-	surroundings
-	*state
-
 	boot      *config.Config // for the keys that need a restart
 	source    source
-	current   atomic.Pointer[settings]
+	settings  settings.Live
 	reloading sync.Mutex
 	reloaded  atomic.Pointer[reloadResult]
 
-	log      *logging.Log
-	level    slog.LevelVar
-	metrics  *metrics.Set
-	journal  *callrecord.Journal
-	trace    *hep.Exporter // nil without hep.server
+	name    string // in call records
+	log     *logging.Log
+	level   slog.LevelVar
+	metrics *metrics.Set
+	journal *callrecord.Journal
+
 	resolver *nexthop.Resolver
-	pcrf     *rx.Client   // nil without rx.peers
-	ipsec    *ipsec.Table // nil unless enabled
+	policy   policy.Function // nil without rx.peers
+	backend  store.Backend   // nil without redis.url
+	keys     *routetoken.Keyring
+	replicas *replica.Link
 	suites   []secagree.Suite
-	name     string // in call records
-	path     string // this node's Path entry for a phone that has none of its own
 
-	gate        overload.Gate
-	sources     overload.Sources
-	sourceCalls sourceCalls
+	network   *wire.Network
+	pool      *shard.Pool
+	core      *relay.Core
+	rules     *edge.Rules
+	directory *directory.Directory
+	site      *call.Site
+	stations  []*station
 
-	shards   []*shard
-	seed     maphash.Seed
-	started  time.Time
-	draining atomic.Bool
-	stop     chan struct{}
-	running  sync.WaitGroup
+	started        time.Time
+	draining       atomic.Bool
+	membersChanged chan struct{}
+	stopped        context.Context
+	stop           context.CancelFunc
+	running        sync.WaitGroup
 }
 
 // surroundings are the world outside the node, or a test's stand-ins for it.
 type surroundings struct {
 	logs       io.Writer
-	network    network
+	sockets    wire.Sockets
 	routes     *transport.Routes
 	dns        nexthop.DNS
 	dialPCRF   func(context.Context, string) (net.Conn, error) // nil: the Rx client's own way
+	dialRedis  func(store.Server) (store.Backend, error)
 	openKernel func([]secagree.Suite, func(netip.AddrPort) bool) (ipsec.Kernel, error)
-}
-
-type network interface {
-	Configure(transport.Settings)
-	Serve(transport.Handler)
-	Close()
-	NewWriter() transport.Writer
-	Reach(transport.Flow) transport.Reach
-	Connect(flow transport.Flow, wait time.Duration, done func())
 }
 
 func startNode(cfg *Config, world surroundings) (*node, error) {
 	c := cfg.values
-	n := &node{
-		surroundings: world, boot: c, source: cfg.source, metrics: metrics.New(),
-		seed: maphash.MakeSeed(), started: time.Now(), stop: make(chan struct{}),
-	}
+	n := &node{boot: c, source: cfg.source, metrics: metrics.New(), started: time.Now(), membersChanged: make(chan struct{}, 1)}
+	n.stopped, n.stop = context.WithCancel(context.Background())
 	n.name, _ = os.Hostname()
-	n.routes.Advertise = c.Advertised()
 	n.level.Set(slog.Level(c.Log.Level))
-	n.log = logging.New(n.logs, logging.Options{Level: &n.level, Text: c.Log.Format == "text", Identities: c.Log.Identities})
+	n.log = logging.New(world.logs, logging.Options{Level: &n.level, Text: c.Log.Format == "text", Identities: c.Log.Identities})
 	for _, warning := range cfg.warnings {
 		n.log.Warn(warning)
 	}
-	if err := n.connect(); err != nil {
+	if err := n.connect(world); err != nil {
 		n.disconnect()
 		return nil, err
 	}
-	n.path = n.pathEntry()
 	n.initSeries()
-	for range runtime.GOMAXPROCS(0) {
-		n.shards = append(n.shards, newShard(n))
-	}
-	intake := n.newIntake()
-	n.network.Serve(intake)
-	for _, s := range n.shards {
-		n.running.Go(s.run)
-	}
-	n.running.Go(intake.turnAway)
-	n.running.Go(n.watchLoad)
+	n.serve()
 	n.running.Go(n.probeNextHops)
+	if n.backend != nil {
+		n.running.Go(n.keepInTouch)
+		n.running.Go(n.inherit)
+	}
 	if len(cfg.files) > 1 || cfg.source.path != "" {
 		n.running.Go(func() { n.watchFiles(cfg.files) })
 	}
 	return n, nil
 }
 
-func (n *node) connect() (err error) {
-	c, settings := n.boot, newSettings(n.boot)
+// connect starts all that the node talks to, and gives it a moment to come up.
+func (n *node) connect(world surroundings) (err error) {
+	c, first := n.boot, settings.New(n.boot)
 	ctx, cancel := context.WithTimeout(context.Background(), startGrace)
 	defer cancel()
+	world.routes.Advertise = c.Advertised()
+	n.network = &wire.Network{Sockets: world.sockets, Routes: world.routes, Metrics: n.metrics}
 	n.journal = callrecord.Open(c.Records.Path, n.log.Logger)
-	n.resolver = nexthop.NewResolver(n.dns, c.DNS.Refresh, n.log.Logger)
-	n.resolver.Keep(settings.nextHops())
+	n.resolver = nexthop.NewResolver(world.dns, c.DNS.Refresh, n.log.Logger)
+	n.keys = routetoken.NewKeyring(c.Node.Secret, c.Node.PreviousSecrets...)
+	n.apply(first)
 	if c.IPsec.Enabled {
 		n.suites = secagree.Suites(c.IPsec.Integrity, c.IPsec.Encryption)
-		kernel, err := n.openKernel(n.suites, n.routes.Owns)
+		kernel, err := world.openKernel(n.suites, world.routes.Owns)
 		if err != nil {
 			return fmt.Errorf("ipsec.enabled: %w", err)
 		}
-		n.ipsec = ipsec.NewTable(kernel, ipsec.Ports{Client: uint16(c.IPsec.ClientPort), Server: uint16(c.IPsec.ServerPort)}, n.log.Logger)
+		n.network.IPsec = ipsec.NewTable(kernel, ipsec.Ports{Client: uint16(c.IPsec.ClientPort), Server: uint16(c.IPsec.ServerPort)}, n.log.Logger)
 	}
 	if server := c.HEP.Server; server.Address != "" {
-		n.trace = hep.New(hep.Options{Network: server.Network, Address: server.Address, CaptureID: uint32(c.HEP.CaptureID), Password: c.HEP.Password})
+		n.network.Trace = hep.New(hep.Options{Network: server.Network, Address: server.Address, CaptureID: uint32(c.HEP.CaptureID), Password: c.HEP.Password})
 	}
-	if n.pcrf, err = n.connectPCRF(); err != nil {
-		return err
+	if len(c.Rx.Peers) > 0 {
+		n.policy, err = policy.OverRx(n.rxConfig(world), n.metrics)
+		if err != nil {
+			return err
+		}
 	}
-	if n.state, err = openState(ctx, c, n.log.Logger); err != nil {
-		return err
+	if c.Redis.URL != "" {
+		n.backend, err = world.dialRedis(c.RedisServer())
+		if err != nil {
+			return fmt.Errorf("redis.url: %w", err)
+		}
+		_ = n.keys.Sync(ctx, n.backend, true) // the tables report a Redis that is down
 	}
-	n.watches.resubscribe = n.resubscribe
-	n.apply(settings)
-	n.resolver.Await(ctx, settings.nextHops()...)
-	if n.pcrf != nil {
-		_ = n.pcrf.Ready(ctx) // the pool logs each peer that is down
+	n.replicas = replica.Join(ctx, n.backend, replica.Options{Timeout: replicaPatience(c), Logger: n.log.Logger, OnChange: n.noteMembers})
+	n.resolver.Await(ctx, first.NextHops()...)
+	if n.policy != nil {
+		n.policy.Ready(ctx)
 	}
 	return nil
 }
 
+// serve builds the parts from the bottom up, and starts the shards.
+func (n *node) serve() {
+	c := n.boot
+	// Records outlive calls, so they must not be what fills a capped memory.
+	tables := store.Options{Backend: n.backend, Capacity: overload.Affordable(c.Limits.Records, 8<<10), Timeout: c.Redis.Timeout, Logger: n.log.Logger}
+	n.network.Join(n.replicas)
+	n.pool = shard.NewPool(shard.Options{Shards: runtime.GOMAXPROCS(0), TimerC: c.Core.TimerC, Network: n.network, Metrics: n.metrics, Log: n.log.Logger})
+	n.core = relay.NewCore(n.pool, n.network, n.resolver, n.replicas, n.log.Logger)
+	n.rules = &edge.Rules{
+		Settings: &n.settings, Records: record.NewKeeper(n.journal, n.name, &n.settings, n.metrics), Metrics: n.metrics, Log: n.log, Path: n.pathEntry(),
+	}
+	n.directory = directory.Open(directory.Options{
+		Store: tables, Policy: n.policy, Replicas: n.replicas, Network: n.network, Settings: &n.settings, Keys: n.keys,
+		OnReminder: func(l registry.Locator) { n.onHome(l.Phone.String(), func(p *home.Procedures) { p.Resubscribe(l) }) },
+	})
+	n.site = call.NewSite(call.Options{
+		Store: tables, Pool: n.pool, Network: n.network, Directory: n.directory, Rules: n.rules, Keys: n.keys, Replicas: n.replicas,
+	})
+	var handlers []shard.Handler
+	for _, s := range n.pool.Shards() {
+		st := n.newStation(s)
+		n.stations, handlers = append(n.stations, st), append(handlers, st)
+	}
+	n.site.Join()
+	n.pool.Start(handlers, n.rules)
+}
+
+// pathEntry returns the URI by which the core knows this node.
+func (n *node) pathEntry() string {
+	current, routes := n.settings.Load(), n.network.Routes
+	if hops := n.core.HopsTo(current.Probed()...); len(hops) > 0 {
+		return "<sip:" + routes.Advertised(hops[0].Flow).String() + ";lr>"
+	}
+	for _, e := range routes.Endpoints {
+		if own := routes.Advertised(transport.Flow{Side: e.Side, Local: e.Addr}); e.Side == transport.Core && !own.Addr().IsUnspecified() {
+			return "<sip:" + own.String() + ";lr>"
+		}
+	}
+	return "<sip:" + current.Domain() + ";lr>"
+}
+
+// wait reports whether the node still runs after this long.
+func (n *node) wait(d time.Duration) bool {
+	select {
+	case <-time.After(d):
+		return true
+	case <-n.stopped.Done():
+		return false
+	}
+}
+
+func (n *node) probeNextHops() {
+	for running := true; running; {
+		current := n.settings.Load()
+		interval := current.Config.Core.ProbeInterval
+		n.core.Probe(current.Probed(), current.Domain(), interval)
+		running = n.wait(interval)
+	}
+}
+
 // drain serves on while a load balancer notices, and then until no request is unanswered.
 func (n *node) drain(ctx context.Context) {
-	c := n.current.Load().config
+	c := n.settings.Load().Config
 	n.draining.Store(true)
 	n.log.Info("draining")
 	ctx, cancel := context.WithTimeout(ctx, c.Node.DrainTimeout)
@@ -168,43 +236,51 @@ func (n *node) drain(ctx context.Context) {
 	case <-time.After(c.Node.DrainDelay):
 	case <-ctx.Done():
 	}
-	n.gate.Drain()
-	for ctx.Err() == nil && n.load().unanswered > 0 {
+	n.pool.Gate.Drain()
+	for ctx.Err() == nil && n.pool.Load().Unanswered > 0 {
 		time.Sleep(20 * time.Millisecond)
 	}
 }
 
 func (n *node) close() {
-	close(n.stop)
+	n.stop()
 	n.running.Wait()
-	n.network.Close()
-	n.watches.endAll()
+	n.site.Leave()
+	n.pool.Stop()
+	n.network.Sockets.Close()
+	n.directory.StopWatching()
 	n.disconnect()
 }
 
-// disconnect undoes as much of connect as was done.
+// disconnect undoes as much of connect and serve as was done.
 func (n *node) disconnect() {
 	ctx, cancel := context.WithTimeout(context.Background(), stopGrace)
 	defer cancel()
+	n.stop()
 	var closing sync.WaitGroup
 	closing.Go(n.journal.Close)
 	closing.Go(n.resolver.Close)
-	if n.pcrf != nil {
-		closing.Go(func() { _ = n.pcrf.Shutdown(ctx) }) // past the grace there is nothing more to do
+	if n.policy != nil {
+		closing.Go(func() { n.policy.Shutdown(ctx) })
 	}
-	if n.ipsec != nil {
-		closing.Go(n.ipsec.Close)
+	if table := n.network.IPsec; table != nil {
+		closing.Go(table.Close)
 	}
-	if n.trace != nil {
-		closing.Go(n.trace.Close)
+	if trace := n.network.Trace; trace != nil {
+		closing.Go(trace.Close)
 	}
-	if n.state != nil {
-		if err := n.state.close(ctx); err != nil {
+	if n.site != nil {
+		err := errors.Join(n.site.Close(ctx), n.directory.Close(ctx))
+		if err != nil {
 			n.log.Error("the last records were not written to Redis", "cause", err)
 		}
+		n.replicas.Leave(ctx) // only now, for the others then take over from those records
+	}
+	if n.backend != nil {
+		_ = n.backend.Close()
 	}
 	closing.Wait()
-	if n.shards != nil {
+	if n.site != nil {
 		n.log.Info("stopped")
 	}
 	n.log.Close()

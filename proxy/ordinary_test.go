@@ -13,7 +13,7 @@ import (
 )
 
 func TestIdentityIsAssertedFromTheRegisteredSet(t *testing.T) {
-	playHome(t, func(h *home) {
+	playHome(t, func(h *homeWorld) {
 		h.registered()
 		for preferred, want := range map[string]string{
 			"":                         "<" + danaSIP + ">",
@@ -30,7 +30,7 @@ func TestIdentityIsAssertedFromTheRegisteredSet(t *testing.T) {
 }
 
 func TestTwoPhonesAtOneAddressKeepTheirIdentities(t *testing.T) {
-	playHome(t, func(h *home) {
+	playHome(t, func(h *homeWorld) {
 		h.registered()
 		other := h.world.phone("127.0.0.21:6000")
 		other.send(other.homeRegister("To: <sip:erin@home.test>"))
@@ -46,7 +46,7 @@ func TestTwoPhonesAtOneAddressKeepTheirIdentities(t *testing.T) {
 const farContact = "Contact: <sip:far@127.0.0.2:5090>"
 
 // ordinaryCall places a call through the S-CSCF, which record-routes.
-func (h *home) ordinaryCall(phoneMedia, farMedia string) (phone, far *end) {
+func (h *homeWorld) ordinaryCall(phoneMedia, farMedia string) (phone, far *end) {
 	h.t.Helper()
 	h.phone.send(h.phone.request("INVITE", "tel:+447700900500", danaFrom, isSDP, phoneSDP(phoneMedia)))
 	h.phone.expect("100")
@@ -60,7 +60,7 @@ func (h *home) ordinaryCall(phoneMedia, farMedia string) (phone, far *end) {
 }
 
 func TestOrdinaryCall(t *testing.T) {
-	playHome(t, func(h *home) {
+	playHome(t, func(h *homeWorld) {
 		h.registered()
 		phone, far := h.ordinaryCall("", "")
 		for _, aar := range h.rxRequests(265) {
@@ -80,7 +80,7 @@ func TestOrdinaryCall(t *testing.T) {
 }
 
 func TestOrdinaryCallIsReleasedWithItsVoiceBearer(t *testing.T) {
-	playHome(t, func(h *home) {
+	playHome(t, func(h *homeWorld) {
 		h.registered()
 		const video = "m=video 7000 RTP/AVP 96\r\n"
 		phone, far := h.ordinaryCall(video, video)
@@ -106,7 +106,7 @@ func TestOrdinaryCallIsReleasedWithItsVoiceBearer(t *testing.T) {
 }
 
 func TestTerminatingRequests(t *testing.T) {
-	playHome(t, func(h *home) {
+	playHome(t, func(h *homeWorld) {
 		h.registered()
 		h.scscf.send(h.scscf.request("INVITE", "sip:"+danaAt, "Route: "+h.path, farContact, "P-Called-Party-ID: <"+danaTel+">", "Priority: psap-callback",
 			"P-Asserted-Identity: <tel:+447700900500>", "Privacy: id", "P-Charging-Vector: icid-value=1", isSDP, psapSDP(6000, "")))
@@ -136,7 +136,7 @@ func TestTerminatingRequests(t *testing.T) {
 }
 
 func TestSubscriberTakesItsRouteFromANotify(t *testing.T) {
-	playHome(t, func(h *home) {
+	playHome(t, func(h *homeWorld) {
 		h.registered()
 		h.phone.send(h.phone.request("SUBSCRIBE", danaSIP, danaFrom, "Event: reg"))
 		notifier := h.scscf.calleeEnd(h.scscf.expect("SUBSCRIBE"), "n")
@@ -149,7 +149,7 @@ func TestSubscriberTakesItsRouteFromANotify(t *testing.T) {
 }
 
 func TestRoutesByName(t *testing.T) {
-	playHome(t, func(h *home) {
+	playHome(t, func(h *homeWorld) {
 		h.dns.set("scscf.home.test", "127.0.0.2")
 		h.dns.set("ecscf.home.test", "127.0.0.2")
 		h.phone.send(h.phone.homeRegister())
@@ -174,22 +174,22 @@ func TestEmergencyCallsOnANormalRegistration(t *testing.T) {
 		redirected       bool
 	}{
 		{"abroad, a URN", "urn:service:sos.fire", "", "99970", "", "urn:service:sos.fire", true},
-		{"abroad, 112", "tel:112", "", "99970", "", sos, true},
+		{"abroad, 112", "tel:112", "", "99970", "", sosURN, true},
 		{"abroad, a local number", "sip:110;phone-context=x@home.test;user=phone", "", "99970", "", "urn:service:sos.police", true},
 		{"abroad by the phone's word", "tel:110", abroadCell, "", "", "urn:service:sos.police", true},
 		{"the PCRF overrules the phone", "tel:110", abroadCell, "00101", "", "ordinary", false},
 		{"another network's number", "tel:110", "", "99971", "", "ordinary", false},
 		{"a service code clashes", "tel:119", "", "99970", "", "ordinary", false},
-		{"at home, a number", "tel:112", "", "00101", "", sos, false},
-		{"at home, a number to redirect", "tel:112", "", "00101", "EMERGENCY_UNDETECTED=redirect", sos, true},
-		{"at home, a URN", sos, "", "", "EMERGENCY_UNDETECTED=redirect", sos, false},
-		{"at home, a registration is required", sos, "", "00101", "EMERGENCY_REQUIRE_REGISTRATION=true", sos, true},
+		{"at home, a number", "tel:112", "", "00101", "", sosURN, false},
+		{"at home, a number to redirect", "tel:112", "", "00101", "EMERGENCY_UNDETECTED=redirect", sosURN, true},
+		{"at home, a URN", sosURN, "", "", "EMERGENCY_UNDETECTED=redirect", sosURN, false},
+		{"at home, a registration is required", sosURN, "", "00101", "EMERGENCY_REQUIRE_REGISTRATION=true", sosURN, true},
 		{"a private network's number", "tel:112", "P-Private-Network-Indication: corp.test", "", "ACCESS_PRIVATE_NETWORKS=127.0.0.21", "ordinary", false},
-		{"a private network's URN", sos, "P-Private-Network-Indication: corp.test", "", "ACCESS_PRIVATE_NETWORKS=127.0.0.21", sos, false},
-		{"not a private network", "tel:112", "P-Private-Network-Indication: corp.test", "", "ACCESS_PRIVATE_NETWORKS=127.0.0.22", sos, false},
+		{"a private network's URN", sosURN, "P-Private-Network-Indication: corp.test", "", "ACCESS_PRIVATE_NETWORKS=127.0.0.21", sosURN, false},
+		{"not a private network", "tel:112", "P-Private-Network-Indication: corp.test", "", "ACCESS_PRIVATE_NETWORKS=127.0.0.22", sosURN, false},
 	} {
 		t.Run(c.name, func(t *testing.T) {
-			playHome(t, func(h *home) {
+			playHome(t, func(h *homeWorld) {
 				h.pcrf.Change(func(o *pcrf.Options) { o.PLMN = c.serving })
 				h.registered()
 				sent := h.phone.send(h.phone.request("INVITE", c.uri, danaFrom, c.field+":"[min(1, len(c.field)):]))
@@ -215,14 +215,14 @@ func TestEmergencyCallsOnANormalRegistration(t *testing.T) {
 }
 
 func TestPrivateNetworkWithoutARegistrationStillGetsThrough(t *testing.T) {
-	playHome(t, func(h *home) {
+	playHome(t, func(h *homeWorld) {
 		h.phone.send(h.phone.request("INVITE", "tel:112", "P-Private-Network-Indication: corp.test"))
-		h.ecscf.expect("INVITE").has("INVITE "+sos, danaTel)
+		h.ecscf.expect("INVITE").has("INVITE "+sosURN, danaTel)
 	}, "ACCESS_PRIVATE_NETWORKS=127.0.0.21")
 }
 
 func TestCallbackFollowsATLSPhoneToItsNewConnection(t *testing.T) {
-	playHome(t, func(h *home) {
+	playHome(t, func(h *homeWorld) {
 		h.phone = h.party(transport.Access, transport.TLS, "127.0.0.21:40001")
 		h.registered()
 		h.callAndHangUp(h.phone, danaFrom)

@@ -1,9 +1,8 @@
 // Package proxy is the P-CSCF: a transaction-stateful SIP proxy that gets a
 // roamer's emergency call through, asserts who is calling, and routes the callback.
 //
-// Each procedure has a file: register.go and roamer.go, emergency.go, callback.go,
-// originating.go, terminating.go and dialog.go. dispatch.go chooses among them,
-// and relay.go forwards for them.
+// This package is the wiring: node.go builds the parts, and dispatch.go chooses the
+// procedure for each request. docs/architecture.md has the map.
 package proxy
 
 import (
@@ -37,14 +36,15 @@ func Start(cfg *Config, logs io.Writer) (*Proxy, error) {
 	for _, server := range c.DNS.Servers {
 		nameServers = append(nameServers, server.AddrPort)
 	}
-	n, err := startNode(cfg, surroundings{logs: logs, network: layer, routes: &layer.Routes, dns: nexthop.NewDNS(nameServers), openKernel: ipsec.OpenKernel})
+	n, err := startNode(cfg, surroundings{logs: logs, sockets: layer, dialRedis: dialRedis, routes: &layer.Routes, dns: nexthop.NewDNS(nameServers), openKernel: ipsec.OpenKernel})
 	if err != nil {
 		layer.Close()
 		return nil, err
 	}
 	p := &Proxy{node: n}
 	if c.Admin.Listen != "" {
-		if p.admin, err = admin.Serve(c.Admin.Listen, n.adminHandler()); err != nil {
+		p.admin, err = admin.Serve(c.Admin.Listen, n.adminHandler())
+		if err != nil {
 			n.close()
 			return nil, fmt.Errorf("admin.listen: %w", err)
 		}
@@ -62,7 +62,7 @@ type Addresses struct {
 
 // Addresses returns where the proxy listens.
 func (p *Proxy) Addresses() (a Addresses) {
-	for _, e := range p.node.routes.Endpoints {
+	for _, e := range p.node.network.Routes.Endpoints {
 		if e.Side == transport.Access {
 			a.Access = append(a.Access, e.String())
 		} else {

@@ -78,11 +78,11 @@ func TestWelfareListHasEveryFailedAttempt(t *testing.T) {
 			w.callAndHangUp(phone)
 			w.ecscf.send(w.dial(phone).reply("603 Decline", "psap"))
 			w.sleep(time.Second)
-			phone.send(sameBranch("CANCEL", phone.send(phone.request("INVITE", sos))))
+			phone.send(sameBranch("CANCEL", phone.send(phone.request("INVITE", sosURN))))
 			w.sleep(time.Second)
-			phone.send(phone.request("INVITE", sos, "Max-Forwards: x"))
+			phone.send(phone.request("INVITE", sosURN, "Max-Forwards: x"))
 			w.sleep(time.Second)
-			phone.send(phone.request("MESSAGE", sos))
+			phone.send(phone.request("MESSAGE", sosURN))
 			w.sleep(time.Minute)
 			var outcomes []string
 			for _, r := range w.calls("failed=true&since=1h") {
@@ -121,7 +121,7 @@ func TestAdminRoutesAreGuarded(t *testing.T) {
 					name, value, _ := strings.Cut(c.header, ": ")
 					req.Header.Set(name, value)
 				}
-				w.node.adminHandler().ServeHTTP(res, req)
+				w.a.node.adminHandler().ServeHTTP(res, req)
 				personal := c.want == 200 && strings.HasPrefix(path, "/v1/") && path != "/v1/status"
 				if res.Code != want || strings.Contains(res.Body.String(), "447700900001") != personal {
 					t.Errorf("%+v: %s gives %d %.200s", c, path, res.Code, res.Body)

@@ -93,7 +93,7 @@ func TestRegistrationExpires(t *testing.T) {
 		w.callAndHangUp(phone)
 		w.sleep(11 * time.Second)
 		w.wantSessions(0)
-		invite := phone.send(phone.request("INVITE", sos))
+		invite := phone.send(phone.request("INVITE", sosURN))
 		phone.expect("100")
 		phone.expectFailure("380", invite)
 	}, "EMERGENCY_ANONYMOUS=false")
@@ -128,7 +128,7 @@ func TestOrdinaryRequestsAreRefused(t *testing.T) {
 			phone.register(alice, "Contact: <sip:a@127.0.0.11>"),
 			phone.request("INVITE", "sip:victim@127.0.0.2:5070", "Route: <sip:127.0.0.2:5070;lr>", "Priority: emergency"),
 			phone.request("INVITE", "tel:+447700900003", "To: <urn:service:sos>"),
-			phone.request("SUBSCRIBE", sos),
+			phone.request("SUBSCRIBE", sosURN),
 			phone.request("OPTIONS", "sip:victim@127.0.0.2:5070"),
 		} {
 			phone.send(request)

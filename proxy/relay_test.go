@@ -15,7 +15,7 @@ var padding = "\n" + strings.Repeat("x", 1300)
 // ring starts a call, and returns the INVITE as sent and as the first E-CSCF got it.
 func (w *world) ring(phone *party) (sent string, got received) {
 	w.t.Helper()
-	sent = phone.send(phone.request("INVITE", sos))
+	sent = phone.send(phone.request("INVITE", sosURN))
 	phone.expect("100")
 	return sent, w.ecscf.expect("INVITE")
 }
@@ -198,7 +198,7 @@ func TestProbesSteerCalls(t *testing.T) {
 		w.wantMetric(0, "pcscf_ecscf_up", "127.0.0.2")
 		w.wantMetric(1, "pcscf_ecscf_up", "127.0.0.3")
 
-		sent := phone.send(phone.request("INVITE", sos))
+		sent := phone.send(phone.request("INVITE", sosURN))
 		phone.expect("100")
 		first.expectNothing()
 		second.send(second.expect("INVITE").reply("503 Busy", "b"))

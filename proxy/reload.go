@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/pcscf/pcscf/internal/sip/nexthop"
+	"github.com/pcscf/pcscf/proxy/internal/settings"
 )
 
 const (
@@ -37,10 +38,10 @@ func (n *node) reload() error {
 		n.reloaded.Store(&reloadResult{time.Now(), err.Error(), unapplied})
 		return err
 	}
-	if old := n.current.Load().config.Loaded.LoST; old != nil {
+	if old := n.settings.Load().Config.Loaded.LoST; old != nil {
 		defer old.Close()
 	}
-	for _, warning := range next.config.Warnings() {
+	for _, warning := range next.Config.Warnings() {
 		n.log.Warn(warning)
 	}
 	n.apply(next)
@@ -57,23 +58,23 @@ type reloadResult struct {
 	unapplied []string
 }
 
-func (n *node) readAgain() (next *settings, unapplied []string, err error) {
+func (n *node) readAgain() (next *settings.Settings, unapplied []string, err error) {
 	data, err := n.source.read()
 	if err != nil {
 		return nil, nil, err
 	}
-	old := n.current.Load()
-	c, unapplied, err := old.config.Reload(n.source.name, data, n.source.environ)
+	old := n.settings.Load()
+	c, unapplied, err := old.Config.Reload(n.source.name, data, n.source.environ)
 	if err != nil {
 		return nil, unapplied, err
 	}
-	next = newSettings(c)
+	next = settings.New(c)
 	ctx, cancel := context.WithTimeout(context.Background(), resolveGrace)
 	defer cancel()
-	n.resolver.Keep(append(old.nextHops(), next.nextHops()...))
-	n.resolver.Await(ctx, next.nextHops()...)
-	if n.leadSomewhere(old.emergencyHops()) && !n.leadSomewhere(next.emergencyHops()) {
-		n.resolver.Keep(old.nextHops())
+	n.resolver.Keep(append(old.NextHops(), next.NextHops()...))
+	n.resolver.Await(ctx, next.NextHops()...)
+	if n.leadSomewhere(old.EmergencyHops()) && !n.leadSomewhere(next.EmergencyHops()) {
+		n.resolver.Keep(old.NextHops())
 		return nil, unapplied, fmt.Errorf("%s: %w", n.source.name, errNoRoute)
 	}
 	return next, unapplied, nil
@@ -92,11 +93,11 @@ func (n *node) watchFiles(loaded fileStates) {
 	defer tick.Stop()
 	for seen := loaded; ; {
 		select {
-		case <-n.stop:
+		case <-n.stopped.Done():
 			return
 		case <-tick.C:
 		}
-		now := statesOf(append(n.current.Load().config.Files(), n.source.path))
+		now := statesOf(append(n.settings.Load().Config.Files(), n.source.path))
 		// After a rejection the mistake may be in a file that only the new configuration names.
 		last := n.reloaded.Load()
 		retry := last != nil && last.failure != "" && time.Since(last.at) > time.Minute

@@ -77,12 +77,12 @@ func TestSecretIsRotatedUnderALiveCall(t *testing.T) {
 }
 
 func TestDrainServesEmergencyCallsToTheEnd(t *testing.T) {
-	playHome(t, func(h *home) {
+	playHome(t, func(h *homeWorld) {
 		h.registered()
 		roamer, stopped := h.world.phone(aliceAt), make(chan struct{})
 		go func() {
-			h.node.drain(context.Background())
-			h.node.close()
+			h.a.node.drain(context.Background())
+			h.a.stop()
 			close(stopped)
 		}()
 		h.sleep(time.Second)
@@ -100,7 +100,7 @@ func TestDrainServesEmergencyCallsToTheEnd(t *testing.T) {
 		roamer.expect("380").has("stopping")
 		h.ecscf.expect("CANCEL")
 		h.wantSessions(0)
-		h.start()
+		h.a.start()
 		if calls := h.calls("failed=true"); len(calls) != 1 || calls[0].Outcome != "interrupted" {
 			t.Errorf("the records are %+v", calls)
 		}
@@ -108,7 +108,7 @@ func TestDrainServesEmergencyCallsToTheEnd(t *testing.T) {
 }
 
 func TestAdvertisedAddresses(t *testing.T) {
-	playHome(t, func(h *home) {
+	playHome(t, func(h *homeWorld) {
 		h.registered()
 		c := h.call(h.phone)
 		toPhone, _ := c.psap.exchange(c.phone, "INFO")

@@ -14,7 +14,7 @@ import (
 const carolFrom = "From: <tel:+447700900003>;tag=c"
 
 func TestHolderThatThePCRFNamesLate(t *testing.T) {
-	playHome(t, func(h *home) {
+	playHome(t, func(h *homeWorld) {
 		h.misbehave(&pcrf.Fault{Delay: time.Second})
 		h.registered("To: <" + danaSIP + ">")
 		h.sleep(5 * time.Second)
@@ -25,7 +25,7 @@ func TestHolderThatThePCRFNamesLate(t *testing.T) {
 }
 
 func TestNextHolderWhileThePCRFIsSilent(t *testing.T) {
-	playHome(t, func(h *home) {
+	playHome(t, func(h *homeWorld) {
 		h.registered()
 		h.misbehave(&pcrf.Fault{Ignore: true})
 		for from, refused := range map[string]bool{carolFrom: true, danaFrom: false} {
@@ -38,7 +38,7 @@ func TestNextHolderWhileThePCRFIsSilent(t *testing.T) {
 }
 
 func TestNextHolderOnTheSameTLSPort(t *testing.T) {
-	playHome(t, func(h *home) {
+	playHome(t, func(h *homeWorld) {
 		h.phone = h.party(transport.Access, transport.TLS, "127.0.0.21:5061")
 		h.registered()
 		h.attach("127.0.0.21", carol)
@@ -47,12 +47,12 @@ func TestNextHolderOnTheSameTLSPort(t *testing.T) {
 }
 
 func TestNextHolderOfAPrivateNetworksAddressDials112(t *testing.T) {
-	playHome(t, func(h *home) {
+	playHome(t, func(h *homeWorld) {
 		h.registered()
 		sent := h.phone.send(h.phone.request("INVITE", "tel:112", "P-Private-Network-Indication: corp.test"))
 		h.phone.expect("100")
 		h.sleep(4 * time.Second) // the private network is silent
-		h.phone.expectFailure("380", sent).has(sos)
+		h.phone.expectFailure("380", sent).has(sosURN)
 		h.attach("127.0.0.21", carol)
 		h.phone.send(h.phone.request("INVITE", "tel:112", "P-Private-Network-Indication: corp.test"))
 		h.ecscf.expect("INVITE").has(string(carol.MSISDN))
@@ -60,7 +60,7 @@ func TestNextHolderOfAPrivateNetworksAddressDials112(t *testing.T) {
 }
 
 func TestGIBAFromAnotherSubscribersAddress(t *testing.T) {
-	playHome(t, func(h *home) {
+	playHome(t, func(h *homeWorld) {
 		h.attach("127.0.0.21", carol)
 		h.phone.send(strings.Replace(h.phone.homeRegister(), "Max-Forwards", "Via: SIP/2.0/UDP x;received=127.0.0.22\r\nMax-Forwards", 1))
 		h.phone.expect("400")

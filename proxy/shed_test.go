@@ -15,16 +15,16 @@ import (
 const nobodyExempt = "LIMITS_EXEMPT=[]"
 
 func TestClassification(t *testing.T) {
-	playHome(t, func(h *home) {
+	playHome(t, func(h *homeWorld) {
 		h.registered()
-		p, settings := h.phone, h.node.current.Load()
+		p, rules := h.phone, h.a.node.rules
 		for text, want := range map[string]overload.Class{
 			p.homeRegister(): overload.Register,
 			p.homeRegister("Contact: <sip:sosa@x>;sost=1"):                      overload.Register,
 			p.homeRegister("m: <sip:a@x;SOS>"):                                  overload.EmergencyRegister,
-			p.request("INVITE", "tel:+447700900500", "Subject: "+sos):           overload.Ordinary,
+			p.request("INVITE", "tel:+447700900500", "Subject: "+sosURN):        overload.Ordinary,
 			p.request("INVITE", "tel:1", `To: "tag=1" <sip:a@x;tag=1>`):         overload.Ordinary,
-			p.request("SUBSCRIBE", sos):                                         overload.Ordinary,
+			p.request("SUBSCRIBE", sosURN):                                      overload.Ordinary,
 			"\r\n" + p.request("INVITE", "URN:Service:SOS.fire"):                overload.Emergency,
 			p.request("MESSAGE", "sip:1-1-%32@x;user=phone"):                    overload.Emergency,
 			p.request("INVITE", "tel:110"):                                      overload.Emergency,
@@ -32,7 +32,7 @@ func TestClassification(t *testing.T) {
 			p.request("CANCEL", "tel:1"):                                        overload.Dialog,
 			"SIP/2.0 200 OK\r\n\r\n":                                            overload.Dialog,
 		} {
-			if got := settings.classify(transport.Flow{}, []byte(text)); got != want {
+			if got := rules.Classify(transport.Flow{}, []byte(text)); got != want {
 				t.Errorf("%v, not %v:\n%s", got, want, text)
 			}
 		}
@@ -41,25 +41,25 @@ func TestClassification(t *testing.T) {
 			p.request("INVITE", "sip:x", "Route: "+h.path):                            overload.Ordinary,
 			p.request("INVITE", "sip:x", "Route: "+h.path, "Priority: psap-callback"): overload.Emergency,
 		} {
-			if got := settings.classify(transport.Flow{Side: transport.Core}, []byte(text)); got != want {
+			if got := rules.Classify(transport.Flow{Side: transport.Core, Remote: h.ecscf.addr}, []byte(text)); got != want {
 				t.Errorf("%v, not %v:\n%s", got, want, text)
 			}
 		}
-	}, "EMERGENCY_VISITED_NUMBERS={999-70: {110: sos}}")
+	}, "EMERGENCY_VISITED_NUMBERS={999-70: {110: sos}}", "CORE_PSAP_SOURCES=127.0.0.2")
 }
 
 func TestBacklogShedsTheLowestClassFirst(t *testing.T) {
-	playHome(t, func(h *home) {
+	playHome(t, func(h *homeWorld) {
 		h.registered()
 		// Stall the shards, and fill one of them.
 		resume := make(chan struct{})
-		for _, s := range h.node.shards {
-			s.post(func() { <-resume })
+		for _, s := range h.a.node.pool.Shards() {
+			s.Post(func() { <-resume })
 		}
 		h.sleep(0)
 		roamer, filler := h.world.phone(aliceAt), h.world.phone("127.0.0.99:5060")
 		fill := func(to int) {
-			for h.node.backlog() < to {
+			for h.a.node.pool.Backlog() < to {
 				filler.deliver(filler.request("ACK", "sip:x", "Call-ID: one shard"))
 			}
 		}
@@ -81,7 +81,7 @@ func TestBacklogShedsTheLowestClassFirst(t *testing.T) {
 		fill(4000)
 		roamer.send(roamer.register(alice))
 		roamer.expect("503")
-		roamer.send(roamer.request("INVITE", sos))
+		roamer.send(roamer.request("INVITE", sosURN))
 		close(resume)
 		roamer.expect("100")
 		h.ecscf.expect("INVITE").has(aliceIDs)
@@ -92,7 +92,7 @@ func TestBacklogShedsTheLowestClassFirst(t *testing.T) {
 }
 
 func TestLimitsLeaveRoomForEmergencyCalls(t *testing.T) {
-	playHome(t, func(h *home) {
+	playHome(t, func(h *homeWorld) {
 		h.registered()
 		count := func(uri string) (admitted int) {
 			for ; ; admitted++ {
@@ -102,8 +102,8 @@ func TestLimitsLeaveRoomForEmergencyCalls(t *testing.T) {
 				}
 			}
 		}
-		share := h.node.shards[0].share(640)
-		if ordinary, emergency := count("tel:+447700900500"), count(sos); ordinary != overload.Ordinary.Share(share) || ordinary+emergency != share || emergency == 0 {
+		share := h.a.node.pool.Shards()[0].Share(640)
+		if ordinary, emergency := count("tel:+447700900500"), count(sosURN); ordinary != overload.Ordinary.Share(share) || ordinary+emergency != share || emergency == 0 {
 			t.Errorf("of %d calls %d were ordinary and %d emergency calls", share, ordinary, emergency)
 		}
 		if calls := h.calls("failed=true"); len(calls) != 1 || calls[0].Outcome != "overload" {
@@ -113,7 +113,7 @@ func TestLimitsLeaveRoomForEmergencyCalls(t *testing.T) {
 }
 
 func TestOnePhoneCannotStarveTheRest(t *testing.T) {
-	playHome(t, func(h *home) {
+	playHome(t, func(h *homeWorld) {
 		flooder := h.world.phone(bobAt)
 		for range 1000 {
 			flooder.send(flooder.homeRegister())
@@ -127,7 +127,7 @@ func TestOnePhoneCannotStarveTheRest(t *testing.T) {
 		flooder.drain()
 		h.dial(flooder) // its first emergency call
 		for range 100 {
-			flooder.send(flooder.request("INVITE", sos))
+			flooder.send(flooder.request("INVITE", sosURN))
 		}
 		h.wantMetric(61, "pcscf_shed_total", `"emergency"`, "source")
 		h.wantMetric(32, "pcscf_calls")
@@ -149,7 +149,7 @@ func TestCallsThatAPhoneNeverEndsGiveWay(t *testing.T) {
 }
 
 func TestRxIsReservedForEmergencyCalls(t *testing.T) {
-	playHome(t, func(h *home) {
+	playHome(t, func(h *homeWorld) {
 		h.misbehave(&pcrf.Fault{Delay: 400 * time.Millisecond})
 		for i := range 2000 {
 			phone := h.world.phone(fmt.Sprintf("127.1.%d.%d:5060", i/250, 1+i%250))
@@ -157,14 +157,14 @@ func TestRxIsReservedForEmergencyCalls(t *testing.T) {
 		}
 		h.wantMetric(2000-1024, "pcscf_rx_requests_total", "busy")
 		roamer := h.world.phone(aliceAt)
-		roamer.send(roamer.request("INVITE", sos))
+		roamer.send(roamer.request("INVITE", sosURN))
 		h.sleep(400*time.Millisecond + rxPace)
 		h.ecscf.expect("INVITE").has(aliceIDs)
 	})
 }
 
 func TestOrdinaryCallsNeverPushAnEmergencyCallOut(t *testing.T) {
-	playHome(t, func(h *home) {
+	playHome(t, func(h *homeWorld) {
 		h.registered()
 		h.ecscf.send(h.dial(h.phone, danaFrom).reply("182 Queued", "psap", psapContact))
 		for range 3 {

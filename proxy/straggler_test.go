@@ -14,7 +14,7 @@ func TestForkThatAnswersAfterTheCallHasEnded(t *testing.T) {
 func TestLateForkKeepsBothEndsPorts(t *testing.T) {
 	play(t, func(w *world) {
 		phone, sendsFrom := w.phone(aliceAt), w.core("127.0.0.2:39999")
-		sent := phone.send(phone.request("INVITE", sos, "Contact: <sip:127.0.0.11:7000>"))
+		sent := phone.send(phone.request("INVITE", sosURN, "Contact: <sip:127.0.0.11:7000>"))
 		phone.expect("100")
 		invite := w.ecscf.expect("INVITE")
 		w.ecscf.send(invite.reply("200 OK", "psap", psapContact))

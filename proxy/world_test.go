@@ -2,12 +2,9 @@ package proxy
 
 import (
 	"bytes"
-	"context"
+	"cmp"
 	"fmt"
 	"maps"
-	"net"
-	"net/http"
-	"net/http/httptest"
 	"net/netip"
 	"os"
 	"path/filepath"
@@ -19,10 +16,8 @@ import (
 	"time"
 
 	"github.com/pcscf/pcscf/internal/ims/identity"
-	"github.com/pcscf/pcscf/internal/ims/ipsec"
-	"github.com/pcscf/pcscf/internal/ims/secagree"
+	"github.com/pcscf/pcscf/internal/lab/memredis"
 	"github.com/pcscf/pcscf/internal/lab/pcrf"
-	"github.com/pcscf/pcscf/internal/lab/rig"
 	"github.com/pcscf/pcscf/internal/policy/diameter"
 	"github.com/pcscf/pcscf/internal/sip/message"
 	"github.com/pcscf/pcscf/internal/sip/transport"
@@ -62,20 +57,20 @@ const rxPace = 2 * time.Millisecond
 
 type world struct {
 	t       *testing.T
-	node    *node
+	a       *host // the node, or the first of its replicas
+	hosts   []*host
 	pcrf    *pcrf.Server
+	redis   *memredis.Server
 	ecscf   *party
 	environ []string
 	file    string // the configuration
 	dns     fakeDNS
-	kernel  fakeKernel
 	serial  int
 	raw     func([]byte) // if set, gets all that the node sends
 
 	mu      sync.Mutex
-	handler transport.Handler
 	parties map[netip.AddrPort]*party
-	tried   map[netip.AddrPort]bool // by TCP
+	icmp    bool // a datagram for nobody comes back as an error
 	logs    bytes.Buffer
 	rx      []*diameter.Message // Rx requests that reached the PCRF
 }
@@ -84,9 +79,9 @@ type world struct {
 func play(t *testing.T, test func(w *world), settings ...string) {
 	t.Helper()
 	synctest.Test(t, func(t *testing.T) {
-		w := &world{t: t, parties: map[netip.AddrPort]*party{}, tried: map[netip.AddrPort]bool{}}
+		w := &world{t: t, parties: map[netip.AddrPort]*party{}, redis: memredis.New()}
 		w.pcrf = pcrf.New(pcrf.Options{Subscribers: pcrf.Directory{}, Observe: w.observe})
-		defer w.pcrf.Close()
+		defer func() { w.pcrf.Close() }()
 		w.attach("127.0.0.11", alice)
 		w.attach("127.0.0.12", bob)
 		w.ecscf = w.core("127.0.0.2:5070")
@@ -95,32 +90,15 @@ func play(t *testing.T, test func(w *world), settings ...string) {
 		}
 		w.file = filepath.Join(t.TempDir(), "pcscf.yaml")
 		w.write("pcscf.yaml", baseConfig)
-		w.start()
-		defer func() { w.node.close() }()
+		w.a = w.addHost()
+		defer func() {
+			for _, h := range w.hosts {
+				h.stop()
+			}
+		}()
 		test(w)
 		w.checkNothingLeaks()
 	})
-}
-
-func (w *world) start() {
-	w.t.Helper()
-	cfg, err := source{name: w.file, path: w.file, environ: w.environ}.load()
-	if err != nil {
-		w.t.Fatal(err)
-	}
-	w.node, err = startNode(cfg, surroundings{
-		logs: w, network: w, routes: &transport.Routes{Endpoints: cfg.values.Endpoints()}, dns: &w.dns,
-		openKernel: func([]secagree.Suite, func(netip.AddrPort) bool) (ipsec.Kernel, error) { return &w.kernel, nil },
-		dialPCRF: func(context.Context, string) (net.Conn, error) {
-			near, far := net.Pipe()
-			w.pcrf.ServeConn(far)
-			return near, nil
-		},
-	})
-	if err != nil {
-		w.t.Fatal(err)
-	}
-	synctest.Wait()
 }
 
 // write puts a file beside the configuration.
@@ -131,19 +109,24 @@ func (w *world) write(name, content string) {
 }
 
 func (w *world) restart() {
-	w.node.close()
-	w.start()
+	w.a.stop()
+	w.a.start()
 }
 
 func (w *world) checkNothingLeaks() {
 	w.t.Helper()
 	w.misbehave(nil)
 	w.sleep(17 * time.Minute) // past Timer C
-	if l := w.node.load(); l.unanswered != 0 || l.transactions > 2*int64(len(w.node.current.Load().nextHops())) {
-		w.t.Errorf("transactions are left: %+v", l)
-	}
-	if panics := w.metric("pcscf_panics_total"); panics != 0 && !strings.Contains(w.t.Name(), "Panic") {
-		w.t.Errorf("the node panicked: %s", w.log())
+	for _, h := range w.hosts {
+		if h.node == nil {
+			continue
+		}
+		if l := h.node.pool.Load(); l.Unanswered != 0 || l.Transactions > 4*int64(len(h.node.settings.Load().NextHops())) {
+			w.t.Errorf("transactions are left: %+v", l)
+		}
+		if panics := h.metric("pcscf_panics_total"); panics != 0 && !strings.Contains(w.t.Name(), "Panic") {
+			w.t.Errorf("the node panicked: %s", w.log())
+		}
 	}
 }
 
@@ -193,18 +176,9 @@ func (w *world) wantSessions(n int) {
 	}
 }
 
-func (w *world) get(path string) (int, string) {
-	synctest.Wait()
-	r, req := httptest.NewRecorder(), httptest.NewRequest(http.MethodGet, "http://127.0.0.1"+path, nil)
-	req.RemoteAddr = "127.0.0.1:40000"
-	w.node.adminHandler().ServeHTTP(r, req)
-	return r.Code, r.Body.String()
-}
+func (w *world) get(path string) (int, string) { return w.a.get(path) }
 
-func (w *world) metric(name string, labels ...string) float64 {
-	_, page := w.get("/metrics")
-	return rig.Series(page, name, labels...)
-}
+func (w *world) metric(name string, labels ...string) float64 { return w.a.metric(name, labels...) }
 
 func (w *world) wantMetric(want float64, name string, labels ...string) {
 	w.t.Helper()
@@ -226,78 +200,6 @@ func (w *world) Write(line []byte) (int, error) {
 	return w.logs.Write(line)
 }
 
-// The world is the node's network.
-
-func (w *world) Close()                       {}
-func (w *world) Configure(transport.Settings) {}
-func (w *world) Flush()                       {}
-func (w *world) NewWriter() transport.Writer  { return w }
-
-func (w *world) Serve(h transport.Handler) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	w.handler = h
-}
-
-func (w *world) Reach(f transport.Flow) transport.Reach {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	switch p := w.parties[f.Remote]; {
-	case !w.tried[f.Remote]:
-		return transport.Untried
-	case p == nil || p.noTCP:
-		return transport.Refused
-	}
-	return transport.Connected
-}
-
-func (w *world) Connect(f transport.Flow, _ time.Duration, done func()) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	var delay time.Duration
-	if p := w.parties[f.Remote]; p != nil {
-		delay = p.dialTime
-	}
-	time.AfterFunc(delay, func() {
-		w.mu.Lock()
-		w.tried[f.Remote] = true
-		w.mu.Unlock()
-		done()
-	})
-}
-
-func (w *world) Send(to transport.Flow, data []byte, watcher transport.Watcher) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	if w.raw != nil {
-		w.raw(data)
-		return
-	}
-	p := w.parties[to.Listener()]
-	if connected := w.parties[to.Remote]; to.Reliable() && connected != nil && connected.protocol == to.Protocol {
-		p = connected
-	}
-	if to.Reliable() && (p == nil || p.noTCP || p.resetsTCP) {
-		if watcher != nil {
-			watcher.SendFailed()
-		}
-		return
-	}
-	m, err := message.Parse(data)
-	if err != nil || m.Flaw != "" {
-		w.t.Errorf("the node sent a malformed message (%v):\n%s", err, data)
-		return
-	}
-	switch r := (received{m, string(data), to, w.t}); {
-	case p == nil:
-	case m.Method != message.OPTIONS || !m.IsRequest() || m.ToTag != "" || p.side == transport.Access:
-		p.inbox = append(p.inbox, r)
-	case !p.deaf:
-		p.probes++
-		go p.deliver(r.reply("200 OK", "probe"))
-	}
-}
-
 // party is a phone or a node of the core.
 type party struct {
 	w             *world
@@ -307,12 +209,16 @@ type party struct {
 	protectedPort uint16 // if set, it sends from this port to the node's protected one
 
 	// world.mu guards the rest.
-	inbox     []received
-	probes    int
-	deaf      bool // to probes
-	noTCP     bool
-	resetsTCP bool // takes connections, and loses what is sent on them
-	dialTime  time.Duration
+	to         *host // that gets what it sends; nil for the first
+	connected  *host // that has its connection
+	watchers   []transport.Watcher
+	inbox      []received
+	probes     int
+	deaf       bool // to probes
+	noTCP      bool
+	resetsTCP  bool // takes connections, and loses what is sent on them
+	hangsOnTCP bool // takes connections, and neither reads nor closes them
+	dialTime   time.Duration
 }
 
 func (w *world) party(side transport.Side, protocol transport.Protocol, addr string) *party {
@@ -333,17 +239,52 @@ func (p *party) change(edit func()) {
 	edit()
 }
 
-func (p *party) leave() { p.change(func() { delete(p.w.parties, p.addr) }) }
+// leave closes its sockets.
+func (p *party) leave() {
+	p.change(func() { delete(p.w.parties, p.addr) })
+	p.disconnect()
+}
+
+// disconnect ends its connections.
+func (p *party) disconnect() {
+	var watchers []transport.Watcher
+	p.change(func() { watchers, p.watchers, p.connected = p.watchers, nil, nil })
+	for _, watcher := range watchers {
+		if watcher.Waiting() {
+			watcher.SendFailed()
+		}
+	}
+	synctest.Wait()
+}
+
+// through makes it send to a replica from now on.
+func (p *party) through(h *host) *party {
+	p.change(func() { p.to = h })
+	return p
+}
 
 func (p *party) deliver(text string) {
-	local := netip.MustParseAddr("127.0.0.1")
+	var to *host
+	p.change(func() { to = cmp.Or(p.to, p.w.a) })
+	p.deliverTo(to, p.protocol, text)
+}
+
+func (p *party) deliverTo(to *host, protocol transport.Protocol, text string) {
+	local := to.addr
 	if p.addr.Addr().Is6() {
 		local = netip.IPv6Loopback()
 	}
-	p.w.mu.Lock()
-	handler := p.w.handler
-	p.w.mu.Unlock()
-	flow := transport.Flow{Side: p.side, Protocol: p.protocol, Remote: p.addr, Local: netip.AddrPortFrom(local, 5060+2*uint16(p.side))}
+	var handler transport.Handler
+	p.change(func() {
+		handler = to.handler
+		if p.protocol != transport.UDP && p.connected == nil {
+			p.connected = to
+		}
+	})
+	if handler == nil {
+		return
+	}
+	flow := transport.Flow{Side: p.side, Protocol: protocol, Remote: p.addr, Local: netip.AddrPortFrom(local, 5060+2*uint16(p.side))}
 	if p.protectedPort != 0 {
 		flow.Remote, flow.Local, flow.Protected = netip.AddrPortFrom(p.addr.Addr(), p.protectedPort), netip.AddrPortFrom(local, 6100), true
 	}

@@ -5,7 +5,9 @@ package policy
 
 import (
 	"context"
+	"maps"
 	"net/netip"
+	"slices"
 
 	"github.com/pcscf/pcscf/internal/ims/identity"
 	"github.com/pcscf/pcscf/rx"
@@ -126,3 +128,6 @@ type Status struct {
 	Peers    map[string]bool // whether each takes requests
 	Sessions int
 }
+
+// Up reports whether any peer takes requests.
+func (s Status) Up() bool { return slices.Contains(slices.Collect(maps.Values(s.Peers)), true) }

@@ -3,6 +3,8 @@ package emergency
 import (
 	"bytes"
 	"encoding/xml"
+
+	"github.com/pcscf/pcscf/internal/sip/message"
 )
 
 // ContentType is that of the body in TS 24.229 7.6.
@@ -29,4 +31,14 @@ func AlternativeService(reason string, action Action) []byte {
 	}
 	b.WriteString("</alternative-service></ims-3gpp>")
 	return b.Bytes()
+}
+
+// NoCentre is the reason for a 380 when no next hop takes the request.
+const NoCentre = "no emergency centre can be reached"
+
+// FailsOver reports whether an E-CSCF's final response only means that it cannot take the request.
+// A 482 says that it has had the request by another way.
+func FailsOver(status message.Status) bool {
+	class := status / 100
+	return class == 3 || class == 5 || status == message.RequestTimeout || status == message.TemporarilyUnavailable || status == message.LoopDetected
 }

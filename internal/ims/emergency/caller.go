@@ -71,12 +71,10 @@ type Caller struct {
 	Registration *Registration
 	// Mismatch: the caller is registered and claims another identity (Q.3647 9.1 step 12).
 	Mismatch bool
-	// Stale: the registration at this address is someone else's, who has left it.
-	Stale bool
 }
 
-// Identify weighs what the PCRF says now, the registration at the address if
-// there is one, and the request's claim.
+// Identify weighs what the PCRF says now, the request's claim, and the registration
+// at the address, unless there is none or it is known to be an earlier holder's.
 func Identify(network identity.Subscriber, registration *Registration, claim Claim) Caller {
 	c := Caller{Subscriber: network, Source: FromPCRF}
 	if !network.Known() {
@@ -86,9 +84,6 @@ func Identify(network identity.Subscriber, registration *Registration, claim Cla
 		return c
 	}
 	registered := registration.Subscriber
-	if c.Stale = network.Differs(registered); c.Stale {
-		return c
-	}
 	// An IMEI alone from the PCRF may be the same device without its SIM.
 	sameSIM := identity.Subscriber{IMSI: network.IMSI, MSISDN: network.MSISDN}.Same(registered)
 	sameIMEI := !network.Known() && claim.IMEI != "" && claim.IMEI == registered.IMEI
@@ -104,10 +99,15 @@ func Identify(network identity.Subscriber, registration *Registration, claim Cla
 	return c
 }
 
-// NeedsRegistration reports whether a registration that another node holds
-// could change the fate of this caller's request.
+// NeedsRegistration reports whether what another node knows of the registration
+// at the caller's address could change the fate of its request.
 func (p Policy) NeedsRegistration(c Caller, claim Claim) bool {
 	couldMatch := len(claim.Users) > 0 || claim.IMEI != ""
-	return p.GIBA && c.Registration == nil && !c.Stale &&
-		(!p.Anonymous || p.OnMismatch == Reject && len(claim.Users) > 0 || c.Source == FromNowhere && couldMatch)
+	switch {
+	case !p.GIBA:
+		return false
+	case c.Source != FromPCRF && couldMatch: // the registration is all that there is to go by
+		return true
+	}
+	return c.Registration == nil && (!p.Anonymous || p.OnMismatch == Reject && len(claim.Users) > 0)
 }

@@ -66,7 +66,6 @@ func TestIdentify(t *testing.T) {
 		"no PCRF, own device":         {subscriber{}, foreign, Caller{Subscriber: alice, Source: FromRegistration, Registration: registration, Mismatch: true}},
 		"no PCRF, no claim":           {subscriber{}, Claim{}, Caller{Source: FromNowhere}},
 		"the SIM was taken out":       {subscriber{IMEI: alice.IMEI}, Claim{IMEI: alice.IMEI}, Caller{Subscriber: subscriber{IMEI: alice.IMEI}, Source: FromPCRF}},
-		"another SIM":                 {subscriber{IMSI: "999700000000002"}, own, Caller{Subscriber: subscriber{IMSI: "999700000000002"}, Source: FromPCRF, Stale: true}},
 	} {
 		if got := Identify(c.network, registration, c.claim); got != c.want {
 			t.Errorf("%s: got %+v", name, got)

@@ -181,7 +181,10 @@ func (b *Binding) Phone() identity.Phone { return identity.PhoneAt(b.Flow.Remote
 
 func isTel(uri string) bool { return len(uri) > 4 && strings.EqualFold(uri[:4], "tel:") }
 
-// Asserted returns a P-Asserted-Identity of the URIs that are not empty.
-func Asserted(uris ...string) string {
-	return "<" + strings.Join(slices.DeleteFunc(uris, func(uri string) bool { return uri == "" }), ">, <") + ">"
+// Asserted returns a P-Asserted-Identity of two URIs, of which one may be empty.
+func Asserted(first, second string) string {
+	if first == "" || second == "" {
+		return "<" + first + second + ">"
+	}
+	return "<" + first + ">, <" + second + ">"
 }

@@ -3,7 +3,7 @@
 package registry
 
 import (
-	"context"
+	"cmp"
 	"crypto/sha256"
 	"encoding/hex"
 	"net/netip"
@@ -21,10 +21,10 @@ const maxBindings = 16 // at one address
 // Bindings are those of one phone, oldest first.
 type Bindings []Binding
 
-// Registry is safe for concurrent use, and only Get and Close wait.
-type Registry struct{ *store.Table[Bindings] }
+// Registry is safe for concurrent use.
+type Registry struct{ Table *store.Table[Bindings] }
 
-// New returns an empty registry. Close must follow.
+// New returns an empty registry. Its table must be closed.
 func New(options store.Options) Registry { return Registry{store.New[Bindings](options)} }
 
 func live(all Bindings) Bindings {
@@ -36,22 +36,31 @@ func live(all Bindings) Bindings {
 
 // At returns the phone's bindings as this node knows them.
 func (r Registry) At(phone identity.Phone) Bindings {
-	if record, ok := r.Local(phone.String()); ok {
-		return live(record.Value)
+	record, ok := r.Table.Local(phone.String())
+	if !ok {
+		return nil
 	}
-	return nil
+	return dated(live(record.Value), record.Since)
 }
 
-// Fetch returns them once this node has caught up with the others. With an error, they are as At gives them.
-func (r Registry) Fetch(ctx context.Context, phone identity.Phone) (Bindings, error) {
-	err := r.Adopt(ctx, phone.String())
-	return r.At(phone), err
+// dated gives the bindings of the first release, which stored no times, that of their record.
+func dated(all Bindings, written time.Time) Bindings {
+	if !slices.ContainsFunc(all, func(b Binding) bool { return b.Seen == 0 }) {
+		return all
+	}
+	all = slices.Clone(all)
+	for i := range all {
+		all[i].Seen = cmp.Or(all[i].Seen, written.UnixMicro())
+	}
+	return all
 }
 
 // Change edits a phone's bindings. edit gets a copy, and must not use the registry.
 func (r Registry) Change(phone identity.Phone, edit func(Bindings) Bindings) {
-	r.Update(phone.String(), func(old Bindings) (Bindings, time.Time) {
-		all := slices.Clip(edit(slices.Clone(live(old))))
+	key := phone.String()
+	before, _ := r.Table.Local(key)
+	r.Table.Update(key, func(old Bindings) (Bindings, time.Time) {
+		all := slices.Clip(edit(slices.Clone(dated(live(old), before.Since))))
 		// A record that has lost a binding must outlast every copy that still has it.
 		var last int64
 		for _, b := range slices.Concat(old, all) {
@@ -97,7 +106,7 @@ const (
 
 // Locator returns the binding's.
 func (b *Binding) Locator() Locator {
-	return Locator{identity.PhoneAt(b.Flow.Remote.Addr()), b.Emergency, b.digest()}
+	return Locator{b.Phone(), b.Emergency, b.digest()}
 }
 
 func (l Locator) String() string {

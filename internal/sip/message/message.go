@@ -254,3 +254,19 @@ func appendAll(b []byte, texts ...string) []byte {
 	}
 	return b
 }
+
+// RemoveMentions deletes the values that have a lower-case word in any case.
+// It searches the text, not the parameters: odd quoting must not hide the word.
+func (m *Message) RemoveMentions(h Header, word string) {
+	m.RemoveValues(h, func(value string) bool { return Mentions(value, word) })
+}
+
+// Mentions finds a lower-case word in any case.
+func Mentions(text, word string) bool {
+	for i := 0; i+len(word) <= len(text); i++ {
+		if text[i]|0x20 == word[0] && strings.EqualFold(text[i:i+len(word)], word) {
+			return true
+		}
+	}
+	return false
+}

@@ -75,6 +75,7 @@ const strikesOut = 2
 type Hop struct {
 	record
 	strikes atomic.Int32
+	probed  atomic.Bool
 }
 
 // record is what DNS says of a hop.
@@ -89,6 +90,12 @@ func (h *Hop) Healthy() bool { return h.strikes.Load() < strikesOut }
 
 // Answered records a sign of life, and reports whether that is news.
 func (h *Hop) Answered() bool { return h.strikes.Load() != 0 && h.strikes.Swap(0) >= strikesOut }
+
+// AnsweredProbe records that the hop is of the kind that answers probes. Some live servers never do.
+func (h *Hop) AnsweredProbe() { h.probed.Store(true) }
+
+// AnswersProbes reports whether the hop's silence to a probe means anything.
+func (h *Hop) AnswersProbes() bool { return h.probed.Load() }
 
 // FailedProbe records a probe that failed, and reports whether the hop has just become unhealthy.
 func (h *Hop) FailedProbe() bool { return h.Healthy() && h.strikes.Add(1) == strikesOut }

@@ -2,6 +2,8 @@ package transaction
 
 import (
 	"errors"
+	"sync/atomic"
+	"time"
 
 	"github.com/pcscf/pcscf/internal/ims/identity"
 	"github.com/pcscf/pcscf/internal/sip/message"
@@ -32,45 +34,73 @@ type Client struct {
 	request *message.Message // an INVITE, until its final response
 	resend  []byte           // the request, and later the ACK for a failure
 	reasons []string         // for a CANCEL that waits for a provisional response
-	backoff
+	backoff backoff
+	timerC  time.Duration // when it fires
+	silence silence       // see silent.go
+
+	waiting   atomic.Bool
 	state     state
 	invite    bool
 	cancelled bool
 	failed    bool // the user has had Failure
 }
 
-// NewClient adds a Via to req, which is the transaction's from now on, and sends it.
-func (l *Layer) NewClient(req *message.Message, to transport.Flow, user User) *Client {
+// NewClient adds a Via to req, which is the transaction's from now on, and sends it. viaParams are further parameters for that Via.
+func (l *Layer) NewClient(req *message.Message, to transport.Flow, viaParams string, user User) *Client {
 	key := clientKey{branch: l.random.Uint64()}
-	req.PushVia(l.sender.Via(to, branchText(key.branch)))
+	req.PushVia(l.sender.Via(to, branchText(key.branch, viaParams)))
 	return l.startClient(key, req, to, user)
 }
 
-func (l *Layer) startClient(key clientKey, req *message.Message, to transport.Flow, user User) *Client {
-	c := &Client{layer: l, user: user, key: key, flow: to, resend: req.Bytes(), invite: req.Method == message.INVITE}
+func (l *Layer) addClient(key clientKey, req *message.Message, to transport.Flow, user User) *Client {
+	c := &Client{layer: l, user: user, key: key, flow: to, invite: req.Method == message.INVITE}
 	if c.invite {
 		c.request = req
 	}
+	c.waiting.Store(true)
 	l.clients[key] = c
-	c.start(l.timers, overUDP(to, T1), Timeout, c) // timers A and B, or E and F
+	return c
+}
+
+func (l *Layer) startClient(key clientKey, req *message.Message, to transport.Flow, user User) *Client {
+	c := l.addClient(key, req, to, user)
+	c.resend = req.Bytes()
+	c.listen()
+	c.start(overUDP(to, T1), Timeout) // timers A and B, or E and F
 	l.sender.Send(to, c.resend, c)
 	return c
 }
 
-// Remnant is what it takes to relay a 2xx once its call has ended.
-type Remnant struct {
-	Token string // of the Record-Route entry, which leads to the caller
-	// Where the caller takes responses, and the next hop requests.
-	CallerPort, HopPort uint16
-	Pinned              bool // the next hop's transport
+// ResumeClient takes over an INVITE that another node sent, and that has had a
+// provisional response. It returns nil unless its Via is one that a Layer wrote.
+func (l *Layer) ResumeClient(sent *message.Message, to transport.Flow, user User) *Client {
+	branch, ok := parseBranch(sent.Via.Branch)
+	if !ok || l.clients[clientKey{branch: branch}] != nil {
+		return nil
+	}
+	c := l.addClient(clientKey{branch: branch}, sent, to, user)
+	c.proceed(message.Trying)
+	return c
 }
 
-// Retire lets go of the user of an INVITE to the core that has had a 2xx. Further ones go to Layer.OnStraggler.
-func (c *Client) Retire(r Remnant) {
+// Request returns an INVITE as it was sent, until its final response.
+func (c *Client) Request() *message.Message { return c.request }
+
+// Flow returns where the request went.
+func (c *Client) Flow() transport.Flow { return c.flow }
+
+// Waiting reports whether the request has yet to get its final response. Any goroutine may call it.
+func (c *Client) Waiting() bool { return c.waiting.Load() }
+
+// Retire ends an INVITE that has had a 2xx. Further ones then match no transaction.
+func (c *Client) Retire() {
 	if c.state == accepted {
 		c.terminate()
-		c.layer.timerM.set(c.key.branch, r)
 	}
+}
+
+func (c *Client) start(interval, limit time.Duration) {
+	c.backoff.start(c.layer.timers, interval, limit, c)
 }
 
 // expects keeps a phone from answering a request that went elsewhere.
@@ -85,36 +115,49 @@ func (c *Client) Cancel(reasons []string) {
 	if c.cancelled || c.state > proceeding {
 		return
 	}
-	c.cancelled, c.reasons = true, reasons
 	if c.invite && c.state == proceeding {
+		c.cancelled, c.reasons = true, reasons
 		c.sendCancel()
 		return
 	}
-	c.interval = 0
-	c.schedule(c.layer.timers, c)
+	c.Pause()
+	c.cancelled, c.reasons = true, reasons
+}
+
+// Pause stops the retransmissions until Resume.
+func (c *Client) Pause() {
+	if !c.cancelled && (c.state == trying || c.state == proceeding && !c.invite) {
+		c.backoff.interval = 0
+		c.backoff.schedule(c.layer.timers, c)
+	}
+}
+
+// Resume retransmits a paused request that has had no response.
+func (c *Client) Resume() {
+	if !c.cancelled && c.state == trying && !c.flow.Reliable() {
+		c.backoff.interval = T1
+		c.backoff.schedule(c.layer.timers, c)
+		c.layer.sender.Send(c.flow, c.resend, c)
+	}
 }
 
 func (c *Client) sendCancel() {
 	cancel := c.request.Cancel()
 	cancel.Set(message.Reason, c.reasons...)
+	c.stopListening()
 	c.layer.startClient(clientKey{c.key.branch, true}, cancel, c.flow, nil)
-	c.start(c.layer.timers, 0, Timeout, c) // RFC 3261 9.1: the final response may never come
-}
-
-// TransportError reports that the request could not be sent (RFC 3261 17.1.4).
-func (c *Client) TransportError() {
-	if c.state == trying {
-		c.fail(ErrTransport, c.terminate)
-	}
+	c.start(0, Timeout) // RFC 3261 9.1: the final response may never come
 }
 
 func (c *Client) receive(res *message.Message) {
 	user := c.user
+	c.stopListening()
 	switch {
 	case c.invite && res.Status.Success():
 		if c.state <= proceeding {
 			c.state, c.request, c.resend = accepted, nil, nil
-			c.start(c.layer.timers, 0, Timeout, c) // Timer M
+			c.waiting.Store(false)
+			c.start(0, Timeout) // Timer M
 		}
 		if c.state != accepted {
 			return
@@ -143,31 +186,43 @@ func (c *Client) proceed(status message.Status) {
 		if first {
 			c.sendCancel()
 		}
-	case first || status != message.Trying: // RFC 3261 16.7 step 2
-		c.resend = nil
-		c.start(c.layer.timers, 0, c.layer.timerC, c)
+	default:
+		if first || status != message.Trying { // RFC 3261 16.7 step 2
+			c.timerC = c.layer.timers.Now() + c.layer.timerC
+		}
+		c.awaitTimerC()
 	}
 }
 
+func (c *Client) awaitTimerC() {
+	c.resend = nil
+	c.start(0, c.timerC-c.layer.timers.Now())
+}
+
 func (c *Client) complete(res *message.Message) {
-	if c.user = nil; !c.invite {
-		if c.terminate(); !c.flow.Reliable() {
+	c.user = nil
+	c.waiting.Store(false)
+	if !c.invite {
+		c.terminate()
+		if !c.flow.Reliable() {
 			c.layer.timerK.set(c.key, struct{}{})
 		}
 		return
 	}
 	c.state, c.resend, c.request = completed, c.request.Ack(res).Bytes(), nil
 	c.layer.sender.Send(c.flow, c.resend, nil)
-	c.start(c.layer.timers, 0, overUDP(c.flow, Timeout), c) // Timer D
+	c.start(0, overUDP(c.flow, Timeout)) // Timer D
 }
 
 // Fire implements timer.Handler.
 func (c *Client) Fire() {
 	switch {
-	case !c.expired(c.layer.timers):
+	case !c.backoff.expired(c.layer.timers):
 		c.retransmit()
 	case c.state > proceeding:
 		c.terminate()
+	case c.checking():
+		c.stall()
 	case c.invite && c.state == proceeding && !c.cancelled: // Timer C (RFC 3261 16.8)
 		c.fail(ErrTimeout, func() { c.Cancel(nil) })
 	default:
@@ -176,22 +231,24 @@ func (c *Client) Fire() {
 }
 
 func (c *Client) retransmit() {
+	b := &c.backoff
 	switch {
 	case c.invite:
-		c.interval *= 2
+		b.interval *= 2
 	case c.state == proceeding:
-		c.interval = T2
+		b.interval = T2
 	default:
-		c.interval = min(2*c.interval, T2)
+		b.interval = min(2*b.interval, T2)
 	}
-	c.schedule(c.layer.timers, c)
+	b.schedule(c.layer.timers, c)
 	c.layer.sender.Send(c.flow, c.resend, c)
 }
 
 // fail tells the user, once the transaction has taken its last step.
 func (c *Client) fail(err error, step func()) {
 	user := c.user
-	if step(); !c.failed && user != nil {
+	step()
+	if !c.failed && user != nil {
 		c.failed = true
 		user.Failure(err)
 	}
@@ -199,6 +256,11 @@ func (c *Client) fail(err error, step func()) {
 
 func (c *Client) terminate() {
 	c.state, c.request, c.resend, c.user = terminated, nil, nil, nil
-	c.layer.timers.Stop(&c.timer)
+	c.waiting.Store(false)
+	c.stopListening()
+	c.layer.timers.Stop(&c.backoff.timer)
 	delete(c.layer.clients, c.key)
 }
+
+// Forget ends the transaction without a message, for another node to go on with it.
+func (c *Client) Forget() { c.terminate() }

@@ -7,6 +7,7 @@ import (
 	crand "crypto/rand"
 	"hash/maphash"
 	"math/rand/v2"
+	"net/netip"
 	"strconv"
 	"strings"
 	"time"
@@ -49,19 +50,16 @@ type Sender interface {
 
 // Layer holds the transactions of one goroutine.
 type Layer struct {
-	// OnStraggler gets each 2xx for a client transaction that was retired.
-	OnStraggler func(res *message.Message, from transport.Flow, r Remnant)
-
 	timers *timer.Queue
 	sender Sender
 	timerC time.Duration
 
 	servers map[serverKey]*Server
 	clients map[clientKey]*Client
+	silent  map[netip.AddrPort]*Client // the first of those that await a datagram from there
 	timerL  *lingering[serverKey, struct{}]
 	timerJ  *lingering[serverKey, []byte] // with the final response
 	timerK  *lingering[clientKey, struct{}]
-	timerM  *lingering[uint64, Remnant]           // by branch
 	moved   *lingering[serverKey, transport.Flow] // where an accepted INVITE was last repeated from
 
 	unanswered int
@@ -78,7 +76,7 @@ func NewLayer(timers *timer.Queue, sender Sender, timerC time.Duration) *Layer {
 		timers: timers, sender: sender, timerC: timerC,
 		servers: map[serverKey]*Server{}, clients: map[clientKey]*Client{},
 		timerL: newLingering[serverKey, struct{}](timers, Timeout), timerJ: newLingering[serverKey, []byte](timers, Timeout),
-		timerK: newLingering[clientKey, struct{}](timers, T4), timerM: newLingering[uint64, Remnant](timers, Timeout),
+		timerK: newLingering[clientKey, struct{}](timers, T4), silent: map[netip.AddrPort]*Client{},
 		moved:  newLingering[serverKey, transport.Flow](timers, Timeout),
 		seeds:  [2]maphash.Seed{maphash.MakeSeed(), maphash.MakeSeed()},
 		random: rand.NewChaCha8(seed),
@@ -87,7 +85,7 @@ func NewLayer(timers *timer.Queue, sender Sender, timerC time.Duration) *Layer {
 
 // Len returns the number of transactions.
 func (l *Layer) Len() int {
-	return len(l.servers) + len(l.clients) + len(l.timerL.queue) + len(l.timerJ.queue) + len(l.timerK.queue) + len(l.timerM.queue)
+	return len(l.servers) + len(l.clients) + len(l.timerL.queue) + len(l.timerJ.queue) + len(l.timerK.queue)
 }
 
 // Unanswered returns the number of requests that still wait for a final response.
@@ -127,8 +125,20 @@ type clientKey struct {
 	cancel bool // a CANCEL shares the branch of its INVITE
 }
 
-func branchText(branch uint64) string {
-	return string(strconv.AppendUint(append(make([]byte, 0, 20), magicCookie...), branch, 36))
+func branchText(branch uint64, params string) string {
+	return string(append(strconv.AppendUint(append(make([]byte, 0, 128), magicCookie...), branch, 36), params...))
+}
+
+func parseBranch(text string) (uint64, bool) {
+	digits, ok := strings.CutPrefix(text, magicCookie)
+	branch, err := strconv.ParseUint(digits, 36, 64)
+	return branch, ok && err == nil
+}
+
+// Wrote reports whether a Via branch has the form that a Layer gives its own.
+func Wrote(branch string) bool {
+	_, ok := parseBranch(branch)
+	return ok
 }
 
 // Absorb reports whether the request belongs to a transaction that exists: a
@@ -171,10 +181,10 @@ func (l *Layer) Invite(cancel *message.Message, from transport.Flow) *Server {
 }
 
 // Deliver gives a response to its client transaction, and reports whether it
-// has one. A proxy drops the others (RFC 6026 7.3).
+// has one.
 func (l *Layer) Deliver(res *message.Message, from transport.Flow) bool {
-	branch, err := strconv.ParseUint(strings.TrimPrefix(res.Via.Branch, magicCookie), 36, 64)
-	if err != nil {
+	branch, ok := parseBranch(res.Via.Branch)
+	if !ok {
 		return false
 	}
 	key := clientKey{branch, res.Method == message.CANCEL}
@@ -182,17 +192,13 @@ func (l *Layer) Deliver(res *message.Message, from transport.Flow) bool {
 		c.receive(res)
 		return true
 	}
-	r, retired := l.timerM.entries[branch]
-	if retired = retired && from.Side == transport.Core && res.Method == message.INVITE; retired && res.Status.Success() {
-		l.OnStraggler(res, from, r)
-	}
-	return retired || l.timerK.has(key)
+	return l.timerK.has(key)
 }
 
 // SendAck sends the ACK for a 2xx, which has no transaction. Its branch
 // follows from the one it came with, so that a repeat looks like a repeat.
 func (l *Layer) SendAck(ack *message.Message, to transport.Flow) {
-	ack.PushVia(l.sender.Via(to, branchText(l.keyOf(ack, message.ACK, to)[0])))
+	ack.PushVia(l.sender.Via(to, branchText(l.keyOf(ack, message.ACK, to)[0], "")))
 	l.sender.Send(to, ack.Bytes(), nil)
 }
 

@@ -34,10 +34,12 @@ func (l *lingering[K, V]) has(key K) bool {
 // set starts the wait of a key, unless it has begun.
 func (l *lingering[K, V]) set(key K, value V) {
 	before := len(l.entries)
-	if l.entries[key] = value; len(l.entries) == before {
+	l.entries[key] = value
+	if len(l.entries) == before {
 		return
 	}
-	if l.queue = append(l.queue, expiry[K]{key, l.timers.Now() + l.wait}); len(l.queue) == 1 {
+	l.queue = append(l.queue, expiry[K]{key, l.timers.Now() + l.wait})
+	if len(l.queue) == 1 {
 		l.timers.Set(&l.timer, l.wait, l)
 	}
 }

@@ -15,13 +15,13 @@ type Server struct {
 	// OnCancel is what a CANCEL does while the request is unanswered. It gets the CANCEL's Reason values.
 	OnCancel func(reasons []string)
 
-	layer *Layer
-	key   serverKey
-	flow  transport.Flow
-	last  []byte // the response that a retransmitted request gets
-	backoff
-	state  state
-	invite bool
+	layer   *Layer
+	key     serverKey
+	flow    transport.Flow
+	last    []byte // the response that a retransmitted request gets
+	backoff backoff
+	state   state
+	invite  bool
 }
 
 // NewServer starts the transaction of a request that Absorb did not take.
@@ -33,6 +33,13 @@ func (l *Layer) NewServer(req *message.Message, from transport.Flow) *Server {
 	}
 	l.servers[s.key] = s
 	l.unanswered++
+	return s
+}
+
+// ResumeServer takes over an INVITE that another node has sent a provisional response to.
+func (l *Layer) ResumeServer(req *message.Message, from transport.Flow) *Server {
+	s := l.NewServer(req, from)
+	s.state, s.last = proceeding, s.Reply(message.Trying).Bytes()
 	return s
 }
 
@@ -97,7 +104,7 @@ func (s *Server) leave(next state) {
 func (s *Server) finish(next state, last []byte, interval, limit time.Duration) {
 	s.leave(next)
 	s.last = last
-	s.start(s.layer.timers, interval, limit, s)
+	s.backoff.start(s.layer.timers, interval, limit, s)
 }
 
 func (s *Server) settle(next state) {
@@ -117,18 +124,18 @@ func (s *Server) repeated(req *message.Message, from transport.Flow) {
 func (s *Server) acknowledged() {
 	if s.state == completed {
 		s.state, s.last = confirmed, nil
-		s.start(s.layer.timers, 0, overUDP(s.flow, T4), s) // Timer I
+		s.backoff.start(s.layer.timers, 0, overUDP(s.flow, T4), s) // Timer I
 	}
 }
 
 // Fire implements timer.Handler.
 func (s *Server) Fire() {
-	if s.expired(s.layer.timers) {
+	if s.backoff.expired(s.layer.timers) {
 		s.state, s.last = terminated, nil
 		delete(s.layer.servers, s.key)
 		return
 	}
 	s.layer.sender.Send(s.flow, s.last, nil)
-	s.interval = min(2*s.interval, T2)
-	s.schedule(s.layer.timers, s)
+	s.backoff.interval = min(2*s.backoff.interval, T2)
+	s.backoff.schedule(s.layer.timers, s)
 }

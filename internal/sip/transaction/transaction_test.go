@@ -114,7 +114,7 @@ func (u *user) Failure(err error) {
 
 func (p *pair) start(method message.Method, callID string) (*Client, *user) {
 	u := &user{clock: &p.clock}
-	return p.client.NewClient(message.NewRequest(method, "sip:b", "<sip:a>;tag=1", "<sip:b>", callID, 1), p.flow, u), u
+	return p.client.NewClient(message.NewRequest(method, "sip:b", "<sip:a>;tag=1", "<sip:b>", callID, 1), p.flow, "", u), u
 }
 
 func at(what string, seconds ...float64) (list []string) {

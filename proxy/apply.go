@@ -1,0 +1,66 @@
+package proxy
+
+import (
+	"crypto/tls"
+	"log/slog"
+	"net/netip"
+	"time"
+
+	"github.com/pcscf/pcscf/internal/base/overload"
+	"github.com/pcscf/pcscf/internal/config"
+	"github.com/pcscf/pcscf/internal/sip/transport"
+	"github.com/pcscf/pcscf/proxy/internal/settings"
+	"github.com/pcscf/pcscf/rx"
+)
+
+// apply puts settings into force.
+func (n *node) apply(s *settings.Settings) {
+	c := s.Config
+	n.level.Set(slog.Level(c.Log.Level))
+	dropped := n.keys.Configure(c.Node.Secret, c.Node.PreviousSecrets...)
+	if dropped {
+		n.log.Warn("the secret that signed until now is not in node.previous_secrets: this node still accepts it, but after a restart its calls cannot be ended")
+	}
+	n.resolver.Keep(s.NextHops())
+	n.network.Sockets.Configure(transport.Settings{
+		Connections: overload.Affordable(c.Limits.Connections, 48<<10), MessageTime: c.Limits.MessageTime, TLS: c.Loaded.SIP, ServerName: n.resolver.ServerName,
+		// Phones send no keep-alives, and expect a connection to last as long as a registration.
+		Idle: max(c.Limits.ConnectionIdle, max(c.Emergency.RegistrationExpiry, c.Callback.TTL)+time.Minute),
+		SourceConnections: func(addr netip.Addr) int {
+			if c.Limits.Exempt.Contains(addr) {
+				return 0
+			}
+			return c.Limits.SourceConnections
+		},
+	})
+	n.settings.Store(s)
+	if c.Loaded.PSAPs != nil {
+		rows, areas := c.Loaded.PSAPs.Size()
+		n.log.Info("PSAP tables are loaded", "cells", rows, "areas", areas)
+	}
+}
+
+func (n *node) rxConfig(world surroundings) rx.Config {
+	c := &n.boot.Rx
+	peers := make([]string, len(c.Peers))
+	for i, peer := range c.Peers {
+		peers[i] = peer.String()
+	}
+	return rx.Config{
+		TLS: n.rxTLS(), SCTPAddresses: config.Addrs(c.SCTPAddresses), NCILowBits: c.NCIBits == "low",
+		OriginHost: string(c.OriginHost), OriginRealm: string(c.OriginRealm), DestinationRealm: string(c.DestinationRealm),
+		Peers: peers, Timeout: c.Timeout, Watchdog: c.Watchdog, Logger: n.log.Logger, Dial: world.dialPCRF,
+	}
+}
+
+// rxTLS returns TLS settings for Diameter that follow a renewed certificate.
+func (n *node) rxTLS() *tls.Config {
+	config := n.boot.Loaded.Rx.Clone()
+	config.GetClientCertificate = func(*tls.CertificateRequestInfo) (*tls.Certificate, error) {
+		if own := n.settings.Load().Config.Loaded.Rx.Certificates; len(own) > 0 {
+			return &own[0], nil
+		}
+		return new(tls.Certificate), nil
+	}
+	return config
+}

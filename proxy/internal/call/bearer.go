@@ -1,0 +1,280 @@
+package call
+
+import (
+	"net/netip"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/pcscf/pcscf/internal/ims/emergency"
+	"github.com/pcscf/pcscf/internal/ims/identity"
+	"github.com/pcscf/pcscf/internal/ims/media"
+	"github.com/pcscf/pcscf/internal/location"
+	"github.com/pcscf/pcscf/internal/policy"
+	"github.com/pcscf/pcscf/internal/sip/message"
+	"github.com/pcscf/pcscf/internal/sip/transaction"
+	"github.com/pcscf/pcscf/internal/sip/transport"
+	"github.com/pcscf/pcscf/proxy/internal/directory"
+	"github.com/pcscf/pcscf/proxy/internal/record"
+)
+
+// bearer is a call's policy session, and what it has asked for and heard.
+type bearer struct {
+	session *session // nil if there is none
+	answer  policy.Answer
+	invite  *message.Message // that began the call. Each of its dialogs starts from it.
+
+	owner  *dialog // whose media was authorised last
+	voice  int     // the number of its first audio line
+	forked bool    // the session holds the media of several dialogs
+
+	location         string // the network's, as P-Access-Network-Info
+	locationKnown    bool   // or known not to come
+	awaitingLocation func() // sends the request that waits for it
+}
+
+// session implements policy.Listener. A call that moves to another address gets a new one.
+type session struct {
+	call    *Call
+	policy  policy.Session
+	address netip.Addr
+	service emergency.Service
+	then    func(policy.Answer)
+}
+
+func (c *Call) newSession(address netip.Addr, service emergency.Service) (*session, policy.Request) {
+	c.EndSession()
+	s := &session{call: c, address: address, service: service}
+	c.bearer.session, c.bearer.owner, c.bearer.forked = s, nil, false
+	return s, policy.Request{Address: address, Service: string(service), Locate: service != "" && c.calls.config().Rx.Location, Listener: s}
+}
+
+// Ask opens the call's policy session, an emergency one unless service is empty. then gets
+// whoever holds the phone's address, or nobody if that cannot be learnt: no failure here stops a request.
+func (c *Call) Ask(service emergency.Service, then func(policy.Answer)) {
+	c.askAt(c.flow.Remote.Addr(), service, then)
+}
+
+func (c *Call) askAt(address netip.Addr, service emergency.Service, then func(policy.Answer)) {
+	directory := c.calls.site.directory
+	if !directory.HasPolicy() {
+		then(policy.Answer{})
+		return
+	}
+	s, request := c.newSession(address, service)
+	s.then = then
+	s.policy = directory.Ask(request)
+}
+
+// resumeSession takes a session over. With the zero handle, one is opened when there is media for it.
+func (c *Call) resumeSession(h policy.Handle, address netip.Addr, service emergency.Service) {
+	if directory := c.calls.site.directory; directory.HasPolicy() {
+		s, request := c.newSession(address, service)
+		s.policy = directory.Resume(h, request)
+	}
+}
+
+// EndSession ends the policy session, if there is one.
+func (c *Call) EndSession() {
+	if s := c.bearer.session; s != nil {
+		s.policy.Close()
+	}
+}
+
+// Answer returns what the policy function said in time.
+func (c *Call) Answer() policy.Answer { return c.bearer.answer }
+
+// Location returns the network's, as a P-Access-Network-Info value, or "".
+func (c *Call) Location() string { return c.bearer.location }
+
+// ServingNetwork returns the network that the phone is in: by the policy function, else by its own word.
+func (c *Call) ServingNetwork() identity.PLMN {
+	if plmn := c.bearer.answer.PLMN; plmn != "" {
+		return plmn
+	}
+	cell, _ := location.CellOf(c.first.Request())
+	return cell.PLMN
+}
+
+func (s *session) Answered(a policy.Answer) {
+	c := s.call
+	if a.Err != nil {
+		c.calls.site.rules.Log.Warn("the PCRF gave no identity", "call_id", c.ID(), "cause", a.Err)
+	}
+	c.calls.shard.Post(func() {
+		then := s.then
+		s.then = nil
+		if c.first != nil {
+			c.bearer.answer = a
+			c.first.Step(func() { then(a) })
+		}
+	})
+}
+
+func (s *session) Heard(e policy.Event) {
+	c := s.call
+	c.calls.shard.Post(func() {
+		if c.bearer.session == s {
+			c.hear(e)
+		}
+	})
+}
+
+// hear takes news of the session. None of it ends an emergency call.
+func (c *Call) hear(e policy.Event) {
+	series, log := c.calls.site.rules.Metrics, c.calls.site.rules.Log
+	switch e.Kind {
+	case policy.AnsweredLate:
+		c.identifyLate(e.Subscriber)
+		c.share()
+	case policy.Identified:
+		c.share() // the session may be a new one
+	case policy.Located:
+		c.bearer.location = e.Location
+		if c.Record != nil {
+			record.NoteLocation(c.Record, e.Location)
+		}
+		series.Locations.WithLabelValues("located").Inc()
+		c.stopAwaitingLocation()
+		c.share()
+	case policy.NotLocated:
+		series.Locations.WithLabelValues("unavailable").Inc()
+		c.stopAwaitingLocation()
+	case policy.MediaRefused:
+		series.BearerFaults.WithLabelValues("refused").Inc()
+		log.Warn("the PCRF refused a media line", "call_id", c.ID(), "cause", e.Err)
+	case policy.BearerLost:
+		series.BearerFaults.WithLabelValues("lost").Inc()
+		log.Warn("a call lost its bearer", "call_id", c.ID())
+		c.lostBearer(e.Media)
+	case policy.Aborted:
+		series.BearerFaults.WithLabelValues("aborted").Inc()
+		log.Warn("the PCRF aborted a call's session", "call_id", c.ID())
+		c.lostBearer(nil)
+		c.stopAwaitingLocation()
+	case policy.Interrupted:
+		if d := c.bearer.owner; d != nil && !c.closed && !d.ended {
+			c.authorise(d) // a policy function that has lost the session says so, and is asked anew
+		}
+	}
+}
+
+// identifyLate takes an answer that came after the request had left. It is too late for the PSAP, but not for the callback.
+func (c *Call) identifyLate(holder identity.Subscriber) {
+	if !c.phoneCalled || !holder.Known() {
+		return
+	}
+	if c.Record != nil {
+		record.NoteCaller(c.Record, holder, holder)
+	}
+	if c.calls.site.directory.Holder(c.Party.Tie(c.flow, c.began), holder) == directory.Other {
+		if c.Kind == Originating && c.Ordinary && c.first != nil && !c.flow.Protected {
+			c.first.Refuse(message.Forbidden, "not registered")
+		}
+		return
+	}
+	c.Party.Subscriber = c.Party.Subscriber.Or(holder)
+	c.hold.Mapping.Subscriber = c.hold.Mapping.Subscriber.Or(holder)
+	c.renew()
+}
+
+// AwaitLocation holds the request for at most rx.location_wait, if a location may yet come.
+func (c *Call) AwaitLocation(then func()) {
+	b, rx := &c.bearer, &c.calls.config().Rx
+	if rx.LocationWait == 0 || !rx.Location || b.answer.Outcome != policy.Accepted || b.locationKnown {
+		then()
+		return
+	}
+	b.awaitingLocation = then
+	c.calls.shard.After(rx.LocationWait, c.stopAwaitingLocation)
+}
+
+func (c *Call) stopAwaitingLocation() {
+	then := c.bearer.awaitingLocation
+	c.bearer.awaitingLocation, c.bearer.locationKnown = nil, true
+	if then != nil {
+		c.first.Step(then)
+	}
+}
+
+// AddLocation puts the network's location into a message from the phone.
+func (c *Call) AddLocation(m *message.Message) { addLocation(m, c.bearer.location) }
+
+func addLocation(m *message.Message, location string) {
+	if location != "" {
+		m.Add(message.PAccessNetworkInfo, location)
+	}
+}
+
+// observeMedia reads a dialog's message once it has left, so that SDP never delays it.
+func (d *dialog) observeMedia(m *message.Message, from transport.Side) {
+	c := d.call
+	if c.bearer.session == nil || !c.calls.config().Rx.Media || len(m.Body) == 0 && m.Method != message.INVITE && m.IsRequest() {
+		return
+	}
+	c.calls.shard.AfterSending(func() {
+		if c.closed || d.ended {
+			return
+		}
+		if d.media == nil {
+			d.media = new(media.Negotiation)
+			if c.bearer.invite != nil { // a call that was taken over has none
+				d.media.Observe(c.bearer.invite, c.phoneCalled)
+			}
+		}
+		c.followMedia(d, d.media.Observe(m, from == transport.Access))
+	})
+}
+
+// followMedia tells the policy function of a dialog's agreement. Early dialogs of a
+// fork add up; the first to be answered then stands alone (TS 29.214 A.3).
+func (c *Call) followMedia(d *dialog, changed bool) {
+	b, answered := &c.bearer, c.answeredDialog()
+	if d.media == nil || d.media.Current.Offer == nil {
+		return
+	}
+	if address := d.address(); identity.PhoneAt(address) != identity.PhoneAt(b.session.address) && (answered == nil || answered == d) {
+		c.resumeSession(policy.Handle{}, address, b.session.service)
+		changed = true
+	}
+	switch {
+	case answered == nil && changed:
+		b.forked = b.forked || b.owner != nil && b.owner != d
+	case answered == d && (changed || b.forked || b.owner != d):
+		b.forked = false
+	default:
+		return
+	}
+	b.owner = d
+	c.authorise(d)
+}
+
+func (c *Call) authorise(d *dialog) {
+	b, rules := &c.bearer, c.calls.site.rules
+	components, err := d.media.Current.Components(d.address())
+	if err != nil {
+		rules.Metrics.BearerFaults.WithLabelValues("unreadable_sdp").Inc()
+		rules.Log.Warn("a call goes on without a bearer of its own", "call_id", c.ID(), "cause", err)
+		return
+	}
+	if i := slices.IndexFunc(components, func(m policy.Media) bool { return m.Type == policy.Audio }); i >= 0 {
+		b.voice = components[i].Number
+	}
+	b.session.policy.Authorise(components, b.forked)
+}
+
+// followSessionTimer sets when to give up on a BYE, from a 2xx to an INVITE or UPDATE (RFC 4028 8.3).
+func (c *Call) followSessionTimer(res *message.Message) {
+	limit := c.calls.config().Limits.CallDuration
+	value, _, _ := strings.Cut(res.Get(message.SessionExpires), ";")
+	seconds, err := strconv.ParseUint(strings.TrimSpace(value), 10, 31)
+	// A node of the first release passes on no refresh, so one that it set up may be alive unseen.
+	if err == nil && seconds > 0 && c.ownership.origin != "" {
+		interval := time.Duration(seconds) * time.Second
+		limit = min(limit, interval+min(interval/2, transaction.Timeout)) // a refresh may still be under way
+	}
+	c.refreshed = c.calls.shard.Timers.Now()
+	c.expires = c.refreshed + limit
+	c.schedule()
+}

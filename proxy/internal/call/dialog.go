@@ -1,0 +1,258 @@
+package call
+
+import (
+	"net/netip"
+	"slices"
+	"strings"
+
+	"github.com/pcscf/pcscf/internal/ims/identity"
+	"github.com/pcscf/pcscf/internal/ims/media"
+	"github.com/pcscf/pcscf/internal/ims/registry"
+	"github.com/pcscf/pcscf/internal/sip/message"
+	"github.com/pcscf/pcscf/internal/sip/routetoken"
+	"github.com/pcscf/pcscf/internal/sip/transport"
+	"github.com/pcscf/pcscf/proxy/internal/directory"
+	"github.com/pcscf/pcscf/proxy/internal/relay"
+	"github.com/pcscf/pcscf/proxy/internal/wire"
+)
+
+// maxDialogs bounds the forks of one call that are followed. Further ones are still routed.
+const maxDialogs = 16
+
+// dialogID has the address at which the phone began, so that no phone can name another's dialog.
+type dialogID struct {
+	callID, phoneTag, peerTag string
+	phone                     identity.Phone
+}
+
+// dialog follows one dialog of an INVITE. Its requests are routed with or without it.
+type dialog struct {
+	id   dialogID
+	call *Call
+
+	moved   *phoneEnd // nil while the phone is where the core's token says
+	contact string    // the phone's latest
+	heard   directory.Moment
+
+	// onlyTarget is the remote target in every token that the phone has; zero if they differ.
+	onlyTarget routetoken.Target
+	targets    []routetoken.Target // granted beside it
+
+	cseq    [2]uint32 // the highest, by side
+	media   *media.Negotiation
+	parties *parties // of an ordinary call
+
+	key        string // in the shared store, once it is there
+	handedOver directory.Moment
+	confirmed  bool
+	ended      bool
+}
+
+func (c *Call) answeredDialog() *dialog {
+	if i := slices.IndexFunc(c.dialogs, func(d *dialog) bool { return d.confirmed && !d.ended }); i >= 0 {
+		return c.dialogs[i]
+	}
+	return nil
+}
+
+func (c *Call) addDialog(id dialogID) *dialog {
+	if old := c.calls.dialogs[id]; old != nil { // both ends reused their tags
+		old.end("its dialog was reused")
+	}
+	d := &dialog{id: id, call: c, contact: c.contact, heard: c.began}
+	c.dialogs = append(c.dialogs, d)
+	c.calls.dialogs[id] = d
+	return d
+}
+
+// track follows a response that forms or confirms a dialog.
+func (c *Call) track(res *message.Message, from transport.Side, phoneTag string, p peer) {
+	id := dialogID{c.id, phoneTag, p.tag, c.phone()}
+	if c.closed || res.Method != message.INVITE {
+		return
+	}
+	var d *dialog
+	switch i := slices.IndexFunc(c.dialogs, func(d *dialog) bool { return d.id == id }); {
+	case i >= 0:
+		d = c.dialogs[i]
+	case len(c.dialogs) >= maxDialogs && !res.Status.Success() || len(c.dialogs) >= 2*maxDialogs:
+		return
+	default:
+		d = c.addDialog(id)
+		d.onlyTarget, d.cseq[1-from] = p.target, res.CSeq
+		if c.ownership.origin != c.calls.site.replicas.Self() { // the phone may have a token from before
+			d.onlyTarget = routetoken.Target{}
+			d.grant(p.target)
+		}
+	}
+	if d.onlyTarget != p.target && !d.ended { // a phone may keep the token of an earlier response
+		d.onlyTarget = routetoken.Target{}
+		d.grant(p.target)
+	}
+	if d.confirmed { // a repeated 2xx tells nothing new
+		return
+	}
+	d.confirmed = res.Status.Success()
+	if d.confirmed && c.Ordinary {
+		d.parties = c.newParties(res, from, p)
+	}
+	if d.confirmed && !c.confirmed {
+		c.confirmed = true
+		if c.Kind == Callback {
+			c.renew()
+		}
+	}
+	d.sawResponse(res, from)
+}
+
+// own returns where the phone takes the dialog's requests, by all that the dialog has shown.
+func (d *dialog) own() phoneEnd {
+	if d.moved != nil {
+		return *d.moved
+	}
+	if c := d.call; !c.phoneCalled {
+		return phoneEnd{Flow: c.flow, Pinned: endAt(c.flow, c.contact).Pinned}
+	}
+	return endAt(d.call.flow, d.call.contact)
+}
+
+func (d *dialog) address() netip.Addr {
+	if d.moved != nil {
+		return d.moved.Flow.Remote.Addr()
+	}
+	return d.call.flow.Remote.Addr()
+}
+
+// ends returns the ways to the phone, the newest first, less those known to be someone else's.
+func (d *dialog) ends() []phoneEnd {
+	c, own := d.call, d.own()
+	dir := c.calls.site.directory
+	way := directory.Way{Tie: c.Party.Tie(own.Flow, d.heard)}
+	way.Tie.Live = true
+	holder := dir.Holder(way.Tie, identity.Subscriber{})
+	var newer, older []phoneEnd
+	for _, w := range dir.WaysBeside(c.Party, way) {
+		// Another address with the other kind of registration is another connection, which lacks the dialog.
+		replaces := w.Tie.Phone() == way.Tie.Phone() || w.Emergency == c.urgent || holder.Gone()
+		switch {
+		case w.Since > d.heard && replaces:
+			newer = append(newer, endAt(w.Tie.Flow, w.Contact))
+		case w.Since > d.heard || w.Tie.Phone() == way.Tie.Phone() && (wire.Secure(w.Tie.Flow) || !wire.Secure(own.Flow)):
+			older = append(older, endAt(w.Tie.Flow, w.Contact))
+		}
+	}
+	if holder != directory.Other || own.Flow.Protected {
+		newer = append(newer, own)
+	}
+	return append(newer, older...)
+}
+
+// followPhone keeps up with a request from the phone (RFC 3261 12.2.2).
+func (d *dialog) followPhone(req *message.Message, from transport.Flow) {
+	d.heard = d.call.calls.site.directory.Now()
+	contact := contactURI(req)
+	switch {
+	case req.Method == message.BYE:
+	case refreshesTarget(req.Method) && isStorable(contact):
+		d.move(endAt(from, contact), contact)
+	case d.moved == nil && from == d.call.flow:
+	case from.Reliable() || from.Remote.Addr() != d.address(): // it has a new connection or address, and listens as before
+		own := d.own()
+		if !from.Protected {
+			from.Listens = own.Flow.Listener().Port()
+		}
+		d.move(phoneEnd{from, own.Pinned && from.Reliable()}, d.contact)
+	}
+}
+
+// followAnswer keeps up with a 2xx from the phone: the way that worked, and any new target (RFC 3261 12.2.1.2).
+func (d *dialog) followAnswer(res *message.Message, by phoneEnd) {
+	d.heard = d.call.calls.site.directory.Now()
+	if contact := contactURI(res); refreshesTarget(res.Method) && isStorable(contact) && !registry.SameContact(contact, d.contact) {
+		d.move(endAt(by.Flow, contact), contact)
+	} else if !samePlace(by.Flow, d.own().Flow) {
+		d.move(by, d.contact)
+	}
+}
+
+// move makes an end the dialog's own, and the way back to the caller.
+func (d *dialog) move(to phoneEnd, contact string) {
+	c, was := d.call, d.own()
+	if samePlace(to.Flow, was.Flow) && to.Pinned == was.Pinned && contact == d.contact {
+		return
+	}
+	d.moved, d.contact = &to, strings.Clone(contact)
+	if !c.Ordinary {
+		c.holdAssociation(to.Flow)
+	}
+	if c.holds() {
+		c.hold.Move(to.Flow, d.contact, d.heard)
+		c.renew()
+	}
+	c.handOver()
+}
+
+func (d *dialog) sawRequest(req *message.Message, from transport.Flow) {
+	if from.Side == transport.Access {
+		d.followPhone(req, from)
+	} else if refreshesTarget(req.Method) {
+		d.grant(targetOf(req))
+	}
+	d.cseq[from.Side] = max(d.cseq[from.Side], req.CSeq)
+	if d.parties != nil {
+		d.parties.follow(req, from.Side)
+	}
+	if req.Method == message.BYE {
+		d.end(hangUpBy(from.Side))
+	}
+	d.observeMedia(req, from.Side)
+}
+
+func hangUpBy(side transport.Side) string {
+	return [...]string{transport.Access: "the phone hung up", transport.Core: "the far end hung up"}[side]
+}
+
+// sawAnswer follows a response within the dialog, which came by a hop.
+func (d *dialog) sawAnswer(res *message.Message, from relay.Hop) {
+	switch {
+	case from.Flow.Side == transport.Access && res.Status.Success():
+		d.followAnswer(res, phoneEnd{from.Flow, from.Pinned})
+	case from.Flow.Side == transport.Core && res.Status < 300 && refreshesTarget(res.Method):
+		d.grant(targetOf(res))
+	}
+	d.sawResponse(res, from.Flow.Side)
+}
+
+func (d *dialog) sawResponse(res *message.Message, from transport.Side) {
+	d.observeMedia(res, from)
+	if d.parties != nil {
+		d.parties.follow(res, from)
+	}
+	switch c := d.call; {
+	case res.Method != message.INVITE && res.Method != message.UPDATE:
+	case res.Status == message.NoSuchCall:
+		d.end("an end had lost the dialog") // RFC 3261 12.2.1.2
+	case res.Status.Success() && d == c.answeredDialog():
+		c.followSessionTimer(res)
+		c.handOver()
+	}
+}
+
+func (d *dialog) end(cause string) {
+	c := d.call
+	d.ended = true
+	d.forget()
+	d.withdraw()
+	d.revokeTargets()
+	c.closeIfOver(cause)
+	if next := c.answeredDialog(); next != nil && !c.closed { // the phone kept another fork
+		c.handOver()
+		c.calls.shard.AfterSending(func() { c.followMedia(next, false) })
+	}
+}
+
+func (d *dialog) forget() {
+	if dialogs := d.call.calls.dialogs; dialogs[d.id] == d {
+		delete(dialogs, d.id)
+	}
+}

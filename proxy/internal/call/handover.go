@@ -1,0 +1,287 @@
+package call
+
+import (
+	"cmp"
+	"context"
+	"encoding/hex"
+	"time"
+
+	"github.com/pcscf/pcscf/callbackmap"
+	"github.com/pcscf/pcscf/internal/base/overload"
+	"github.com/pcscf/pcscf/internal/base/store"
+	"github.com/pcscf/pcscf/internal/ims/emergency"
+	"github.com/pcscf/pcscf/internal/ims/identity"
+	"github.com/pcscf/pcscf/internal/ops/callrecord"
+	"github.com/pcscf/pcscf/internal/policy"
+	"github.com/pcscf/pcscf/internal/sip/routetoken"
+	"github.com/pcscf/pcscf/internal/sip/transport"
+	"github.com/pcscf/pcscf/proxy/internal/directory"
+	"github.com/pcscf/pcscf/proxy/internal/relay"
+	"github.com/pcscf/pcscf/proxy/internal/replica"
+	"github.com/pcscf/pcscf/proxy/internal/shard"
+)
+
+// reviewInterval is how often a node asks Redis whether its call is still its own.
+const reviewInterval = time.Minute
+
+// ownership is a call's place among the nodes.
+type ownership struct {
+	origin replica.ID // that set it up; empty if that was of the first release
+	// The record of its INVITE, while that rings.
+	ringingKey   string
+	ringingSince directory.Moment
+	queued       bool // for that record to be written
+}
+
+// handover is what another node needs to go on with a call. It is stored.
+type handover struct {
+	Session  policy.Handle       `json:"session,omitzero"`
+	Callback callbackmap.ID      `json:"callback,omitempty"`
+	Since    int64               `json:"since,omitempty"` // of the mapping, in Unix microseconds
+	Mapping  callbackmap.Mapping `json:"mapping,omitzero"`
+
+	// The first release stored none of the rest.
+
+	Owner    replica.ID         `json:"owner,omitempty"`
+	Origin   replica.ID         `json:"origin,omitempty"`
+	Kind     Kind               `json:"kind,omitempty"`
+	CallID   string             `json:"call_id,omitempty"`
+	Flow     transport.Flow     `json:"flow,omitzero"`
+	Contact  string             `json:"contact,omitempty"`
+	Began    directory.Moment   `json:"began,omitempty"`
+	Urgent   bool               `json:"urgent,omitempty"`
+	Ordinary bool               `json:"ordinary,omitempty"`
+	Party    directory.Party    `json:"party,omitzero"`
+	Hold     directory.Hold     `json:"hold,omitzero"`
+	Service  emergency.Service  `json:"service,omitempty"`
+	Location string             `json:"location,omitempty"`
+	Record   *callrecord.Record `json:"record,omitempty"`
+	// Until is when to give up on a BYE, and Interval how long after the last refresh that is.
+	Until    directory.Moment `json:"until,omitempty"`
+	Interval time.Duration    `json:"interval,omitempty"`
+
+	Dialog storedDialog `json:"dialog,omitzero"`
+}
+
+type storedDialog struct {
+	PhoneTag string              `json:"phone_tag"`
+	PeerTag  string              `json:"peer_tag"`
+	Moved    *phoneEnd           `json:"moved,omitempty"`
+	Contact  string              `json:"contact,omitempty"`
+	Heard    directory.Moment    `json:"heard"`
+	Targets  []routetoken.Target `json:"targets,omitempty"`
+}
+
+func (id dialogID) key() string {
+	digest := routetoken.TargetOf(id.callID + "\n" + id.phoneTag + "\n" + id.peerTag)
+	return id.phone.String() + ":" + hex.EncodeToString(digest[:])
+}
+
+func (c *Call) describe(h *handover) {
+	cs, m := c.calls, c.hold.Mapping
+	*h = handover{
+		Callback: m.ID, Mapping: m, Hold: c.hold, Owner: cs.site.replicas.Self(), Origin: c.ownership.origin,
+		Kind: c.Kind, CallID: c.id, Flow: c.flow, Contact: c.contact, Began: c.began, Urgent: c.urgent, Ordinary: c.Ordinary,
+		Party: c.Party, Location: c.bearer.location,
+		Until: time.Now().Add(c.expires - cs.shard.Timers.Now()).UnixMicro(), Interval: c.expires - c.refreshed,
+	}
+	if h.Callback != "" {
+		h.Since = m.Since.UnixMicro()
+	}
+	if s := c.bearer.session; s != nil {
+		h.Session, h.Service = s.policy.Handle(), s.service
+	}
+	if c.Record != nil {
+		h.Record = new(*c.Record) // the store reads it on another goroutine
+	}
+}
+
+// share brings what the other nodes could know of the call up to date.
+func (c *Call) share() {
+	if c.ownership.ringingKey != "" {
+		c.shareRinging()
+	}
+	c.handOver()
+}
+
+// handOver stores the answered dialog.
+func (c *Call) handOver() {
+	site, d := c.calls.site, c.answeredDialog()
+	if d == nil || c.closed || c.first != nil || !site.shared() {
+		return
+	}
+	h := new(handover)
+	c.describe(h)
+	h.Dialog = storedDialog{d.id.phoneTag, d.id.peerTag, d.moved, d.contact, d.heard, d.targets}
+	if d.key == "" {
+		d.key, d.handedOver = d.id.key(), site.directory.Now()
+	}
+	// It keeps its first Since, so that it cannot replace the news of its end.
+	expires := time.Now().Add(c.calls.config().Limits.CallDuration)
+	site.handovers.Put(d.key, store.Record[*handover]{Value: h, Since: time.UnixMicro(d.handedOver), Expires: expires})
+}
+
+func (d *dialog) withdraw() {
+	if d.key != "" {
+		d.call.calls.site.handovers.Withdraw(d.key)
+		d.key = ""
+	}
+}
+
+// restore returns a call as another node described it.
+func (cs *Calls) restore(h *handover, callID string, flow transport.Flow) *Call {
+	site := cs.site
+	c := cs.newCall(h.Kind, callID, h.Kind != Callback && h.Kind != Terminating)
+	c.flow, c.contact, c.ownership.origin = flow, h.Contact, h.Origin
+	c.Party, c.Ordinary, c.urgent, c.bearer.location = h.Party, h.Ordinary, h.Urgent, h.Location
+	c.began = cmp.Or(h.Began, c.began)
+	if h.Record != nil {
+		c.Record = new(*h.Record)
+	}
+	if h.Until != 0 {
+		c.expires = cs.shard.Timers.Now() + time.Until(time.UnixMicro(h.Until))
+		c.refreshed = c.expires - h.Interval
+	}
+	c.hold = h.Hold
+	c.hold.Mapping = h.Mapping
+	c.hold.Mapping.ID, c.hold.Mapping.Since = h.Callback, time.UnixMicro(h.Since)
+	service, address := h.Service, flow.Remote.Addr()
+	if h.Kind == "" && h.Callback != "" {
+		service = emergency.SOS
+	}
+	if moved := h.Dialog.Moved; moved != nil {
+		address = moved.Flow.Remote.Addr()
+	}
+	c.resumeSession(h.Session, address, service)
+	site.rules.Metrics.Takeovers.Inc()
+	site.rules.Log.Debug("taking over a call", "call_id", c.ID())
+	return c
+}
+
+// inherit takes over the answered call of a node that has gone, unasked.
+func (cs *Calls) inherit(r store.Record[*handover]) {
+	h := r.Value
+	cs.adopt(dialogID{h.CallID, h.Dialog.PhoneTag, h.Dialog.PeerTag, identity.PhoneAt(h.Flow.Remote.Addr())}, h.Flow, r)
+}
+
+// adopt takes over an answered call. flow is the phone's, for a record that has none.
+func (cs *Calls) adopt(id dialogID, flow transport.Flow, r store.Record[*handover]) *dialog {
+	h, site := r.Value, cs.site
+	if d := cs.dialogs[id]; d != nil {
+		return d
+	}
+	if site.handovers.Holds(id.key()) && cs.ended.has(id.callID, id.phone) { // Redis has yet to hear
+		return nil
+	}
+	c := cs.restore(h, id.callID, cmp.Or(h.Flow, flow))
+	d := c.addDialog(id)
+	d.moved, d.contact, d.heard = h.Dialog.Moved, h.Dialog.Contact, cmp.Or(h.Dialog.Heard, c.began)
+	d.key, d.handedOver = id.key(), r.Since.UnixMicro()
+	c.confirmed, d.confirmed = true, true
+	for _, target := range h.Dialog.Targets {
+		d.grant(target)
+	}
+	c.renew()
+	c.handOver()
+	c.schedule()
+	return d
+}
+
+func (c *Call) reviewInterval() time.Duration {
+	if c.first != nil && c.ownership.origin != c.calls.site.replicas.Self() {
+		return relay.Patience // two nodes may have taken it over at once
+	}
+	return reviewInterval
+}
+
+// review ends or gives up the call if another node has seen its end, or has taken it over.
+func (c *Call) review() {
+	cs, d := c.calls, c.answeredDialog()
+	if c.ownership.ringingKey != "" {
+		c.reviewRinging()
+	}
+	if d == nil || d.key == "" {
+		return
+	}
+	key := d.key
+	shard.Await(cs.shard, overload.Ordinary, remote(cs.site.handovers, key), func(r found[*handover], _ error) {
+		switch {
+		case c.closed || d.ended:
+		case r.presence == store.Deleted:
+			d.end("BYE on another node")
+		case r.presence == store.Present && c.outranked(r.record.Value):
+			c.yield()
+		default:
+			c.handOver() // its session may have changed
+		}
+	})
+}
+
+// outranked reports whether another live node has the better claim. The one that set the call up has the best.
+func (c *Call) outranked(h *handover) bool {
+	replicas := c.calls.site.replicas
+	return c.ownership.origin != replicas.Self() && h.Owner != replicas.Self() && replicas.Alive(h.Owner)
+}
+
+// giveBack yields the calls that were taken from a node which was only cut off.
+func (cs *Calls) giveBack() {
+	replicas := cs.site.replicas
+	for _, c := range cs.all() {
+		if origin := c.ownership.origin; origin != replicas.Self() && replicas.Alive(origin) {
+			c.yield()
+		}
+	}
+}
+
+// yield forgets the call, and leaves all that it holds to another node.
+func (c *Call) yield() {
+	site := c.calls.site
+	if s := c.bearer.session; s != nil {
+		s.policy.Leave()
+	}
+	if c.first != nil {
+		if d, ok := c.first.Procedure.(*Delivery); ok {
+			d.stopObserving()
+		}
+		c.first.Yield()
+		site.ringing.Forget(c.ownership.ringingKey)
+	}
+	for _, d := range c.dialogs {
+		site.handovers.Forget(d.key)
+		d.ended = true
+	}
+	c.first, c.Record, c.hold, c.ownership.ringingKey = nil, nil, directory.Hold{}, ""
+	c.drop()
+}
+
+// reprieve gives a call another session interval if its refresh may have passed through a replica unheard.
+func (c *Call) reprieve() bool {
+	cs := c.calls
+	now, interval := cs.shard.Timers.Now(), c.expires-c.refreshed
+	deaf := time.Unix(0, cs.site.deaf.Load())
+	// Calls that a node never hears the end of must still go in time.
+	overdue := time.Since(time.UnixMicro(c.began)) >= cs.config().Limits.CallDuration
+	if !cs.site.shared() || overdue || time.Since(deaf) > now-c.refreshed {
+		return false
+	}
+	c.refreshed, c.expires = now, now+interval
+	return true
+}
+
+// found is what Redis has under a key.
+type found[V any] struct {
+	record   store.Record[V]
+	presence store.Presence
+}
+
+// remote returns a read of Redis's own record.
+func remote[V comparable](table *store.Table[V], key string) func(context.Context) (found[V], error) {
+	return func(ctx context.Context) (found[V], error) {
+		r, presence, err := table.Remote(ctx, key)
+		var none V
+		if presence == store.Present && r.Value == none {
+			presence = store.Absent
+		}
+		return found[V]{r, presence}, err
+	}
+}

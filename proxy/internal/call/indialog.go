@@ -1,0 +1,366 @@
+package call
+
+import (
+	"context"
+	"errors"
+	"slices"
+
+	"github.com/pcscf/pcscf/internal/base/overload"
+	"github.com/pcscf/pcscf/internal/base/store"
+	"github.com/pcscf/pcscf/internal/ims/identity"
+	"github.com/pcscf/pcscf/internal/sip/message"
+	"github.com/pcscf/pcscf/internal/sip/routetoken"
+	"github.com/pcscf/pcscf/internal/sip/transaction"
+	"github.com/pcscf/pcscf/internal/sip/transport"
+	"github.com/pcscf/pcscf/proxy/internal/directory"
+	"github.com/pcscf/pcscf/proxy/internal/edge"
+	"github.com/pcscf/pcscf/proxy/internal/relay"
+	"github.com/pcscf/pcscf/proxy/internal/shard"
+	"github.com/pcscf/pcscf/proxy/internal/wire"
+)
+
+// midDialog is a request of any method within a dialog, in either direction.
+// Its token routes it. The call's state, on whichever node has it, only follows along.
+type midDialog struct {
+	calls *Calls
+	relay *relay.Relay // nil for an ACK
+	from  transport.Flow
+	id    dialogID
+	token routetoken.Token
+	back  relay.Hop // to the sender of a NOTIFY
+
+	// elsewhere is what another node knows of the dialog, if one has it.
+	elsewhere  *view
+	unrecorded bool // Redis has no such call
+	phoneGone  bool
+}
+
+// InDialog serves a request that has a To tag, and an ACK.
+func (cs *Calls) InDialog(req *message.Message, from transport.Flow) {
+	text, holder := cs.tokens.take(req), ""
+	if from.Side == transport.Access {
+		holder = holderOf(from)
+	}
+	token, err := cs.tokens.open(text, req, holder)
+	switch {
+	case err == nil && from.Side == transport.Core:
+		cs.serve(req, from, token, identity.PhoneAt(token.Flow.Remote.Addr()))
+	case err == nil:
+		cs.serve(req, from, token, identity.PhoneAt(from.Remote.Addr()))
+	case text != "" && cs.site.shared() && !cs.site.keys.Settled():
+		cs.inviteRetry(req, from)
+	case text != "" && from.Side == transport.Access:
+		cs.recognise(req, from, text)
+	default:
+		cs.refuseStranger(req, from)
+	}
+}
+
+func (cs *Calls) refuseStranger(req *message.Message, from transport.Flow) {
+	cs.gate.Refuse(req, from, message.Forbidden, edge.OutsideDialog, "not a dialog of this sender")
+}
+
+// inviteRetry answers a token that an earlier run may have signed, with a secret that is in a Redis which is away.
+func (cs *Calls) inviteRetry(req *message.Message, from transport.Flow) {
+	const cause = "the secret is not known yet"
+	cs.site.rules.Count(from, edge.OutsideDialog, cause)
+	if req.Method != message.ACK {
+		cs.shard.Transactions.Answer(req, from, retryStatus(from), func(res *message.Message) { res.Because(cause).Add(message.RetryAfter, "2") })
+	}
+}
+
+// retryStatus is not 503 for the core, which would hold back its callbacks too (RFC 3261 21.5.4).
+func retryStatus(to transport.Flow) message.Status {
+	if to.Side == transport.Core {
+		return message.ServerInternalError
+	}
+	return message.ServiceUnavailable
+}
+
+// recognise lets a phone go on with its dialog from a new address, if the network has tied that to the same subscriber.
+func (cs *Calls) recognise(req *message.Message, from transport.Flow, text string) {
+	site := cs.site
+	cs.describeAnywhere(question{CallID: req.CallID, PhoneTag: req.FromTag, PeerTag: req.ToTag}, func(v *view) {
+		if v == nil {
+			cs.refuseStranger(req, from)
+			return
+		}
+		phone, _ := identity.ParsePhone(v.Phone)
+		token, err := cs.tokens.open(text, req, holderAt(phone, false))
+		if err != nil && wire.Secure(from) {
+			token, err = cs.tokens.open(text, req, holderAt(phone, true))
+		}
+		if err != nil {
+			cs.refuseStranger(req, from)
+			return
+		}
+		isAt := func(ctx context.Context) (bool, error) {
+			err := site.directory.Follow(ctx, v.Party)
+			return site.directory.IsAt(v.Party, from), err
+		}
+		shard.Await(cs.shard, overload.Ordinary, isAt, func(same bool, _ error) {
+			if !same {
+				cs.refuseStranger(req, from)
+			} else if !cs.shard.Transactions.Absorb(req, from) {
+				cs.serve(req, from, token, phone)
+			}
+		})
+	})
+}
+
+func (cs *Calls) serve(req *message.Message, from transport.Flow, token routetoken.Token, phone identity.Phone) {
+	m := &midDialog{calls: cs, from: from, token: token, id: dialogID{req.CallID, req.ToTag, req.FromTag, phone}}
+	if from.Side == transport.Access {
+		m.id.phoneTag, m.id.peerTag = req.FromTag, req.ToTag
+	}
+	if req.Method != message.ACK {
+		m.relay = cs.gate.Admit(req, from, overload.Dialog)
+		if m.relay == nil {
+			return
+		}
+		m.relay.Procedure = m
+	}
+	if req.Method == message.NOTIFY {
+		m.back = relay.Hop{Flow: transaction.ReplyFlow(req, from), Private: token.Private}
+	}
+	cs.shard.InOrder(req.CallID, func() { m.find(req) })
+}
+
+// find learns what the other nodes know of a dialog that this one does not follow.
+func (m *midDialog) find(req *message.Message) {
+	cs := m.calls
+	subscription := req.Method == message.NOTIFY || req.Method == message.SUBSCRIBE
+	if cs.dialogs[m.id] != nil || !cs.site.shared() || subscription || cs.live(m.id.callID, m.id.phone) != nil {
+		m.check(req)
+		return
+	}
+	cs.shard.Hold(req.CallID)
+	cs.locate(m.id, m.phoneFlow(), func(v *view, unrecorded bool) {
+		m.elsewhere, m.unrecorded = v, unrecorded
+		cs.shard.Release(req.CallID, func() { m.check(req) })
+	})
+}
+
+func (m *midDialog) phoneFlow() transport.Flow {
+	if m.from.Side == transport.Access {
+		return m.from
+	}
+	return m.token.Flow
+}
+
+func (m *midDialog) check(req *message.Message) {
+	if m.from.Side == transport.Access {
+		m.checkTarget(req)
+	} else {
+		m.checkSource(req)
+	}
+}
+
+// checkSource keeps a token from outliving its call: the address may be someone else's by now.
+func (m *midDialog) checkSource(req *message.Message) {
+	cs := m.calls
+	trusted := cs.site.rules.Settings.Load().Trusts(m.from)
+	live := m.elsewhere != nil || cs.dialogs[m.id] != nil || cs.live(m.id.callID, m.id.phone) != nil
+	ended := !live && cs.ended.has(m.id.callID, m.id.phone)
+	// A call that only its tokens know of can still be wound up. None of these rings a phone.
+	harmless := slices.Contains([]message.Method{message.BYE, message.ACK, message.PRACK, message.UPDATE, message.NOTIFY}, req.Method)
+	switch {
+	case !trusted && !live && (ended || m.unrecorded && !harmless || message.Mentions(req.Get(message.Priority), edge.PSAPCallback)):
+		m.refuse(message.Forbidden, "the call has ended")
+	case ended && req.Method == message.INVITE:
+		m.refuse(message.NoSuchCall, "the call has ended")
+	default:
+		psaps := cs.config().Core.PSAPSources
+		if !live || !trusted || len(psaps) > 0 && !psaps.Contains(m.from.Remote.Addr()) {
+			req.RemoveMentions(message.Priority, edge.PSAPCallback)
+		}
+		m.route(req)
+	}
+}
+
+// checkTarget lets a phone address only its peer: the target in its token, or one that the peer gave since.
+func (m *midDialog) checkTarget(req *message.Message) {
+	cs := m.calls
+	uri, _ := message.ParseURI(req.URI)
+	target := routetoken.TargetOf(canonical(uri))
+	if target == m.token.Target || m.elsewhere != nil && slices.Contains(m.elsewhere.Targets, target) {
+		m.route(req)
+		return
+	}
+	key := m.id.targetKey(target)
+	if _, ok := cs.site.targets.Local(key); ok {
+		m.route(req)
+		return
+	}
+	cs.shard.Hold(req.CallID)
+	read := func(ctx context.Context) (store.Record[bool], error) {
+		return cs.site.targets.Get(store.Patient(ctx), key)
+	}
+	shard.Await(cs.shard, overload.Dialog, read, func(_ store.Record[bool], err error) {
+		cs.shard.Release(req.CallID, func() { m.judgeTarget(req, err) })
+	})
+}
+
+func (m *midDialog) judgeTarget(req *message.Message, err error) {
+	inDoubt := err != nil && !errors.Is(err, store.ErrNotFound)
+	switch {
+	case err == nil:
+		m.route(req)
+	case !req.Has(message.Route) && (inDoubt || m.token.Target == routetoken.Target{}):
+		// The peer gave no Contact, or Redis cannot say which. Whatever the phone wrote, it goes where the peer answered from.
+		req.URI = "sip:" + m.token.Flow.Listener().String()
+		m.route(req)
+	case inDoubt && m.relay != nil:
+		m.relay.Step(func() {
+			res := m.relay.Reply(message.ServiceUnavailable).Because("the target cannot be checked")
+			res.Add(message.RetryAfter, "2")
+			m.relay.Answer(res)
+		})
+	default:
+		m.refuse(message.Forbidden, "not the peer of this dialog")
+	}
+}
+
+func (m *midDialog) refuse(status message.Status, cause string) {
+	m.calls.site.rules.Count(m.from, edge.OutsideDialog, cause)
+	if m.relay != nil {
+		m.relay.Step(func() { m.relay.Refuse(status, cause) })
+	}
+}
+
+func (m *midDialog) route(req *message.Message) {
+	if m.relay == nil {
+		m.send(req)
+	} else {
+		m.relay.Step(func() { m.send(req) })
+	}
+}
+
+func (m *midDialog) send(req *message.Message) {
+	cs := m.calls
+	cs.site.rules.Screen(req, m.from)
+	d := cs.dialogs[m.id]
+	location := m.location(d)
+	var plan relay.Plan
+	if m.from.Side == transport.Core {
+		plan = m.planToPhone(req, d)
+	}
+	m.report(req, d)
+	if m.from.Side == transport.Access {
+		plan.Hops = cs.hopsByRoute(req, relay.Hop{Flow: m.token.Flow, Pinned: m.token.Pinned})
+		m.complete(req, location)
+	}
+	if m.relay != nil {
+		m.relay.Forward(plan)
+	} else {
+		cs.forwarder.Ack(req, plan.Hops)
+	}
+}
+
+func (m *midDialog) location(d *dialog) string {
+	switch {
+	case d != nil:
+		return d.call.bearer.location
+	case m.elsewhere != nil:
+		return m.elsewhere.Location
+	}
+	return ""
+}
+
+// complete finishes a message from the phone.
+func (m *midDialog) complete(fromPhone *message.Message, location string) {
+	addLocation(fromPhone, location)
+	if m.token.Private {
+		edge.Withhold(fromPhone)
+	}
+}
+
+// report lets the node that decides about the call see a request.
+func (m *midDialog) report(req *message.Message, d *dialog) {
+	cs := m.calls
+	switch {
+	case d != nil:
+		d.sawRequest(req, m.from)
+	case req.Method == message.BYE:
+		cs.ended.add(m.id.callID, m.id.phone)
+		cs.reportEnd(m.id, req, m.from, m.phoneFlow(), m.elsewhere != nil)
+	case m.elsewhere != nil:
+		cs.site.tell(m.id, req, relay.Hop{Flow: m.from})
+	}
+	if d == nil && m.from.Side == transport.Core && refreshesTarget(req.Method) && !m.elsewhere.heard() {
+		cs.grantUnfollowed(m.id, req)
+	}
+}
+
+// planToPhone leads to the phone, whatever the Request-URI says.
+func (m *midDialog) planToPhone(req *message.Message, d *dialog) (plan relay.Plan) {
+	cs := m.calls
+	ends := []phoneEnd{{m.token.Flow, m.token.Pinned}}
+	if d != nil {
+		ends = d.ends()
+	} else if m.elsewhere.heard() {
+		ends = m.elsewhere.Ends
+	}
+	m.phoneGone = len(ends) == 0
+	for _, e := range ends {
+		plan.Hops = append(plan.Hops, cs.hopsTo(e, req, plan.Hops)...)
+	}
+	if d != nil && cs.site.shared() && d.call.Party != (directory.Party{}) {
+		tried := slices.Clone(plan.Hops)
+		plan.More = func(then func(relay.Plan)) { m.lookFurther(d, tried, then) }
+	}
+	return plan
+}
+
+// lookFurther finds the ways that another node has learnt and this one has not heard of.
+func (m *midDialog) lookFurther(d *dialog, tried []relay.Hop, then func(relay.Plan)) {
+	dir, party, phone := m.calls.site.directory, d.call.Party, identity.PhoneAt(d.address())
+	follow := func(ctx context.Context) (struct{}, error) { return struct{}{}, dir.Follow(ctx, party, phone) }
+	relay.Await(m.relay, follow, func(struct{}, error) {
+		var hops []relay.Hop
+		for _, e := range d.ends() {
+			hops = append(hops, m.calls.hopsTo(e, m.relay.Request(), slices.Concat(tried, hops))...)
+		}
+		then(relay.Plan{Hops: hops})
+	})
+}
+
+// Outbound record-routes a NOTIFY, from which a subscriber takes its route set (RFC 6665 4.3).
+func (m *midDialog) Outbound(req *message.Message, to relay.Hop) {
+	tokens := m.calls.tokens
+	switch {
+	case req.Method != message.NOTIFY:
+	case to.Flow.Side == transport.Access:
+		req.Push(message.RecordRoute, tokens.network.Entry(to.Flow, tokens.toCore(req.CallID, to.Flow, peerOf(req, m.back))))
+	default:
+		req.Set(message.RecordRoute, tokens.network.Entry(to.Flow, tokens.toPhone(req.CallID, m.back)))
+	}
+}
+
+func (m *midDialog) Inbound(res *message.Message, from relay.Hop) {
+	cs := m.calls
+	d := cs.dialogs[m.id]
+	location := m.location(d)
+	switch {
+	case d != nil:
+		d.sawAnswer(res, from)
+	case m.elsewhere != nil && res.Method != message.BYE:
+		cs.site.tell(m.id, res, from)
+	}
+	if d == nil && from.Flow.Side == transport.Core && res.Status < 300 && refreshesTarget(res.Method) && !m.elsewhere.heard() {
+		cs.grantUnfollowed(m.id, res)
+	}
+	if from.Flow.Side == transport.Access {
+		m.complete(res, location)
+	}
+}
+
+func (m *midDialog) Exhausted(cause error) *message.Message {
+	if m.phoneGone && errors.Is(cause, relay.ErrUnreachable) {
+		return m.relay.Reply(message.NoSuchCall).Because(errLeft.Error())
+	}
+	// Not 408 or 481 for a transport error: either would make the sender end the call.
+	return m.relay.Unanswerable(cause, message.ServerInternalError)
+}
+
+func (m *midDialog) Ended(message.Status) {}

@@ -1,0 +1,201 @@
+package call
+
+import (
+	"context"
+
+	"github.com/pcscf/pcscf/internal/base/overload"
+	"github.com/pcscf/pcscf/internal/base/store"
+	"github.com/pcscf/pcscf/internal/ims/identity"
+	"github.com/pcscf/pcscf/internal/sip/message"
+	"github.com/pcscf/pcscf/internal/sip/routetoken"
+	"github.com/pcscf/pcscf/internal/sip/transport"
+	"github.com/pcscf/pcscf/proxy/internal/directory"
+	"github.com/pcscf/pcscf/proxy/internal/relay"
+	"github.com/pcscf/pcscf/proxy/internal/replica"
+	"github.com/pcscf/pcscf/proxy/internal/shard"
+)
+
+// A node that gets a request of another node's dialog routes it by itself. It first asks
+// the owner what the token cannot say, and afterwards tells it what has passed.
+
+// question names a dialog to the other replicas. Without a Phone it is any with these tags.
+type question struct {
+	CallID   string `json:"call_id"`
+	PhoneTag string `json:"phone_tag"`
+	PeerTag  string `json:"peer_tag"`
+	Phone    string `json:"phone,omitempty"`
+}
+
+func (id dialogID) question() question {
+	return question{id.callID, id.phoneTag, id.peerTag, id.phone.String()}
+}
+
+// view is what the owner of a dialog knows beyond its tokens.
+type view struct {
+	Phone    string              `json:"phone"`
+	Party    directory.Party     `json:"party,omitzero"`
+	Location string              `json:"location,omitempty"`
+	Targets  []routetoken.Target `json:"targets,omitempty"`
+	// Followed is set if the owner itself has answered, and follows this dialog. Ends are then its ways to the phone.
+	Followed bool       `json:"followed,omitempty"`
+	Ends     []phoneEnd `json:"ends,omitempty"`
+}
+
+func (v *view) heard() bool { return v != nil && v.Followed }
+
+// dialogFor returns the dialog that a question names, or nil.
+func (cs *Calls) dialogFor(q question) *dialog {
+	if phone, err := identity.ParsePhone(q.Phone); err == nil {
+		return cs.dialogs[dialogID{q.CallID, q.PhoneTag, q.PeerTag, phone}]
+	}
+	for c := range cs.withID(q.CallID) {
+		if d := cs.dialogs[dialogID{q.CallID, q.PhoneTag, q.PeerTag, c.phone()}]; d != nil {
+			return d
+		}
+	}
+	return nil
+}
+
+func (cs *Calls) describe(q question) *view {
+	if d := cs.dialogFor(q); d != nil {
+		c := d.call
+		return &view{Phone: d.id.phone.String(), Party: c.Party, Location: c.bearer.location, Targets: d.targets, Followed: true, Ends: d.ends()}
+	}
+	if phone, err := identity.ParsePhone(q.Phone); err == nil && cs.live(q.CallID, phone) != nil { // a fork that it does not follow
+		return &view{Phone: q.Phone}
+	}
+	return nil
+}
+
+func (s *Site) answerQuestion(q question, reply func(*view, bool)) {
+	if s.left.Load() {
+		reply(nil, false)
+		return
+	}
+	s.onShard(q.CallID, func(cs *Calls) {
+		var v *view
+		defer func() { reply(v, v != nil) }()
+		v = cs.describe(q)
+	})
+}
+
+// describeAnywhere gives then a dialog as whichever node has it describes it, or nil.
+func (cs *Calls) describeAnywhere(q question, then func(*view)) {
+	if v := cs.describe(q); v != nil || cs.site.replicas.Alone() {
+		then(v)
+		return
+	}
+	cs.site.questions.Ask(q, func(v *view, _ replica.Outcome) {
+		cs.shard.Post(func() { then(v) })
+	})
+}
+
+// locate finds the owner of a dialog, or takes the call over if it has none. then gets the view
+// of another node's dialog; or nil, and whether Redis has said that there is no such call.
+func (cs *Calls) locate(id dialogID, phone transport.Flow, then func(v *view, unrecorded bool)) {
+	cs.site.questions.Ask(id.question(), func(v *view, outcome replica.Outcome) {
+		cs.shard.Post(func() {
+			if outcome == replica.Taken {
+				then(v, false)
+			} else {
+				cs.lookUp(id, phone, outcome == replica.Nobody, then)
+			}
+		})
+	})
+}
+
+func (cs *Calls) lookUp(id dialogID, phone transport.Flow, nobody bool, then func(v *view, unrecorded bool)) {
+	site := cs.site
+	if !site.handovers.Responsive() {
+		then(nil, false)
+		return
+	}
+	read := func(ctx context.Context) (found[*handover], error) {
+		r, err := remote(site.handovers, id.key())(store.Patient(ctx))
+		if r.presence == store.Present {
+			_ = site.directory.Follow(ctx, r.record.Value.Party, id.phone) // the dialog's own way will do
+		}
+		return r, err
+	}
+	shard.Await(cs.shard, overload.Dialog, read, func(r found[*handover], err error) {
+		h := r.record.Value
+		switch {
+		case r.presence != store.Present:
+			then(nil, err == nil && nobody)
+		case !nobody && site.owned(h):
+			then(&view{Phone: id.phone.String(), Party: h.Party, Location: h.Location, Targets: h.Dialog.Targets}, false)
+		default:
+			cs.adopt(id, phone, r.record)
+			then(nil, false)
+		}
+	})
+}
+
+// report is a message that has passed through a replica.
+type report struct {
+	Dialog  question `json:"dialog"`
+	Message passed   `json:"message"` // with the flow that brought it
+	Pinned  bool     `json:"pinned,omitempty"`
+}
+
+func reportOf(id dialogID, m *message.Message, by relay.Hop) report {
+	if !m.IsRequest() && !m.Has(message.Via) {
+		m = m.Clone()
+		m.PushVia("SIP/2.0/UDP invalid") // so that it parses
+	}
+	return report{id.question(), pass(m, by.Flow), by.Pinned}
+}
+
+func (s *Site) tell(id dialogID, m *message.Message, by relay.Hop) {
+	if m.Method != message.ACK || len(m.Body) > 0 {
+		s.reports.Tell(reportOf(id, m, by))
+	}
+}
+
+func (s *Site) takeReport(r report, reply func(struct{}, bool)) {
+	m, from, ok := r.Message.open()
+	if !ok || s.left.Load() {
+		reply(struct{}{}, false)
+		return
+	}
+	s.onShard(m.CallID, func(cs *Calls) {
+		d := cs.dialogFor(r.Dialog)
+		defer reply(struct{}{}, d != nil)
+		switch {
+		case d == nil:
+		case m.IsRequest():
+			d.sawRequest(m, from)
+		default:
+			d.sawAnswer(m, relay.Hop{Flow: from, Pinned: r.Pinned})
+		}
+	})
+}
+
+// reportEnd sees to it that some node ends a call that has had its BYE.
+func (cs *Calls) reportEnd(id dialogID, bye *message.Message, from, phone transport.Flow, hasOwner bool) {
+	switch {
+	case !cs.site.shared():
+	case hasOwner:
+		cs.site.reports.Ask(reportOf(id, bye, relay.Hop{Flow: from}), func(_ struct{}, outcome replica.Outcome) {
+			if outcome != replica.Taken {
+				cs.shard.Post(func() { cs.windUp(id, phone, from.Side, 0) })
+			}
+		})
+	default:
+		cs.windUp(id, phone, from.Side, 0)
+	}
+}
+
+// windUp ends a call from its record, which may be on its way to Redis, or in a Redis that is on its way back.
+func (cs *Calls) windUp(id dialogID, phone transport.Flow, by transport.Side, tries int) {
+	shard.Await(cs.shard, overload.Dialog, remote(cs.site.handovers, id.key()), func(r found[*handover], err error) {
+		switch {
+		case r.presence == store.Present:
+			if d := cs.adopt(id, phone, r.record); d != nil {
+				d.end(hangUpBy(by))
+			}
+		case err != nil || r.presence == store.Absent && tries < 2:
+			cs.retryLater(tries, func() { cs.windUp(id, phone, by, tries+1) })
+		}
+	})
+}

@@ -1,0 +1,72 @@
+package call
+
+import (
+	"encoding/hex"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/pcscf/pcscf/internal/base/store"
+	"github.com/pcscf/pcscf/internal/sip/message"
+	"github.com/pcscf/pcscf/internal/sip/routetoken"
+	"github.com/pcscf/pcscf/internal/sip/transaction"
+)
+
+// A phone's token binds the remote target with which the dialog began. Each that
+// the core gives later (RFC 3261 12.2) is granted by a record in the shared store.
+
+// maxTargets bounds the grants of one dialog. The oldest goes.
+const maxTargets = 8
+
+func (id dialogID) targetKey(target routetoken.Target) string {
+	dialog := routetoken.TargetOf(id.callID + "\n" + id.peerTag)
+	return id.phone.String() + ":" + hex.EncodeToString(append(dialog[:], target[:]...))
+}
+
+func (s *Site) grant(id dialogID, target routetoken.Target, lifetime time.Duration) {
+	if target != (routetoken.Target{}) {
+		since := time.UnixMicro(s.directory.Now())
+		s.targets.Put(id.targetKey(target), store.Record[bool]{Value: true, Since: since, Expires: time.Now().Add(lifetime)})
+	}
+}
+
+// grant lasts until the dialog ends.
+func (d *dialog) grant(target routetoken.Target) {
+	site := d.call.calls.site
+	if target == d.onlyTarget || target == (routetoken.Target{}) {
+		return
+	}
+	site.grant(d.id, target, d.call.calls.config().Limits.CallDuration)
+	d.targets = append(slices.DeleteFunc(slices.Clone(d.targets), func(t routetoken.Target) bool { return t == target }), target)
+	if len(d.targets) > maxTargets {
+		site.targets.Withdraw(d.id.targetKey(d.targets[0]))
+		d.targets = d.targets[1:]
+	}
+	d.call.handOver()
+}
+
+func (d *dialog) revokeTargets() {
+	for _, target := range d.targets {
+		d.call.calls.site.targets.Withdraw(d.id.targetKey(target))
+	}
+	d.targets = nil
+}
+
+// grantUnfollowed is for a dialog that no node follows: a subscription, or a call that was forgotten.
+func (cs *Calls) grantUnfollowed(id dialogID, m *message.Message) {
+	lifetime, state := cs.config().Limits.CallDuration, message.Params(m.Get(message.SubscriptionState))
+	left := state.Get("expires")
+	switch {
+	case state.Has("terminated"):
+		left = "0"
+	case m.Method == message.SUBSCRIBE:
+		left = m.Get(message.Expires)
+	}
+	if seconds, err := strconv.ParseUint(strings.TrimSpace(left), 10, 31); err == nil {
+		lifetime = time.Duration(seconds)*time.Second + transaction.Timeout
+	}
+	cs.site.grant(id, targetOf(m), min(lifetime, longestGrant))
+}
+
+const longestGrant = 30 * 24 * time.Hour

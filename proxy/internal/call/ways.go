@@ -1,0 +1,121 @@
+package call
+
+import (
+	"slices"
+	"strings"
+
+	"github.com/pcscf/pcscf/internal/ims/identity"
+	"github.com/pcscf/pcscf/internal/sip/message"
+	"github.com/pcscf/pcscf/internal/sip/nexthop"
+	"github.com/pcscf/pcscf/internal/sip/transport"
+	"github.com/pcscf/pcscf/proxy/internal/relay"
+)
+
+// This file turns the directory's ways into the relay's hops.
+
+// phoneEnd is where a phone takes requests. It is stored with a call.
+type phoneEnd struct {
+	Flow   transport.Flow `json:"flow"`
+	Pinned bool           `json:"pinned,omitempty"` // it takes TCP alone
+}
+
+func contactURI(m *message.Message) string {
+	uri := message.ParseAddress(m.First(message.Contact)).URI
+	if _, ok := message.ParseURI(uri); !ok {
+		return ""
+	}
+	return uri
+}
+
+func isStorable(contact string) bool {
+	const longest = 512
+	uri, _ := message.ParseURI(contact)
+	return uri.IsSIP() && len(contact) <= longest
+}
+
+// endAt returns the end of a phone that was heard on a flow. Its Contact may choose a port or a transport, never another address.
+func endAt(flow transport.Flow, contact string) phoneEnd {
+	uri, _ := message.ParseURI(contact)
+	// A Contact with a foreign address is from behind a NAT, where only the source port leads back.
+	if addr, ok := uri.AddrPort(); ok && (!flow.Protected || flow.Listens == 0) && identity.PhoneAt(addr.Addr()) == identity.PhoneAt(flow.Remote.Addr()) {
+		flow.Listens = addr.Port()
+	}
+	return phoneEnd{flow, flow.Reliable() && strings.EqualFold(uri.Params.Get("transport"), "tcp")}
+}
+
+// hops returns the end's flow and its fall-back. A phone may have used TCP
+// for one large request only, or have sent from a port that it then closed.
+func (e phoneEnd) hops() []relay.Hop {
+	hops, other := []relay.Hop{{Flow: e.Flow, Pinned: e.Pinned}}, e.Flow
+	switch {
+	case e.Flow.Protocol == transport.TCP && !e.Pinned && e.Flow.Protected:
+		other.Protocol = transport.UDP
+	case e.Flow.Protocol == transport.TCP && !e.Pinned:
+		other.Protocol, other.Remote, other.Listens = transport.UDP, e.Flow.Listener(), 0
+	case !e.Flow.Reliable() && !e.Flow.Protected && e.Flow.Listener() != e.Flow.Remote:
+		other.Listens = 0
+	default:
+		return hops
+	}
+	return append(hops, relay.Hop{Flow: other})
+}
+
+// hopsTo returns the hops to an end that this node can use, less those that lead where an earlier one does.
+func (cs *Calls) hopsTo(e phoneEnd, req *message.Message, earlier []relay.Hop) (hops []relay.Hop) {
+	for _, h := range e.hops() {
+		var ok bool
+		h.Flow, ok = cs.site.network.Fit(h.Flow)
+		same := func(o relay.Hop) bool { return samePlace(o.Flow, h.Flow) }
+		if !ok || slices.ContainsFunc(earlier, same) {
+			continue
+		}
+		// A connection delivers or fails. Only a new INVITE gets a 100 that could be missed.
+		if h.Flow.Reliable() && (req.Method != message.INVITE || req.ToTag != "") {
+			h.Patience = relay.UntilFailure
+		}
+		hops = append(hops, h)
+	}
+	return hops
+}
+
+func samePlace(a, b transport.Flow) bool {
+	return a.Protocol == b.Protocol && a.Protected == b.Protected && a.Listener() == b.Listener() && (a.Remote == b.Remote || !a.Reliable() && !a.Protected)
+}
+
+// hopsByRoute follows a request's route set into the core. An entry whose name has yet to
+// resolve, or that no listener can reach, is left to the hop that the dialog began with.
+func (cs *Calls) hopsByRoute(req *message.Message, began relay.Hop) []relay.Hop {
+	text := req.URI
+	if route := req.First(message.Route); route != "" {
+		text = message.ParseAddress(route).URI
+		if !message.URIOf(route).Params.Has("lr") { // a strict router: RFC 3261 16.6 step 6
+			req.Pop(message.Route)
+			req.Add(message.Route, "<"+req.URI+">")
+			req.URI = text
+		}
+	}
+	next, err := nexthop.ParseTarget(text)
+	addr, literal := next.Addr()
+	var hops []relay.Hop
+	switch {
+	case err != nil:
+	case !literal:
+		// Of several addresses, the dialog's own is the one with its state.
+		hops = cs.forwarder.HopsTo(&relay.Target{Next: next})
+		if slices.ContainsFunc(hops, func(h relay.Hop) bool { return h.Flow.Remote == began.Flow.Listener() }) {
+			hops = nil
+		}
+	case addr != began.Flow.Listener() || next.Protocol != transport.Unpinned && next.Protocol != began.Flow.Protocol:
+		if h, ok := cs.forwarder.HopTo(next.Protocol, addr, began.Flow.Local); ok {
+			hops = []relay.Hop{h}
+		}
+	}
+	if len(hops) > 0 {
+		return hops
+	}
+	flow, ok := cs.site.network.Fit(began.Flow)
+	if !ok {
+		return nil
+	}
+	return []relay.Hop{{Flow: flow, Pinned: began.Pinned || next.Protocol == began.Flow.Protocol}}
+}

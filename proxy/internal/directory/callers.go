@@ -1,0 +1,300 @@
+package directory
+
+import (
+	"cmp"
+	"context"
+	"crypto/sha256"
+	"encoding/hex"
+	"errors"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/pcscf/pcscf/callbackmap"
+	"github.com/pcscf/pcscf/internal/base/store"
+	"github.com/pcscf/pcscf/internal/ims/identity"
+	"github.com/pcscf/pcscf/internal/sip/message"
+	"github.com/pcscf/pcscf/internal/sip/transport"
+)
+
+// This file keeps the way back to each emergency caller, under every identity that was asserted for it.
+
+const maxTraces = 3
+
+// Hold is a call's hold on the way back to its caller. It is stored with the call.
+type Hold struct {
+	Mapping callbackmap.Mapping `json:"-"`
+	Account Account             `json:"account,omitzero"`
+	// Aliases name the other identities that were asserted.
+	Aliases []string `json:"aliases,omitempty"`
+	// Hint is a later flow than the mapping's, which came without a Contact.
+	Hint trace `json:"hint,omitzero"`
+}
+
+// caller is stored under each name of a caller.
+type caller struct {
+	Callback   callbackmap.ID      `json:"callback"`
+	Subscriber identity.Subscriber `json:"subscriber,omitzero"`
+	Account    Account             `json:"account,omitzero"`
+	Traces     []trace             `json:"traces,omitempty"` // newest first
+	// Until is set once the mapping has been removed, its address being someone else's. It is when that would have expired.
+	Until Moment `json:"until,omitempty"`
+}
+
+// trace is a flow on which a caller was heard.
+type trace struct {
+	Flow    transport.Flow `json:"flow"`
+	Contact string         `json:"contact"`
+	At      Moment         `json:"at"`
+	Hint    bool           `json:"hint,omitempty"`
+}
+
+func (t trace) phone() identity.Phone { return identity.PhoneAt(t.Flow.Remote.Addr()) }
+
+func (d *Directory) traceOf(m callbackmap.Mapping) trace {
+	protocol, _ := transport.ParseProtocol(m.Transport)
+	protected := d.network.IPsec != nil && int(m.Listener.Port()) == d.settings.Load().Config.IPsec.ServerPort
+	return trace{Flow: transport.Flow{Protocol: protocol, Remote: m.Address, Local: m.Listener, Protected: protected}, Contact: m.Contact, At: m.Since.UnixMicro()}
+}
+
+// The names are keys in Redis, so text from a phone or a registrar is hashed.
+
+func nameOfSIM(imsi identity.IMSI) string {
+	if imsi == "" {
+		return ""
+	}
+	return "imsi:" + string(imsi)
+}
+
+func nameOfAccount(a Account) string {
+	if a.AOR == "" {
+		return ""
+	}
+	return hashedName("account:", a.AOR+" "+a.Instance)
+}
+
+// nameOfURI reports whether the URI is derived from an IMSI, too. Its digits are then no number.
+func nameOfURI(uri message.URI) (name string, derived bool) {
+	if imsi, err := identity.ParseIMSI(uri.Subscriber()); err == nil && imsi.HomeByDomain(uri.Host) != "" {
+		return nameOfSIM(imsi), true
+	}
+	if uri.IsSIP() {
+		return hashedName("uri:", uri.Subscriber()+"@"+strings.ToLower(uri.Host)), false
+	}
+	return hashedName("uri:", uri.Number()), false
+}
+
+func hashedName(kind, text string) string {
+	sum := sha256.Sum256([]byte(text))
+	return kind + hex.EncodeToString(sum[:16])
+}
+
+// CallbackID returns the identity by which a caller can be called back. If the
+// network does not know the caller, stranger tells it from others.
+func (d *Directory) CallbackID(s identity.Subscriber, stranger string) callbackmap.ID {
+	switch {
+	case s.MSISDN != "":
+		return callbackmap.ID("+" + s.MSISDN)
+	case s.IMSI != "":
+		return d.mappings.Temporary(d.keys.Current(), "imsi "+string(s.IMSI))
+	case s.IMEI != "":
+		return d.mappings.Temporary(d.keys.Current(), "imei "+string(s.IMEI))
+	}
+	return d.mappings.Temporary(d.keys.Current(), "stranger "+stranger)
+}
+
+// Move makes a flow the newest way back, as of a moment. Keep stores it.
+func (h *Hold) Move(flow transport.Flow, contact string, at Moment) {
+	m := &h.Mapping
+	m.Since, m.Contact, h.Hint = time.UnixMicro(at), contact, trace{}
+	m.Address, m.Listener, m.Transport = flow.Remote, flow.Local, flow.Protocol.String()
+}
+
+// Alias lets a callback to another asserted URI find the caller.
+func (h *Hold) Alias(text string) {
+	uri, ok := message.ParseURI(text)
+	if id, _ := callbackmap.ParseID(uri.Number()); ok && id != h.Mapping.ID {
+		name, _ := nameOfURI(uri)
+		h.Aliases = append(h.Aliases, name)
+	}
+}
+
+// Yield is for a request without a Contact. If an earlier call left a mapping at
+// that address, its Contact still serves, and the request's flow is only a hint.
+func (d *Directory) Yield(ctx context.Context, h Hold) Hold {
+	earlier, err := d.mappings.Get(ctx, h.Mapping.ID)
+	own := d.traceOf(h.Mapping)
+	old := d.traceOf(earlier)
+	tie := Tie{Flow: old.Flow, At: old.At, Subscriber: earlier.Subscriber}
+	if err != nil || old.phone() != own.phone() || old.Contact == own.Contact || d.Holder(tie, h.Mapping.Subscriber).Gone() {
+		return h
+	}
+	h.Mapping, h.Hint = earlier, own
+	h.Hint.Hint = true
+	return h
+}
+
+// Keep stores the way back, for at least this long. No other call's time is cut short.
+func (d *Directory) Keep(h *Hold, lifetime time.Duration) {
+	m := &h.Mapping
+	m.Expires = time.Now().Add(lifetime)
+	d.mappings.Put(*m)
+	d.keepUnder(nameOfSIM(m.Subscriber.IMSI), h)
+	if h.Account.AOR != "" || h.Hint.Hint {
+		d.keepUnder(string(m.ID), h)
+		d.keepUnder(nameOfAccount(h.Account), h) // so that this node follows its registrations
+	}
+	for _, name := range h.Aliases {
+		d.keepUnder(name, h)
+	}
+}
+
+func (d *Directory) keepUnder(name string, h *Hold) {
+	if name == "" {
+		return
+	}
+	m, own := &h.Mapping, d.traceOf(h.Mapping)
+	since := max(own.At, h.Hint.At)
+	old, known := d.callers.Local(name)
+	was := &old.Value
+	unchanged := known && !h.Hint.Hint && was.Until == 0 && was.Callback == m.ID && was.Subscriber == m.Subscriber && was.Account == h.Account &&
+		len(was.Traces) > 0 && was.Traces[0].Flow == own.Flow && was.Traces[0].Contact == own.Contact
+	if unchanged && since-old.Since.UnixMicro() < reaffirm.Microseconds() && !old.Expires.Before(m.Expires) {
+		return
+	}
+	c := caller{Callback: m.ID, Subscriber: m.Subscriber, Account: h.Account, Traces: []trace{own}}
+	if h.Hint.Hint {
+		c.Traces = append(c.Traces, h.Hint)
+	}
+	for _, t := range was.Traces {
+		if known && t.phone() != own.phone() && len(c.Traces) < maxTraces && !was.Subscriber.Differs(m.Subscriber) {
+			c.Traces = append(c.Traces, t)
+		}
+	}
+	d.callers.Put(name, store.Record[caller]{Value: c, Since: time.UnixMicro(since), Expires: m.Expires.Add(reaffirm)})
+}
+
+// Mapping returns a stored mapping.
+func (d *Directory) Mapping(ctx context.Context, id callbackmap.ID) (callbackmap.Mapping, error) {
+	return d.mappings.Get(ctx, id)
+}
+
+// Callee is a caller who is called back.
+type Callee struct {
+	Party Party
+	Hold  Hold
+	// Departed: its mapping was removed earlier, so only a later way can reach it.
+	Departed bool
+	// Shared: another SIM with the same number has called since, and the mapping is that one's.
+	Shared bool
+
+	traces     []trace
+	departedAt Moment
+}
+
+// Find returns the caller for whom a URI was asserted, once this node has caught up with where it may
+// be. The error is callbackmap.ErrNotFound only if the node knows that there is none.
+func (d *Directory) Find(ctx context.Context, uri message.URI) (Callee, error) {
+	c, err := d.find(ctx, uri)
+	responsive := d.callers.Responsive()
+	if errors.Is(err, store.ErrUnavailable) { // a callback had better wait than fail
+		ctx, responsive = store.Patient(ctx), true
+		c, err = d.find(ctx, uri)
+	}
+	if err != nil {
+		return c, err
+	}
+	name := nameOfSIM(c.Party.Subscriber.IMSI)
+	if name != "" && responsive {
+		_ = d.callers.Adopt(ctx, name) // the mapping alone will do
+	}
+	if r, ok := d.callers.Local(name); ok {
+		c.add(r.Value)
+	}
+	if responsive {
+		var phones []identity.Phone
+		for _, t := range c.traces {
+			phones = append(phones, t.phone())
+		}
+		_ = d.Follow(ctx, c.Party, phones...) // likewise
+	}
+	return c, nil
+}
+
+func (d *Directory) find(ctx context.Context, uri message.URI) (Callee, error) {
+	name, derived := nameOfURI(uri)
+	if id, ok := callbackmap.ParseID(uri.Number()); ok && !derived && strings.Trim(string(id), "+0") != "" {
+		c, err := d.findByID(ctx, id)
+		if !errors.Is(err, store.ErrNotFound) {
+			return c, err
+		}
+	}
+	alias, err := d.callers.Get(ctx, name)
+	if err != nil {
+		return Callee{}, err
+	}
+	c, err := d.findByID(ctx, alias.Value.Callback)
+	if other := c.Party.Subscriber; err == nil && other.Differs(alias.Value.Subscriber) {
+		c.Party.Subscriber, c.Party.Account, c.traces, c.Departed = alias.Value.Subscriber, Account{}, nil, false
+		c.Shared = true
+	}
+	c.add(alias.Value)
+	c.Hold.Aliases = append(c.Hold.Aliases, name)
+	return c, err
+}
+
+func (d *Directory) findByID(ctx context.Context, id callbackmap.ID) (c Callee, err error) {
+	var m callbackmap.Mapping
+	var r store.Record[caller]
+	var callerErr error
+	_ = together(
+		func() error { m, err = d.mappings.Get(ctx, id); return nil },
+		func() error { r, callerErr = d.callers.Get(ctx, string(id)); return nil },
+	)
+	switch {
+	case err == nil:
+		c.traces = []trace{d.traceOf(m)}
+	case callerErr == nil && r.Value.Until > time.Now().UnixMicro():
+		m = callbackmap.Mapping{ID: id, Subscriber: r.Value.Subscriber}
+		c.Departed, c.departedAt = true, r.Since.UnixMicro()
+	default:
+		return c, err
+	}
+	c.Hold.Mapping = m
+	c.Party.Subscriber = m.Subscriber.Genuine()
+	c.Party.Number, _ = identity.ParseMSISDN(string(id))
+	if callerErr == nil {
+		c.add(r.Value)
+	}
+	return c, nil
+}
+
+// add takes what is stored under another name of the callee.
+func (c *Callee) add(stored caller) {
+	if stored.Subscriber.Differs(c.Party.Subscriber) {
+		return
+	}
+	if stored.Callback == c.Hold.Mapping.ID {
+		c.Party.Account = cmp.Or(c.Party.Account, stored.Account)
+		c.Hold.Account = c.Party.Account
+	} else if stored.Account != c.Party.Account && c.Party.Account.AOR != "" {
+		return // another account behind the same SIM
+	}
+	for _, t := range stored.Traces {
+		if t.At > c.departedAt && !slices.ContainsFunc(c.traces, func(o trace) bool { return o.Flow.Remote == t.Flow.Remote && o.Contact == t.Contact && o.At >= t.At }) {
+			c.traces = append(c.traces, t)
+		}
+	}
+}
+
+// Depart removes the mapping of a callee whose address has gone to someone else. Until
+// it would have expired, a callback still finds the subscriber if it registers anywhere.
+func (d *Directory) Depart(c Callee) {
+	m := c.Hold.Mapping
+	if c.Departed || c.Shared || m.ID == "" {
+		return
+	}
+	d.mappings.Delete(m)
+	departed := caller{Callback: m.ID, Subscriber: m.Subscriber, Account: c.Party.Account, Until: m.Expires.UnixMicro()}
+	d.callers.Put(string(m.ID), store.Record[caller]{Value: departed, Since: time.UnixMicro(d.Now()), Expires: m.Expires})
+}

@@ -1,0 +1,208 @@
+package directory
+
+import (
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/pcscf/pcscf/internal/base/store"
+	"github.com/pcscf/pcscf/internal/ims/identity"
+	"github.com/pcscf/pcscf/internal/ims/registry"
+	"github.com/pcscf/pcscf/internal/sip/message"
+	"github.com/pcscf/pcscf/internal/sip/transport"
+)
+
+// Holder says who has an address now, compared with the subscriber of a stored record.
+type Holder uint8
+
+// The answers. Only This shows that the record holds, and only Other that it does not.
+const (
+	// Unknown: the network has said nothing that bears on it.
+	Unknown Holder = iota
+	// This subscriber, as the policy function has just confirmed.
+	This
+	// Other: someone else.
+	Other
+	// Vacated: the address has been released since, and nothing shows that this subscriber has it back.
+	Vacated
+	// Unproven: the network names a holder, and nothing ties the record to it.
+	// Evidence about the present holder never vouches for an older record.
+	Unproven
+)
+
+// Gone reports whether the record's subscriber has left the address.
+func (h Holder) Gone() bool { return h == Other || h == Vacated }
+
+// Tie is what a stored record says: that a subscriber was at the far end of a flow at some moment.
+type Tie struct {
+	Flow transport.Flow
+	At   Moment
+	// Subscriber is whom the network named then, if anyone.
+	Subscriber identity.Subscriber
+
+	// What a registrar authenticated, if one did.
+	Account Account
+	Numbers []identity.MSISDN
+	SIM     identity.IMSI
+	// Live is set if the record is a registration, not the trace of a call.
+	Live bool
+}
+
+// Account is a home subscriber's device, as its registrations name it.
+type Account struct {
+	AOR      string `json:"aor,omitempty"`
+	Instance string `json:"instance,omitempty"`
+}
+
+// AccountOf returns that of a registration.
+func AccountOf(b *registry.Binding) Account {
+	aor, _ := message.ParseURI(b.AOR)
+	return Account{aor.Subscriber() + "@" + strings.ToLower(aor.Host), b.Instance}
+}
+
+// Phone returns the address that the record is about.
+func (t *Tie) Phone() identity.Phone { return identity.PhoneAt(t.Flow.Remote.Addr()) }
+
+// compare sets a subscriber that the network names beside the record's.
+func (t *Tie) compare(named identity.Subscriber) Holder {
+	switch {
+	case !named.Known():
+		return Unknown
+	case named.Differs(t.Subscriber):
+		return Other
+	case named.Same(t.Subscriber), named.IMSI != "" && named.IMSI == t.SIM, slices.Contains(t.Numbers, named.MSISDN):
+		return This
+	case named.MSISDN != "" && len(t.Numbers) > 0:
+		return Other
+	}
+	return Unproven
+}
+
+// Holder weighs a record against all that this node knows of its address. network
+// is whom the policy function has named just now, if anyone.
+func (d *Directory) Holder(t Tie, network identity.Subscriber) Holder {
+	verdict := t.compare(network)
+	if verdict == This && !t.Live || verdict == Other {
+		return verdict
+	}
+	key := t.Phone().String()
+	vacated := d.vacated(key)
+	remembered := Unknown
+	if h, ok := d.holders.Local(key); ok && h.Since.UnixMicro() > max(t.At, vacated) {
+		remembered = t.compare(h.Value)
+	}
+	switch {
+	case remembered == Other && verdict != This:
+		return Other
+	case t.Live && vacated > t.At: // a registration does not outlive its connection, even if the phone gets the address again
+		return Vacated
+	case verdict == This:
+		return This
+	case d.displaced(&t, d.bindings.At(t.Phone())):
+		return Other
+	case remembered == This:
+		return verdict
+	case vacated > t.At:
+		return Vacated
+	case remembered == Unproven:
+		return Unproven
+	}
+	return verdict
+}
+
+// Tenure names an address for as long as it is not known to have changed hands.
+func (d *Directory) Tenure(phone identity.Phone) string {
+	key := phone.String()
+	if vacated := d.vacated(key); vacated != 0 {
+		return key + " since " + strconv.FormatInt(vacated, 10)
+	}
+	return key
+}
+
+func (d *Directory) vacated(key string) Moment {
+	if v, ok := d.vacancies.Local(key); ok {
+		return v.Since.UnixMicro()
+	}
+	return 0
+}
+
+// displaced reports whether a later registration shows that someone else has taken the record's place.
+func (d *Directory) displaced(t *Tie, all registry.Bindings) bool {
+	stillRegistered := slices.ContainsFunc(all, func(b registry.Binding) bool { return AccountOf(&b) == t.Account })
+	return slices.ContainsFunc(all, func(b registry.Binding) bool { return b.Since > t.At && displaces(&b, t, stillRegistered) })
+}
+
+// displaces is wary of ending a registration: several may share an address, and the lines of one device a port.
+func displaces(b *registry.Binding, t *Tie, stillRegistered bool) bool {
+	samePort, account := b.Flow.Remote == t.Flow.Remote, AccountOf(b)
+	authenticated := b.Subscriber
+	if b.Flow.Protected && authenticated.IMSI == "" {
+		authenticated.IMSI = b.SIM()
+	}
+	switch {
+	case authenticated.Differs(t.Subscriber):
+		return samePort || !t.Live
+	case t.Account.AOR == "" || account.AOR == t.Account.AOR:
+		return false
+	case slices.ContainsFunc(b.Numbers(), func(n identity.MSISDN) bool { return slices.Contains(t.Numbers, n) }):
+		return false
+	case b.Flow.Protected && t.Flow.Protected && samePort:
+		return true // its association has replaced the record's
+	case account.Instance != "" && t.Account.Instance != "":
+		return account.Instance != t.Account.Instance && (samePort || !stillRegistered)
+	}
+	return !t.Live && (samePort || !stillRegistered)
+}
+
+// reaffirm is how often the same answer about an address is stored again.
+const reaffirm = 10 * time.Second
+
+// learn takes the policy function's word that a subscriber held an address at a moment.
+func (d *Directory) learn(phone identity.Phone, holder identity.Subscriber, at Moment) {
+	if !holder.Known() {
+		return
+	}
+	key := phone.String()
+	last, known := d.holders.Local(key)
+	seen := last.Since.UnixMicro()
+	switch {
+	case known && seen > at: // the answer was overtaken
+		return
+	case known && holder.Differs(last.Value):
+		d.vacate(key, seen, false)
+	case known && holder == last.Value && at-seen < reaffirm.Microseconds() && d.vacated(key) < seen && !d.contradicted(phone, holder):
+		return
+	}
+	d.holders.Put(key, store.Record[identity.Subscriber]{Value: holder, Since: time.UnixMicro(at), Expires: d.evidenceExpiry()})
+	d.evictSoon(phone)
+	d.observers.tell(phone)
+}
+
+// contradicted reports whether a registration at an address is of someone other than its holder.
+func (d *Directory) contradicted(phone identity.Phone, holder identity.Subscriber) bool {
+	return slices.ContainsFunc(d.registrationsAt(phone), func(t Tie) bool { return t.compare(holder) == Other })
+}
+
+// release takes the news that a subscriber's connection has ended. Its session was opened at a moment.
+func (d *Directory) release(phone identity.Phone, holder identity.Subscriber, opened Moment) {
+	key := phone.String()
+	last, known := d.holders.Local(key)
+	// The news can be late. If it is not, the later session hears it too.
+	if known && last.Value.Differs(holder) || d.watchedSince(phone, opened) {
+		return
+	}
+	d.vacate(key, d.Now(), true)
+	d.evictSoon(phone)
+	d.observers.tell(phone)
+}
+
+func (d *Directory) vacate(key string, at Moment, released bool) {
+	d.vacancies.Put(key, store.Record[bool]{Value: released, Since: time.UnixMicro(at), Expires: d.evidenceExpiry()})
+}
+
+// evidenceExpiry lets evidence outlast the mappings that it may contradict. Registrations that it contradicts are ended.
+func (d *Directory) evidenceExpiry() time.Time {
+	ttl := d.settings.Load().Config.Callback.TTL
+	return time.Now().Add(ttl + ttl/2 + reaffirm)
+}

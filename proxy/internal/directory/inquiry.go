@@ -1,0 +1,198 @@
+package directory
+
+import (
+	"context"
+	"net/netip"
+	"time"
+
+	"github.com/pcscf/pcscf/internal/ims/emergency"
+	"github.com/pcscf/pcscf/internal/ims/identity"
+	"github.com/pcscf/pcscf/internal/ims/registry"
+	"github.com/pcscf/pcscf/internal/policy"
+	"github.com/pcscf/pcscf/internal/sip/transport"
+)
+
+// Inquiry is the policy session of a registration. It implements policy.Listener.
+type Inquiry struct {
+	directory *Directory
+	phone     identity.Phone
+	opened    Moment
+	// ties is set if a REGISTER caused it. Only then does its answer say whose that registration is.
+	ties     bool
+	onAnswer func(policy.Answer)
+	session  policy.Session
+
+	// watches.mu guards the rest.
+	watch    *watch // nil until it is attached
+	holder   identity.Subscriber
+	standing bool
+	lost     loss // how it failed, until the watch has heard
+}
+
+// loss is why an inquiry does not stand.
+type loss uint8
+
+const (
+	notLost loss = iota
+	interrupted
+	unanswered
+	refused
+)
+
+// Inquire asks who sends an emergency REGISTER. then is called once, on any goroutine. The inquiry must go to
+// Bind or RegisterRoamer, or be closed. Without a policy function it is nil, and then is not called.
+func (d *Directory) Inquire(from transport.Flow, then func(policy.Answer)) *Inquiry {
+	if d.policy == nil {
+		return nil
+	}
+	return d.inquire(from.Remote.Addr(), emergency.SOS, true, then)
+}
+
+func (d *Directory) inquire(address netip.Addr, service emergency.Service, ties bool, then func(policy.Answer)) *Inquiry {
+	i := &Inquiry{directory: d, phone: identity.PhoneAt(address), opened: d.Now(), ties: ties, onAnswer: then}
+	i.session = d.policy.Open(d.prioritised(policy.Request{Address: address, Service: string(service), Deferrable: true, Listener: i}))
+	return i
+}
+
+// Close ends the session. It does nothing to a nil inquiry.
+func (i *Inquiry) Close() {
+	if i != nil {
+		i.session.Close()
+	}
+}
+
+func (d *Directory) openFor(w *watch, ties bool) {
+	d.watches.mu.Lock()
+	address, service := w.address, w.service
+	d.watches.mu.Unlock()
+	d.attach(w, d.inquire(address, service, ties, nil))
+}
+
+// attach puts an inquiry in place of the watch's last. Its answer may have come already.
+func (d *Directory) attach(w *watch, i *Inquiry) {
+	ws := &d.watches
+	ws.mu.Lock()
+	if w.ended {
+		ws.mu.Unlock()
+		i.Close()
+		return
+	}
+	old, holder := w.inquiry, i.holder
+	w.inquiry, w.retry, i.watch = i, time.Time{}, w
+	i.report()
+	ws.mu.Unlock()
+	old.Close()
+	i.tie(w, holder)
+}
+
+// report tells the watch how the inquiry stands. watches.mu is held.
+func (i *Inquiry) report() {
+	w, lost := i.watch, i.lost
+	if w == nil || w.inquiry != i || w.ended {
+		return
+	}
+	i.lost = notLost
+	switch {
+	case i.standing:
+		w.stood, w.backoff, w.retry = true, 0, time.Time{}
+	case lost == notLost:
+	case lost == interrupted:
+		i.directory.watches.queue(w)
+	case lost == refused && (!w.stood || w.backoff >= slowestRetry): // the address is not in its charge
+	default:
+		w.backoff = min(max(2*w.backoff, firstRetry), slowestRetry)
+		w.retry = time.Now().Add(w.backoff)
+		w.schedule()
+	}
+}
+
+func (i *Inquiry) tie(w *watch, holder identity.Subscriber) {
+	if w != nil && i.ties {
+		i.directory.tie(w.locator, holder)
+	}
+}
+
+// Answered implements policy.Listener.
+func (i *Inquiry) Answered(a policy.Answer) {
+	switch a.Outcome {
+	case policy.Accepted:
+		i.accept(a.Subscriber)
+	case policy.Refused:
+		i.lose(refused)
+	default:
+		i.lose(unanswered)
+	}
+	if then := i.onAnswer; then != nil {
+		i.onAnswer = nil // it holds the request
+		then(a)
+	}
+}
+
+func (i *Inquiry) accept(holder identity.Subscriber) {
+	ws := &i.directory.watches
+	ws.mu.Lock()
+	i.standing, i.holder = true, holder
+	i.report()
+	w := i.current()
+	ws.mu.Unlock()
+	i.tie(w, holder) // first, so that its own answer cannot be held against the registration
+	i.directory.learn(i.phone, holder, i.opened)
+}
+
+// current returns the watch that the inquiry serves, or nil. watches.mu is held.
+func (i *Inquiry) current() *watch {
+	if w := i.watch; w != nil && w.inquiry == i {
+		return w
+	}
+	return nil
+}
+
+func (i *Inquiry) lose(how loss) {
+	ws := &i.directory.watches
+	ws.mu.Lock()
+	defer ws.mu.Unlock()
+	i.standing, i.lost = false, how
+	i.report()
+}
+
+// Heard implements policy.Listener.
+func (i *Inquiry) Heard(e policy.Event) {
+	switch e.Kind {
+	case policy.AnsweredLate:
+		i.accept(e.Subscriber)
+	case policy.Interrupted:
+		i.lose(interrupted)
+	case policy.Aborted:
+		i.lose(unanswered)
+	case policy.Released:
+		i.released(e.Subscriber)
+	}
+}
+
+// released ends the inquiry's own registration, even if the news is too late to say anything of the address.
+func (i *Inquiry) released(holder identity.Subscriber) {
+	d := i.directory
+	d.watches.mu.Lock()
+	w := i.current()
+	d.watches.mu.Unlock()
+	d.release(i.phone, holder, i.opened)
+	if w == nil {
+		return
+	}
+	d.endWatch(w.locator)
+	now := d.Now()
+	end := func(ctx context.Context) {
+		_ = d.CatchUp(ctx, i.phone, Bindings|Roamer) // it has ended, whatever Redis says
+		if r, t, ok := d.roamerAt(i.phone); ok && t.At < now && w.locator == (registry.Locator{Phone: i.phone}) && r.Value.Watcher == d.self() {
+			d.deleteRoamer(i.phone, r)
+		}
+		d.Unbind(i.phone, 0, func(b *registry.Binding) bool {
+			return b.Locator() == w.locator && b.Seen < now && b.Watcher == d.self()
+		})
+	}
+	if d.Shared() {
+		d.later(end)
+	} else {
+		end(context.Background())
+	}
+}

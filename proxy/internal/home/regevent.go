@@ -1,0 +1,146 @@
+package home
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/pcscf/pcscf/internal/base/overload"
+	"github.com/pcscf/pcscf/internal/ims/ipsec"
+	"github.com/pcscf/pcscf/internal/ims/registry"
+	"github.com/pcscf/pcscf/internal/sip/message"
+	"github.com/pcscf/pcscf/internal/sip/transaction"
+	"github.com/pcscf/pcscf/internal/sip/transport"
+	"github.com/pcscf/pcscf/proxy/internal/directory"
+	"github.com/pcscf/pcscf/proxy/internal/relay"
+	"github.com/pcscf/pcscf/proxy/internal/shard"
+)
+
+// subscriptionSeconds is asked for beyond what is left of the registration.
+const subscriptionSeconds = 600_000
+
+// subscription is the node's SUBSCRIBE to a registration's reg event (TS 24.229 5.2.3).
+// It keeps no dialog: the binding has its Call-ID, NOTIFYs come to the binding's
+// locator, and a new subscription takes the place of a refresh.
+type subscription struct {
+	directory *directory.Directory
+	locator   registry.Locator
+	callID    string
+}
+
+// Resubscribe replaces a subscription that is about to end.
+func (p *Procedures) Resubscribe(l registry.Locator) {
+	catchUp := func(ctx context.Context) (struct{}, error) {
+		return struct{}{}, p.Directory.CatchUp(ctx, l.Phone, directory.Bindings)
+	}
+	shard.Await(p.Shard, overload.Ordinary, catchUp, func(_ struct{}, err error) {
+		if err != nil {
+			p.Directory.Remind(l, transaction.Timeout)
+		} else {
+			p.subscribe(l)
+		}
+	})
+}
+
+func (p *Procedures) subscribe(l registry.Locator) {
+	sub := &subscription{p.Directory, l, rand.Text()}
+	p.On(sub.callID, sub.send)
+}
+
+func (sub *subscription) send(p *Procedures) {
+	b := sub.directory.BindingsAt(sub.locator.Phone).Find(sub.locator)
+	if b == nil {
+		return
+	}
+	sub.directory.Edit(sub.locator, func(b *registry.Binding) { b.Subscription = sub.callID })
+	p.hopsAlong(b, func(hops []relay.Hop) {
+		if len(hops) == 0 {
+			sub.Failure(transaction.ErrTransport)
+			return
+		}
+		own := strings.Replace(p.Network.Entry(hops[0].Flow, sub.locator.String()), ";lr>", ">", 1)
+		req := message.NewRequest(message.SUBSCRIBE, b.Identities[0], own+";tag="+p.Shard.Transactions.NewTag(), "<"+b.Identities[0]+">", sub.callID, 1)
+		req.Set(message.Route, b.ServiceRoute...)
+		req.Add(message.Contact, own)
+		req.Add(message.PAssertedIdentity, b.Path) // the registrar knows the node by it
+		req.Add(message.Event, "reg")
+		req.Add(message.Accept, registry.RegInfoType)
+		req.Add(message.Expires, strconv.Itoa(int(b.Left().Seconds())+subscriptionSeconds))
+		p.Gate.AddChargingVector(req)
+		p.Forwarder.Send(req, hops[0], sub, nil)
+	})
+}
+
+// Response implements transaction.User.
+func (sub *subscription) Response(res *message.Message) {
+	switch {
+	case res.Status.Success():
+		sub.lasts(res.Get(message.Expires))
+	case !res.Status.Provisional():
+		sub.Failure(nil)
+	}
+}
+
+func (sub *subscription) lasts(seconds string) {
+	if n, err := strconv.ParseUint(seconds, 10, 31); err == nil && n > 0 {
+		granted := time.Duration(n) * time.Second
+		sub.directory.Remind(sub.locator, max(granted/2, granted-10*time.Minute, transaction.Timeout))
+	}
+}
+
+// Failure implements transaction.User. The phone's next REGISTER tries again.
+func (sub *subscription) Failure(error) {
+	if b := sub.directory.BindingsAt(sub.locator.Phone).Find(sub.locator); b != nil && b.Subscription == sub.callID {
+		sub.directory.Edit(sub.locator, func(b *registry.Binding) { b.Subscription = "" })
+	}
+}
+
+// Notified takes a NOTIFY of a subscription, which may be another node's.
+func (p *Procedures) Notified(req *message.Message, from transport.Flow, l registry.Locator) {
+	r := p.Gate.Admit(req, from, overload.Dialog)
+	if r == nil {
+		return
+	}
+	sub := &subscription{p.Directory, l, req.CallID}
+	find := func() *registry.Binding {
+		if b := p.Directory.BindingsAt(l.Phone).Find(l); b != nil && b.Subscription == req.CallID {
+			return b
+		}
+		return nil
+	}
+	p.catchUp(r, l.Phone, directory.Bindings, p.lookAgain(r, l.Phone, func() bool { return find() == nil }, func(err error) {
+		switch b := find(); {
+		case b != nil:
+			r.Answer(sub.follow(r, *b))
+		case err != nil:
+			r.Refuse(message.ServerInternalError, "registration store unavailable")
+		default:
+			r.Refuse(message.NoSuchCall, "no such subscription")
+		}
+	}))
+}
+
+func (sub *subscription) follow(r *relay.Relay, b registry.Binding) *message.Message {
+	req := r.Request()
+	if len(req.Body) > 0 {
+		info, err := registry.ParseRegInfo(req.Body)
+		if err != nil {
+			return r.Reply(message.BadRequest).Because("bad reginfo")
+		}
+		b.Apply(info)
+		if len(b.Identities) == 0 {
+			sub.directory.Unbind(sub.locator.Phone, ipsec.Grace, b.Is) // the phone has a NOTIFY of its own to get
+		} else {
+			sub.directory.Edit(sub.locator, func(current *registry.Binding) { current.Identities = b.Identities })
+		}
+	}
+	if state := message.Params(cmp.Or(req.Get(message.SubscriptionState), "active")); state.Has("terminated") {
+		sub.Failure(nil)
+	} else {
+		sub.lasts(state.Get("expires"))
+	}
+	return r.Reply(message.OK)
+}

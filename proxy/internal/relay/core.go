@@ -1,0 +1,122 @@
+package relay
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"log/slog"
+	"net/netip"
+	"sync"
+	"time"
+
+	"github.com/pcscf/pcscf/internal/sip/nexthop"
+	"github.com/pcscf/pcscf/internal/sip/transport"
+	"github.com/pcscf/pcscf/metrics"
+	"github.com/pcscf/pcscf/proxy/internal/replica"
+	"github.com/pcscf/pcscf/proxy/internal/shard"
+	"github.com/pcscf/pcscf/proxy/internal/wire"
+)
+
+// streamMemory is how long a peer whose TCP hung gets its large requests by UDP, unless a probe finds it well sooner.
+const streamMemory = 30 * time.Second
+
+// Core is the next hops in the core and their health, by transport. It is safe for concurrent use.
+type Core struct {
+	network  *wire.Network
+	resolver *nexthop.Resolver
+	pool     *shard.Pool
+	metrics  *metrics.Set
+	log      *slog.Logger
+	streams  streamHealth
+	claims   claims
+}
+
+// NewCore returns the core as the shards of a pool see it.
+func NewCore(pool *shard.Pool, network *wire.Network, resolver *nexthop.Resolver, replicas *replica.Link, log *slog.Logger) *Core {
+	c := &Core{network: network, resolver: resolver, pool: pool, metrics: network.Metrics, log: log}
+	c.claims.join(replicas)
+	return c
+}
+
+// HopsTo returns the ways to the targets, the healthy first. The others come
+// last, not never: a belief about health is no reason to give up on an emergency call.
+func (c *Core) HopsTo(targets ...*Target) []Hop {
+	var healthy, others []Hop
+	for _, t := range targets {
+		for _, next := range c.resolver.Hops(t.Next) {
+			h, ok := c.HopTo(next.Protocol, next.Addr, netip.AddrPort{})
+			h.Target, h.Health = t, next
+			switch {
+			case !ok:
+			case next.Healthy():
+				healthy = append(healthy, h)
+			default:
+				others = append(others, h)
+			}
+		}
+	}
+	return append(healthy, others...)
+}
+
+// HopTo returns the way to an address, by the listener at local if there is one.
+func (c *Core) HopTo(protocol transport.Protocol, addr, local netip.AddrPort) (Hop, bool) {
+	flow, ok := c.network.Routes.To(transport.Core, protocol, addr, local)
+	return Hop{Flow: flow, Pinned: protocol != transport.Unpinned}, ok
+}
+
+func (c *Core) answered(h Hop) {
+	if h.Health != nil && h.Health.Answered() {
+		c.logHop(slog.LevelInfo, h, " is up")
+	}
+}
+
+// failedRequest marks a probed hop as down. Nothing would clear the mark of any other.
+func (c *Core) failedRequest(h Hop, cause error) {
+	if h.Health == nil || !h.Target.Probed || !h.Health.FailedCall() {
+		return
+	}
+	c.logHop(slog.LevelWarn, h, " is down")
+	if errors.Is(cause, ErrUnreachable) {
+		c.doubt(h)
+	}
+}
+
+// doubt has every call that rings at a hop check whether it still does.
+func (c *Core) doubt(h Hop) {
+	for _, s := range c.pool.Shards() {
+		s.Post(func() { s.Transactions.Doubt(h.Flow.Remote) })
+	}
+}
+
+func (c *Core) logHop(level slog.Level, h Hop, state string) {
+	c.log.Log(context.Background(), level, cmp.Or(h.Target.Role, "a next hop")+state, "uri", h.Target.Next.URI, "address", h.Flow.Remote)
+}
+
+// streamHealth has the peers that listen on UDP, and whose TCP takes a connection but answers nothing.
+type streamHealth struct {
+	mu    sync.Mutex
+	until map[netip.AddrPort]time.Time
+}
+
+func (s *streamHealth) hung(peer netip.AddrPort, memory time.Duration) {
+	const remembered = 1024
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.until == nil || len(s.until) >= remembered {
+		s.until = map[netip.AddrPort]time.Time{}
+	}
+	s.until[peer] = time.Now().Add(memory)
+}
+
+func (s *streamHealth) works(peer netip.AddrPort) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	delete(s.until, peer)
+}
+
+func (s *streamHealth) isHung(peer netip.AddrPort) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	until, known := s.until[peer]
+	return known && time.Now().Before(until)
+}

@@ -1,0 +1,60 @@
+package relay
+
+import (
+	"math"
+	"time"
+
+	"github.com/pcscf/pcscf/internal/sip/nexthop"
+	"github.com/pcscf/pcscf/internal/sip/transport"
+)
+
+const (
+	// Patience is how long a hop may stay silent before the next is tried.
+	Patience = 2 * time.Second
+	// UntilFailure is the patience with a hop whose silence is no reason for a second copy of the request.
+	UntilFailure time.Duration = math.MaxInt64
+)
+
+// Hop is one place to send a request.
+type Hop struct {
+	Flow    transport.Flow
+	Pinned  bool // its protocol holds whatever the size of the request
+	Private bool // the sender is withheld from it
+	// URI, if set, replaces the Request-URI.
+	URI string
+	// Patience, if set, replaces the constant of that name.
+	Patience time.Duration
+
+	// Nil for a phone, and within a dialog.
+	Target *Target
+	Health *nexthop.Hop
+
+	again bool // it is the second try of a hop
+}
+
+func (h Hop) isLastResort() bool { return h.Target != nil && h.Target.LastResort }
+
+// Target is a next hop in the core, as a URI names it.
+type Target struct {
+	Next  nexthop.Target
+	Role  string // as the log names it
+	Route string
+	// LastResort gets its turn even when the time is up.
+	LastResort bool
+	// Probed is set if it gets OPTIONS, and so has a health.
+	Probed bool
+}
+
+// NewTarget returns a target.
+func NewTarget(next nexthop.Target, role string) *Target {
+	return &Target{Next: next, Role: role, Route: next.Route()}
+}
+
+// Plan is where a request goes.
+type Plan struct {
+	Hops []Hop
+	// Deadline, by the shard's clock, is when to give up on hops that are all silent. With none, their transactions decide.
+	Deadline time.Duration
+	// More, if set, finds further hops when those have failed or have had their time. The Deadline of its plan is not used.
+	More func(then func(Plan))
+}

@@ -1,0 +1,290 @@
+package sos
+
+import (
+	"cmp"
+	"errors"
+	"log/slog"
+	"slices"
+	"time"
+
+	"github.com/pcscf/pcscf/internal/base/overload"
+	"github.com/pcscf/pcscf/internal/ims/emergency"
+	"github.com/pcscf/pcscf/internal/ims/registry"
+	"github.com/pcscf/pcscf/internal/ops/callrecord"
+	"github.com/pcscf/pcscf/internal/policy"
+	"github.com/pcscf/pcscf/internal/sip/message"
+	"github.com/pcscf/pcscf/internal/sip/transport"
+	"github.com/pcscf/pcscf/proxy/internal/call"
+	"github.com/pcscf/pcscf/proxy/internal/directory"
+	"github.com/pcscf/pcscf/proxy/internal/edge"
+	"github.com/pcscf/pcscf/proxy/internal/record"
+	"github.com/pcscf/pcscf/proxy/internal/relay"
+)
+
+// setupBudget is the time from an emergency request's arrival in which an
+// E-CSCF must show life. Phones give up at 10 s, and need to hear the 380.
+const setupBudget = 8 * time.Second
+
+// attempt is an emergency INVITE or MESSAGE. Its methods stand in the order of Q.3647 9.1, steps 11 to 16.
+type attempt struct {
+	procedures *Procedures
+	call       *call.Call
+	relay      *relay.Relay
+	outgoing   call.Outgoing
+
+	service emergency.Service
+	dialled bool // as a number, not a URN
+	claim   emergency.Claim
+	arrived time.Duration
+	source  emergency.Source
+	path    string             // what the phone believes a 380 from
+	outcome callrecord.Outcome // if the final status does not tell
+	psaps   map[*relay.Target]choice
+}
+
+// Invite takes a phone's request for an emergency service (step 11).
+func (p *Procedures) Invite(req *message.Message, from transport.Flow, service emergency.Service, dialled bool) {
+	if r := p.Gate.Admit(req, from, overload.Emergency); r != nil {
+		p.newAttempt(p.Calls.Begin(call.Emergency, r, from), service, dialled).askNetwork()
+	}
+}
+
+// Escalate takes over an ordinary request that has turned out to be an emergency one. b is its registration, if it is on one.
+func (p *Procedures) Escalate(c *call.Call, service emergency.Service, b *registry.Binding) {
+	c.Kind, c.Ordinary = call.Emergency, false
+	a := p.newAttempt(c, service, true)
+	if b == nil {
+		a.askNetwork()
+	} else {
+		a.authorise(directory.HomeCaller(b, c.Answer().Subscriber))
+	}
+}
+
+// newAttempt records that the attempt was made, before anything can go wrong with it.
+func (p *Procedures) newAttempt(c *call.Call, service emergency.Service, dialled bool) *attempt {
+	req := c.Relay().Request()
+	a := &attempt{
+		procedures: p, call: c, relay: c.Relay(), service: service, dialled: dialled, claim: emergency.ReadClaim(req),
+		arrived: p.Shard.Timers.Now(), source: emergency.FromNowhere, path: p.Gate.Rules.Path,
+	}
+	a.relay.Procedure = a
+	c.Record = p.Records.New(p.Shard.Transactions.NewTag(), req, c.Flow(), service, dialled, a.claim)
+	c.HoldAssociation()
+	p.Records.Journal.Write(c.Record, callrecord.Start)
+	return a
+}
+
+// askNetwork asks the policy function who holds the address. Whatever it answers, or if it does not, the request goes on.
+func (a *attempt) askNetwork() {
+	a.call.Ask(a.service, func(policy.Answer) { a.identify() })
+}
+
+// identify decides who is calling, and checks that against who it says it is (step 12).
+// It asks Redis only if what another node knows could change the outcome, and only while Redis answers promptly.
+func (a *attempt) identify() {
+	dir, caller := a.procedures.Directory, a.caller()
+	scope := a.worthAsking(caller)
+	switch {
+	case scope == 0:
+		a.authorise(caller)
+	case !dir.Responsive():
+		caller.InDoubt = true
+		a.authorise(caller)
+	default:
+		a.catchUp(dir.CatchUp, scope, func(caller directory.Caller) {
+			if a.barred(caller) && dir.HasReplicas() {
+				a.catchUp(dir.CatchUpAgain, scope, a.authorise)
+			} else {
+				a.authorise(caller)
+			}
+		})
+	}
+}
+
+func (a *attempt) caller() directory.Caller {
+	return a.procedures.Directory.Caller(a.relay.Request(), a.call.Flow(), a.claim, a.call.Answer().Subscriber)
+}
+
+// authorise applies the operator's policy.
+func (a *attempt) authorise(caller directory.Caller) {
+	p, settings := a.procedures, a.procedures.Settings.Load()
+	rules := settings.Config.Policy()
+	a.note(caller)
+	if caller.Mismatch {
+		p.Metrics.Mismatches.Inc()
+		p.Log.Warn("a registered caller claims another identity", "call_id", a.call.ID(), "imsi", caller.Subscriber.IMSI)
+	}
+	reason, action := a.redirection(caller)
+	switch {
+	case reason != "":
+		a.outcome = callrecord.Redirected
+		a.relay.Answer(a.alternativeService(reason, action))
+	case caller.Mismatch && rules.OnMismatch == emergency.Reject:
+		a.outcome, a.call.Record.Cause = callrecord.Refused, "not the registered identity"
+		a.relay.Refuse(message.Forbidden, a.call.Record.Cause)
+	case a.barred(caller):
+		if rules.GIBA || settings.ServesHome() {
+			action = emergency.EmergencyRegistration
+		}
+		a.outcome = callrecord.Refused
+		a.relay.Answer(a.alternativeService("anonymous emergency calls are not allowed", action))
+	default:
+		a.assert(caller)
+	}
+}
+
+// barred reports whether the caller is known to lack the registration that the operator requires.
+func (a *attempt) barred(caller directory.Caller) bool {
+	return !caller.Registered() && !caller.InDoubt && !a.procedures.Settings.Load().Config.Emergency.Anonymous
+}
+
+// redirection returns the reason for a 380 to a call on a normal registration, or "" (Q.3647 7.1.1).
+func (a *attempt) redirection(caller directory.Caller) (string, emergency.Action) {
+	if caller.Home == nil || caller.Home.Emergency {
+		return "", emergency.NoAction
+	}
+	home, serving, r := a.procedures.Settings.Load().Config.HomePolicy(), a.call.ServingNetwork(), a.call.Record
+	// The visited network's own list knows best what the number means there.
+	a.service = cmp.Or(home.ServiceAbroad(a.relay.Request().URI, serving), a.service)
+	sip, tel := caller.Home.First()
+	r.Service, r.Callback = string(a.service), cmp.Or(tel, sip)
+	return home.Redirection(serving, a.dialled)
+}
+
+// assert puts the network's word in place of the phone's, and keeps the way back for the PSAP (steps 13 and 14).
+func (a *attempt) assert(caller directory.Caller) {
+	p, c := a.procedures, a.call
+	contact, given := c.Contact()
+	id := a.identityOf(caller, contact)
+	if a.dialled {
+		a.relay.Request().URI = a.service.URN()
+	}
+	a.outgoing = c.Stamp(registry.Asserted(id.uris[0], id.uris[1]))
+	c.Party, c.Record.Callback = id.party, id.first()
+	p.Metrics.Identities.WithLabelValues(string(caller.Source), id.kind()).Inc()
+	p.Records.Journal.Write(c.Record, callrecord.Identified)
+
+	hold := id.hold(c.Flow(), contact, c.Began())
+	if given {
+		a.hold(hold)
+	} else {
+		a.holdWithoutContact(hold)
+	}
+}
+
+func (a *attempt) hold(h directory.Hold) {
+	a.call.Hold(h)
+	a.call.AwaitLocation(a.route)
+}
+
+// route sends the request to the E-CSCFs in turn, and then to any PSAPs of the node's own choice (step 15).
+func (a *attempt) route() {
+	p := a.procedures
+	p.Metrics.SetupDelay.Observe((p.Shard.Timers.Now() - a.arrived).Seconds())
+	a.relay.Forward(a.plan())
+}
+
+func (a *attempt) plan() relay.Plan {
+	settings := a.procedures.Settings.Load()
+	plan := relay.Plan{Hops: a.procedures.Forwarder.HopsTo(settings.ECSCFs...), Deadline: a.arrived + setupBudget}
+	if settings.Config.Loaded.PSAPs != nil {
+		plan.More = a.choosePSAPs
+	}
+	return plan
+}
+
+// Outbound completes the request for one hop.
+func (a *attempt) Outbound(req *message.Message, to relay.Hop) {
+	req.Add(message.Route, to.Target.Route)
+	a.call.AddLocation(req)
+	a.outgoing.RecordRoute(req, to)
+	a.noteHop(to)
+	if psap, chosen := a.psaps[to.Target]; chosen {
+		a.toPSAP(req, psap, to)
+	}
+}
+
+// Inbound follows the responses back to the phone (step 16).
+func (a *attempt) Inbound(res *message.Message, from relay.Hop) {
+	if a.call.Relay() != nil {
+		a.noteHop(from) // an earlier hop may have won the race
+	}
+	if _, chosen := a.psaps[from.Target]; chosen {
+		a.fromPSAP(res)
+	}
+	a.outgoing.Returned(res, from)
+}
+
+// FailsOver implements relay.Failover.
+func (a *attempt) FailsOver(status message.Status, from relay.Hop) bool {
+	if _, chosen := a.psaps[from.Target]; chosen && a.relay.HasHopsLeft() && a.service.Category() != "test" {
+		// A table can be out of date. These are a PSAP's own word, and may acknowledge an eCall's data (RFC 8147).
+		return !slices.Contains([]message.Status{message.BusyHere, message.BusyEverywhere, message.Decline, message.RequestTerminated}, status)
+	}
+	return emergency.FailsOver(status)
+}
+
+// HopFailed implements relay.Failover.
+func (a *attempt) HopFailed(h relay.Hop, err error) {
+	p, cause := a.procedures, relay.FailureOf(err)
+	p.Metrics.Failovers.WithLabelValues(cause).Inc()
+	p.Log.Warn("a next hop did not take an emergency request", "call_id", a.call.ID(), "next_hop", h.Target.Next.URI, "cause", cause)
+}
+
+// Exhausted sends the phone to another domain when no hop is left.
+func (a *attempt) Exhausted(cause error) *message.Message {
+	if errors.Is(cause, relay.ErrStopping) {
+		a.outcome = callrecord.Interrupted
+		return a.alternativeService(cause.Error(), emergency.NoAction)
+	}
+	a.outcome = callrecord.NoECSCF
+	return a.alternativeService(emergency.NoCentre, emergency.NoAction)
+}
+
+func (a *attempt) alternativeService(reason string, action emergency.Action) *message.Message {
+	a.call.Record.Cause = reason
+	return edge.AlternativeService(a.relay.Reply(message.AlternativeService), a.path, a.service, reason, action)
+}
+
+// Ended accounts for the attempt.
+func (a *attempt) Ended(status message.Status) {
+	p, r := a.procedures, a.call.Record
+	r.Outcome, r.Status = cmp.Or(r.Outcome, a.outcome, callrecord.Outcome(relay.OutcomeOf(status))), int(status)
+	p.Metrics.Emergencies.WithLabelValues(r.Method, r.Path, a.service.Category(), string(r.Outcome)).Inc()
+	p.Log.Routine("emergency request",
+		slog.String("call_id", r.CallID), slog.String("method", r.Method), slog.String("service", r.Service),
+		slog.String("path", r.Path), slog.String("source", string(a.source)), slog.Any("identity", a.call.Mapping().ID),
+		slog.String("outcome", string(r.Outcome)), slog.Int("status", r.Status))
+	if status.Success() {
+		r.Answered = time.Now().UTC()
+	}
+	if a.call.Answered() {
+		p.Records.Journal.Write(r, callrecord.Answer)
+	}
+	a.claim = emergency.Claim{}
+	a.call.Settled()
+}
+
+func (a *attempt) note(caller directory.Caller) {
+	r := a.call.Record
+	record.NoteCaller(r, caller.Subscriber, a.call.Answer().Subscriber)
+	a.source = caller.Source
+	switch {
+	case caller.Home != nil:
+		a.path, r.Path = caller.Home.Path, "registered"
+	case caller.Roamer != nil:
+		a.path, r.Path = caller.Roamer.Path, "registered"
+	}
+}
+
+func (a *attempt) noteHop(h relay.Hop) {
+	r := a.call.Record
+	psap, chosen := a.psaps[h.Target]
+	switch {
+	case r == nil:
+	case chosen:
+		r.NextHop, r.Routing = string(psap.uri), psap.why
+	default:
+		r.NextHop, r.Routing = h.Target.Next.URI, ""
+	}
+}

@@ -1,0 +1,90 @@
+package sos
+
+import (
+	"context"
+
+	"github.com/pcscf/pcscf/internal/ims/emergency"
+	"github.com/pcscf/pcscf/internal/ims/identity"
+	"github.com/pcscf/pcscf/internal/location/psap"
+	"github.com/pcscf/pcscf/proxy/internal/call"
+	"github.com/pcscf/pcscf/proxy/internal/directory"
+	"github.com/pcscf/pcscf/proxy/internal/relay"
+)
+
+// This file is what an attempt has to do with the other nodes.
+
+// worthAsking returns the records in which another node may know better about the caller, if that could change the outcome.
+func (a *attempt) worthAsking(caller directory.Caller) (scope directory.Scope) {
+	dir, settings, answer := a.procedures.Directory, a.procedures.Settings.Load(), a.call.Answer()
+	if !dir.Shared() {
+		return 0
+	}
+	network := answer.Subscriber
+	known := emergency.Caller{Source: emergency.FromNowhere, Registration: caller.Roamer}
+	if network.Known() {
+		known.Source = emergency.FromPCRF
+	}
+	if dir.HasPolicy() && caller.Home == nil && settings.Config.Policy().NeedsRegistration(known, a.claim) {
+		scope |= directory.Roamer
+	}
+	foreign := network.IMSI != "" && network.IMSI.Among(settings.Config.Home.PLMNs) == ""
+	// A normal registration may be refused where an emergency one, made through another node, is not.
+	sure := caller.Roamer != nil || caller.Home != nil && caller.Home.Emergency && !caller.Mismatch && network.Known()
+	if settings.ServesHome() && !sure && (!foreign || caller.Home != nil) {
+		scope |= directory.Bindings
+	}
+	if scope != 0 && dir.HasPolicy() && !network.Known() {
+		scope |= directory.Evidence
+	}
+	return scope
+}
+
+// catchUp decides anew who is calling, after a read from Redis.
+func (a *attempt) catchUp(read func(context.Context, identity.Phone, directory.Scope) error, scope directory.Scope, then func(directory.Caller)) {
+	phone := identity.PhoneAt(a.call.Flow().Remote.Addr())
+	relay.Await(a.relay, func(ctx context.Context) (struct{}, error) { return struct{}{}, read(ctx, phone, scope) }, func(_ struct{}, err error) {
+		caller := a.caller()
+		caller.InDoubt = caller.InDoubt || err != nil
+		then(caller)
+	})
+}
+
+// holdWithoutContact spares the Contact of an earlier call, through whichever node that went.
+func (a *attempt) holdWithoutContact(h directory.Hold) {
+	dir := a.procedures.Directory
+	if !dir.Shared() || !dir.Responsive() {
+		here, cancel := context.WithCancel(context.Background())
+		cancel() // so that only this node's memory is asked
+		a.hold(dir.Yield(here, h))
+		return
+	}
+	relay.Await(a.relay, func(ctx context.Context) (directory.Hold, error) { return dir.Yield(ctx, h), nil }, func(yielded directory.Hold, err error) {
+		if err == nil {
+			h = yielded
+		}
+		a.hold(h)
+	})
+}
+
+// Setup implements call.Resumable.
+func (a *attempt) Setup(ringsAt relay.Hop) call.Setup {
+	return call.Setup{Path: a.path, Service: a.service, Source: a.source, PSAP: string(a.psaps[ringsAt.Target].uri)}
+}
+
+// Resume goes on with an emergency call or a callback that rang at another node.
+func (p *Procedures) Resume(c *call.Call, s call.Setup, hop relay.Hop) {
+	if c.Kind == call.Callback {
+		back := &callback{procedures: p, call: c, id: c.Mapping().ID}
+		c.NewDelivery(c.Relay().Sender(), back).Continue(s, hop)
+		return
+	}
+	a := &attempt{
+		procedures: p, call: c, relay: c.Relay(), outgoing: c.Stamped(),
+		service: s.Service, source: s.Source, path: s.Path, arrived: p.Shard.Timers.Now(),
+	}
+	a.relay.Procedure = a
+	if s.PSAP != "" {
+		a.psaps = map[*relay.Target]choice{hop.Target: {psap.URI(s.PSAP), c.Record.Routing}}
+	}
+	a.relay.Continue(a.plan())
+}

@@ -1,0 +1,87 @@
+package wire
+
+import (
+	"bytes"
+	"time"
+
+	"github.com/pcscf/pcscf/internal/sip/transport"
+	"github.com/pcscf/pcscf/proxy/internal/replica"
+)
+
+// Out sends for one goroutine. What it sends on one flow stays in order.
+type Out struct {
+	network *Network
+	writer  transport.Writer
+	post    func(func()) // onto that goroutine
+}
+
+// NewOut returns a way out. Without post, it never asks the other replicas for a connection.
+func (n *Network) NewOut(post func(func())) *Out { return &Out{n, n.Sockets.NewWriter(), post} }
+
+// Via returns the Via value of a request sent on the flow.
+func (o *Out) Via(to transport.Flow, branch string) string { return o.network.Routes.Via(to, branch) }
+
+// Flush sends what was queued.
+func (o *Out) Flush() { o.writer.Flush() }
+
+// Send queues data, which must not change afterwards. watcher may be nil.
+func (o *Out) Send(to transport.Flow, data []byte, watcher transport.Watcher) {
+	if o.post == nil || !o.network.mayBeElsewhere(to, isRequest(data)) {
+		o.sendHere(to, data, watcher)
+		return
+	}
+	o.network.parcels.Ask(parcel{to, data}, func(_ struct{}, outcome replica.Outcome) {
+		if outcome != replica.Taken {
+			o.post(func() { o.sendHere(to, data, watcher) })
+		}
+	})
+}
+
+func isRequest(data []byte) bool { return !bytes.HasPrefix(data, []byte("SIP/2.0 ")) }
+
+func (o *Out) sendHere(to transport.Flow, data []byte, watcher transport.Watcher) {
+	n := o.network
+	if to.Protected {
+		ok := n.IPsec != nil
+		if ok {
+			to, ok = n.IPsec.Outbound(to)
+		}
+		if !ok {
+			n.Metrics.TransportFaults.WithLabelValues(to.Side.String(), string(transport.SendFailed)).Inc()
+			if watcher != nil {
+				watcher.SendFailed()
+			}
+			return
+		}
+	}
+	if n.Trace != nil {
+		remote := to.Remote
+		if !to.Reliable() {
+			remote = to.Listener()
+		}
+		n.Trace.Export(time.Now(), to.Protocol, to.Local, remote, data)
+	}
+	o.writer.Send(to, data, watcher)
+}
+
+// parcel is a message for a phone whose connection or association its sender lacks.
+type parcel struct {
+	To   transport.Flow `json:"to"`
+	Data []byte         `json:"data"`
+}
+
+// carry sends another replica's parcel, if the phone is connected here.
+func (n *Network) carry(p parcel, reply func(struct{}, bool)) {
+	to, request := p.To, isRequest(p.Data)
+	held := to.Protocol <= transport.TLS && n.holds(to, request)
+	if held && request && to.Protected {
+		to, held = n.IPsec.Current(to) // one that is still temporary has proved nothing
+	}
+	if held {
+		n.carrying.Lock()
+		n.carrier.sendHere(to, p.Data, nil)
+		n.carrier.Flush()
+		n.carrying.Unlock()
+	}
+	reply(struct{}{}, held)
+}
