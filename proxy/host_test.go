@@ -3,6 +3,7 @@ package proxy
 import (
 	"context"
 	"fmt"
+	"maps"
 	"net"
 	"net/http"
 	"net/http/httptest"
@@ -12,15 +13,17 @@ import (
 	"time"
 
 	"github.com/pcscf/pcscf/internal/base/store"
+	"github.com/pcscf/pcscf/internal/ims/identity"
 	"github.com/pcscf/pcscf/internal/ims/ipsec"
 	"github.com/pcscf/pcscf/internal/ims/secagree"
 	"github.com/pcscf/pcscf/internal/lab/memredis"
+	"github.com/pcscf/pcscf/internal/lab/pcrf"
 	"github.com/pcscf/pcscf/internal/lab/rig"
 	"github.com/pcscf/pcscf/internal/sip/message"
 	"github.com/pcscf/pcscf/internal/sip/transport"
 )
 
-const withRedis = "REDIS_URL=redis://redis.test"
+const withRedis = "REDIS_URL=redis://127.0.0.1"
 
 // host is one machine of the world, and the sockets of the node that runs on it.
 type host struct {
@@ -227,5 +230,38 @@ func (h *host) Send(to transport.Flow, data []byte, watcher transport.Watcher) {
 	case !p.deaf:
 		p.probes++
 		go p.deliverTo(h, to.Protocol, r.reply("200 OK", "probe"))
+	}
+}
+
+// restartPCRF brings the PCRF back with its subscribers and without its sessions.
+func (w *world) restartPCRF() {
+	var options pcrf.Options
+	w.pcrf.Change(func(o *pcrf.Options) { options = *o })
+	old := w.pcrf
+	w.mu.Lock()
+	w.pcrf = pcrf.New(options)
+	w.mu.Unlock()
+	old.Close()
+}
+
+// detach ends the connection of whoever has an address.
+func (w *world) detach(addr string) {
+	ip := netip.MustParseAddr(addr)
+	w.pcrf.Change(func(o *pcrf.Options) {
+		o.Subscribers = maps.Clone(o.Subscribers)
+		delete(o.Subscribers, identity.PhoneAt(ip))
+	})
+	w.pcrf.Release(ip)
+	w.sleep(10 * time.Millisecond)
+}
+
+// nameless makes the PCRF accept sessions and give no identities.
+func (w *world) nameless() { w.pcrf.Change(func(o *pcrf.Options) { o.Open5GS = true }) }
+
+func (w *world) wantKeys(prefix string, n int) {
+	w.t.Helper()
+	w.sleep(200 * time.Millisecond)
+	if keys := w.redis.Keys("pcscf:" + prefix + ":"); len(keys) != n {
+		w.t.Errorf("Redis has %v, want %d of them", keys, n)
 	}
 }

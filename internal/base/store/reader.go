@@ -65,12 +65,6 @@ func (t *Table[V]) Remote(ctx context.Context, key string) (Record[V], Presence,
 	return remote.record(), Present, nil
 }
 
-// Deleted reports whether Redis knows that a record was deleted. It waits as Get does.
-func (t *Table[V]) Deleted(ctx context.Context, key string) bool {
-	_, presence, _ := t.Remote(ctx, key)
-	return presence == Deleted
-}
-
 // Adopt makes Redis's record this node's own, if it is the newer. It waits as Get does.
 func (t *Table[V]) Adopt(ctx context.Context, key string) error {
 	remote, err := t.fetch(ctx, key)

@@ -75,6 +75,7 @@ type entry[V any] struct {
 	stamp  Stamp
 	index  int32 // in byExpiry
 	queued bool  // its key is in unsent
+	left   bool  // Redis may have it
 }
 
 func (e *entry[V]) record() Record[V] {
@@ -173,6 +174,20 @@ func (t *Table[V]) Withdraw(key string) {
 		t.enqueue(t.set(entry[V]{key: key, stamp: Stamp{Since: since, Expires: now.Add(withdrawnFor).UnixMicro(), Deleted: true}}))
 	default:
 		t.remove(e)
+	}
+}
+
+// Retract is Withdraw for a key that only this node writes. A record that has not left yet costs Redis nothing.
+func (t *Table[V]) Retract(key string) {
+	t.mu.Lock()
+	e := t.entries.get(key)
+	left := e != nil && e.left
+	if e != nil && !left {
+		t.remove(e)
+	}
+	t.mu.Unlock()
+	if left {
+		t.Withdraw(key)
 	}
 }
 

@@ -150,7 +150,7 @@ func (t *Table[V]) takeBatch() int {
 	batch := t.out.entries[:0]
 	for len(t.unsent) > 0 && len(batch) < flushSize {
 		if e := t.entries.get(t.unsent[0]); e != nil && e.queued {
-			e.queued = false
+			e.queued, e.left = false, true
 			batch = append(batch, *e)
 		}
 		t.unsent = t.unsent[1:]
@@ -158,6 +158,7 @@ func (t *Table[V]) takeBatch() int {
 	t.out.fresh = len(batch)
 	for len(t.stale) > 0 && len(batch) < flushSize {
 		if e := t.entries.get(t.stale[0]); e != nil {
+			e.left = true
 			batch = append(batch, *e)
 		}
 		t.stale = t.stale[1:]

@@ -17,6 +17,7 @@ type session struct {
 	address     netip.Addr
 	conn        *diameter.Conn
 	host, realm string // of the AF
+	hasMedia    bool
 }
 
 // Address returns the phone's address in an AAR.
@@ -70,7 +71,7 @@ func (s *Server) authorise(conn *diameter.Conn, aar *diameter.Message) {
 		s.stats.Opened++
 	}
 	session := s.sessions[id]
-	session.conn = conn
+	session.conn, session.hasMedia = conn, session.hasMedia || components > 0
 	s.stats.Bearers += components
 	aaa := s.node.Answer(aar, diameter.Success).Add(application)
 	if s.options.Open5GS {
@@ -124,6 +125,17 @@ func (s *Server) ask(to *session, command diameter.Command, avps ...diameter.AVP
 func (s *Server) Release(addr netip.Addr) int {
 	const bearerReleased = 0
 	return s.askAll(addr, diameter.AbortSession, diameter.AbortCause.Uint32(bearerReleased))
+}
+
+// AbortCalls sends an ASR with an Abort-Cause for each session of an address that has media. The phone stays attached.
+func (s *Server) AbortCalls(addr netip.Addr, cause uint32) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, session := range s.sessions {
+		if session.hasMedia && identity.PhoneAt(session.address) == identity.PhoneAt(addr) {
+			s.ask(session, diameter.AbortSession, diameter.AbortCause.Uint32(cause))
+		}
+	}
 }
 
 // LoseBearer sends a RAR that reports a lost bearer for each session of an address. It returns how many.

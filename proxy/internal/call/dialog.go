@@ -185,7 +185,7 @@ func (d *dialog) move(to phoneEnd, contact string) {
 	if !c.Ordinary {
 		c.holdAssociation(to.Flow)
 	}
-	if c.holds() {
+	if c.holds() && samePlace(endAt(to.Flow, contact).Flow, to.Flow) { // else the Contact would lead a callback astray
 		c.hold.Move(to.Flow, d.contact, d.heard)
 		c.renew()
 	}

@@ -123,8 +123,17 @@ func (c *Call) handOver() {
 
 func (d *dialog) withdraw() {
 	if d.key != "" {
-		d.call.calls.site.handovers.Withdraw(d.key)
+		withdraw(d.call, d.call.calls.site.handovers, d.key)
 		d.key = ""
+	}
+}
+
+// withdraw deletes one of a call's records. Another node may have written it, unless this one set the call up.
+func withdraw[V any](c *Call, table *store.Table[V], key string) {
+	if c.ownership.origin == c.calls.site.replicas.Self() {
+		table.Retract(key)
+	} else {
+		table.Withdraw(key)
 	}
 }
 

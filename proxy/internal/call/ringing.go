@@ -104,7 +104,7 @@ func (c *Call) shareRinging() bool {
 func (c *Call) withdrawRinging() {
 	if key := c.ownership.ringingKey; key != "" {
 		c.ownership.ringingKey = ""
-		c.calls.site.ringing.Withdraw(key)
+		withdraw(c, c.calls.site.ringing, key)
 	}
 }
 
@@ -112,10 +112,11 @@ func (c *Call) withdrawRinging() {
 func (c *Call) reviewRinging() {
 	cs := c.calls
 	shard.Await(cs.shard, overload.Ordinary, remote(cs.site.ringing, c.ownership.ringingKey), func(r found[*ringing], _ error) {
-		own := r.record.Since.UnixMicro() == c.ownership.ringingSince
+		since := r.record.Since.UnixMicro()
 		switch {
 		case c.first == nil:
-		case own && (r.presence == store.Deleted || r.presence == store.Present && c.outranked(&r.record.Value.Call)):
+		case r.presence == store.Deleted && since >= c.ownership.ringingSince,
+			r.presence == store.Present && since == c.ownership.ringingSince && c.outranked(&r.record.Value.Call):
 			c.yield()
 		case c.ownership.origin == cs.site.replicas.Self():
 			c.shareRinging() // a call may queue for longer than its record lasts

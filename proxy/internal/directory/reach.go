@@ -58,7 +58,11 @@ func (d *Directory) WaysBack(c Callee) []Way {
 	for _, t := range c.traces {
 		ways = append(ways, Way{Tie: c.Party.Tie(t.Flow, t.At), Contact: t.Contact, Since: t.At, Emergency: true, doubtful: t.Hint})
 	}
-	return rank(append(ways, d.registeredWays(c.Party, ways)...))
+	for _, w := range d.registeredWays(c.Party, ways) {
+		w.Tie.Live = false // passing it over for one callback does not end it
+		ways = append(ways, w)
+	}
+	return rank(ways)
 }
 
 // WaysTo returns the ways to a registered phone: its own, and any by which the same device has registered since.

@@ -244,7 +244,7 @@ func (d *Directory) reviewWatches(phone identity.Phone) {
 				watcher = b.Watcher
 			}
 		}
-		return !registered || watcher != d.self() && d.replicas.Alive(replica.ID(watcher))
+		return !registered || watcher != d.self() && watcher != "" // the first release names no watcher
 	})
 }
 
