@@ -4,6 +4,7 @@ package test
 
 import (
 	"fmt"
+	"os"
 	"runtime"
 	"slices"
 	"strings"
@@ -84,12 +85,20 @@ func (s *site) followingVia(scenario string) string {
 		<setdest host="127.0.0.1" port="[$via]" protocol="udp"/></action></recv>`)
 }
 
+// ringingFor makes the E-CSCF ring this long for the fire service, and answer any other call at once.
+func (s *site) ringingFor(d time.Duration) string {
+	text := string(must(os.ReadFile(s.followingVia("ecscf"))))
+	text = strings.Replace(text, `<log message="INVITE`, `<ereg regexp="sos.fire" search_in="msg" assign_to="fire"/><log message="INVITE`, 1)
+	text = strings.Replace(text, `<send retrans="500">`, fmt.Sprintf(`<pause milliseconds="%d" condexec="fire"/><send retrans="500">`, d.Milliseconds()), 1)
+	return must(s.Write("ecscf-ringing.xml", text))
+}
+
 func newService(t *testing.T) (*service, sipp) {
 	s := loadSite(t)
 	s.startRedis()
 	s.startOpenPCRF()
 	v := &service{[...]*site{s, s.replica()}, "127.0.0.100:5060"}
-	ecscf := s.listen(s.followingVia("ecscf"), "127.0.0.1", s.ecscf)
+	ecscf := s.listen(s.ringingFor(sized(6*time.Second, 15*time.Second)), "127.0.0.1", s.ecscf)
 	v.start(0)
 	v.start(1)
 	v.pointAt(0)
@@ -97,7 +106,7 @@ func newService(t *testing.T) (*service, sipp) {
 }
 
 func (v *service) start(i int) {
-	v.replicas[i].startProxy(fmt.Sprintf("RX_ORIGIN_HOST=pcscf-%d.lab.test", i), "NODE_DRAIN_DELAY=500ms")
+	v.replicas[i].startProxy(fmt.Sprintf("RX_ORIGIN_HOST=pcscf-%d.lab.test", i), "NODE_DRAIN_DELAY=500ms", "NODE_DRAIN_TIMEOUT=1s")
 	v.replicas[i].awaitPeers()
 }
 
@@ -106,24 +115,54 @@ func (v *service) pointAt(i int) {
 		ip daddr 127.0.0.100 udp dport 5060 ip daddr set 127.0.0.1 udp dport set %d; }; }'`, v.replicas[i].access))
 }
 
+// takeOver sends to the second replica all that is meant for the first, from either side.
+func (v *service) takeOver() {
+	gone, heir := v.replicas[0], v.replicas[1]
+	v.pointAt(1)
+	heir.shell(fmt.Sprintf(`nft 'add rule ip service out udp dport %d udp dport set %d; add rule ip service out udp dport %d udp dport set %d'`,
+		gone.core, heir.core, gone.access, heir.access))
+}
+
 func TestTrialReplicaIsKilled(t *testing.T) {
+	t.Parallel()
+	replicaGoes(t, func(s *site) { s.proxy.Kill() })
+}
+
+func TestTrialReplicaIsDrained(t *testing.T) {
+	t.Parallel()
+	replicaGoes(t, func(s *site) { s.check(s.proxy.Stop()) })
+}
+
+// replicaGoes has a replica go while some of its calls are established, and others ring.
+func replicaGoes(t *testing.T, leave func(*site)) {
 	if !inOwnNetwork(t) {
 		return
 	}
 	v, ecscf := newService(t)
-	killed, survivor, calls := v.replicas[0], v.replicas[1], usualRate*sized(2, 15)
-	l := killed.startLoad("call", usualRate, calls, calls, v.access, "-d", sized("6000", "25000"))
-	killed.untilCalls(calls)
-	killed.untilStoreIsWritten()
-	established := killed.metric("pcscf_calls")
-	killed.proxy.Kill()
-	v.pointAt(1)
+	gone, survivor, calls, ringers := v.replicas[0], v.replicas[1], usualRate*sized(1, 15), usualRate*sized(1, 10)/2
+	l := gone.startLoad("call", usualRate, calls, calls, v.access, "-d", sized("7000", "30000"))
+	gone.untilCalls(calls)
+	fire := gone.startLoad(gone.edited("call", "urn:service:sos", "urn:service:sos.fire"), usualRate, ringers, ringers, v.access)
+	gone.until("they ring", func() bool {
+		return strings.Count(gone.shell(fmt.Sprintf("redis-cli -p %d --scan --pattern 'pcscf:ringing:127*'", gone.redisPort)), "\n") >= ringers &&
+			gone.metric("pcscf_calls")+gone.metric("pcscf_emergency_requests_total", "fire") >= float64(calls+ringers)
+	})
+	gone.untilStoreIsWritten()
+	established := gone.metric("pcscf_emergency_requests_total")
+	leave(gone)
+	v.takeOver()
 	l.wantAll()
+	fire.wantAll()
 	survivor.wantSessions(0)
-	survivor.callAllBack(l, identities(ecscf))
-	survivor.figure("%v established calls, all ended through the survivor with their STR; %d callbacks", established, calls)
-	if established == 0 {
-		t.Error("no call was up when the replica was killed")
+	for _, ended := range []load{l, fire} { // the latest call of each address left its port
+		phones := survivor.listen(survivor.edited("phone", "[local_ip]", "[server_ip]"), "127.0.0.1", ended.port, survivor.manyPhones(ended.phones)...)
+		defer phones.Kill()
+	}
+	survivor.callEachBack(identities(ecscf))
+	rang := survivor.metric("pcscf_emergency_requests_total", "fire", "answered")
+	survivor.figure("%v established and %v ringing calls, all completed through the survivor with their STR", established, rang)
+	if established == 0 || rang == 0 {
+		t.Errorf("%v calls were up and %v rang when the replica went", established, rang)
 	}
 }
 
@@ -176,9 +215,7 @@ func TestEachStepOnAnotherReplica(t *testing.T) {
 		s.wantSessions(1) // the roamer's registration
 		nodes[3].callBack(c.number, c.phone, port)
 	}
-	if strs := nodes[2].metric("pcscf_rx_requests_total", "STR", "success"); strs != 1 {
-		t.Errorf("the node that had the BYE sent %v STRs", strs)
-	}
+	s.until("the call's own node has sent its STR", func() bool { return nodes[1].metric("pcscf_rx_requests_total", "STR", "success") == 2 })
 }
 
 func TestPSAPEndsACallWhoseNodeWasKilled(t *testing.T) {

@@ -100,6 +100,11 @@ func (s *site) callAllBack(l load, ids []string) {
 	}
 	phones := s.listen(s.edited("phone", "[local_ip]", "[server_ip]"), "127.0.0.1", l.port, s.manyPhones(l.phones)...)
 	defer phones.Kill()
+	s.callEachBack(ids)
+}
+
+func (s *site) callEachBack(ids []string) {
+	s.t.Helper()
 	file := must(s.Write("identities.csv", "SEQUENTIAL\n"+strings.Join(ids, ";\n")+";\n"))
 	psap := s.startSIPp(s.edited("callback", "[service]", "[field0]"), "127.0.0.1", rig.Port(), "-inf", file, "-r", "400", "-m", fmt.Sprint(len(ids)), rig.Local(s.core))
 	load{sipp: psap, calls: len(ids)}.wantAll()

@@ -200,8 +200,12 @@ func (s *site) startSIPp(scenario, address string, port int, options ...string) 
 
 // edited returns a copy of a scenario with these pairs of old and new text.
 func (s *site) edited(scenario string, edits ...string) string {
-	text := strings.NewReplacer(edits...).Replace(string(must(os.ReadFile(filepath.Join("sipp", scenario+".xml")))))
-	return must(s.Write(fmt.Sprint(scenario, "-", rig.Port(), ".xml"), text))
+	path := scenario
+	if !filepath.IsAbs(path) {
+		path = filepath.Join("sipp", scenario+".xml")
+	}
+	text := strings.NewReplacer(edits...).Replace(string(must(os.ReadFile(path))))
+	return must(s.Write(fmt.Sprint(strings.TrimSuffix(filepath.Base(path), ".xml"), "-", rig.Port(), ".xml"), text))
 }
 
 // cli runs a command of the binary, and returns what it printed.

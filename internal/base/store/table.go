@@ -233,6 +233,16 @@ type Stats struct {
 	Down    bool   // Redis is configured and does not answer
 }
 
+// Together returns the figures of a table whose records need others. Only its own count as Records.
+func Together(table Stats, others ...Stats) Stats {
+	for _, o := range others {
+		table.Backlog += o.Backlog
+		table.Evicted += o.Evicted
+		table.Down = table.Down || o.Down
+	}
+	return table
+}
+
 // Stats returns the table's figures.
 func (t *Table[V]) Stats() Stats {
 	t.mu.Lock()

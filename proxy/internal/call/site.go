@@ -79,7 +79,7 @@ func (s *Site) Close(ctx context.Context) error {
 
 // Tables returns the figures of each table, by its name in the metrics.
 func (s *Site) Tables() map[string]store.Stats {
-	return map[string]store.Stats{"targets": s.targets.Stats(), "calls": s.handovers.Stats(), "ringing": s.ringing.Stats()}
+	return map[string]store.Stats{"targets": s.targets.Stats(), "calls": store.Together(s.handovers.Stats(), s.ringing.Stats())}
 }
 
 func (s *Site) shared() bool { return s.handovers.Shared() }

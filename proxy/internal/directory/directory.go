@@ -120,11 +120,12 @@ func (d *Directory) Close(ctx context.Context) error {
 		d.vacancies.Close(ctx), d.callers.Close(ctx), d.registered.Close(ctx), d.diverted.Close(ctx))
 }
 
-// Tables returns the figures of each table, by its name in the metrics.
+// Tables returns the figures of the tables that the metrics name. Each speaks for those that serve it.
 func (d *Directory) Tables() map[string]store.Stats {
 	return map[string]store.Stats{
-		"mappings": d.mappings.Stats(), "registrations": d.roamers.Stats(), "home_registrations": d.bindings.Table.Stats(),
-		"holders": d.holders.Stats(), "vacancies": d.vacancies.Stats(), "callers": d.callers.Stats(), "whereabouts": d.registered.Stats(),
+		"mappings":           store.Together(d.mappings.Stats(), d.callers.Stats(), d.holders.Stats(), d.vacancies.Stats()),
+		"registrations":      store.Together(d.roamers.Stats(), d.diverted.Stats()),
+		"home_registrations": store.Together(d.bindings.Table.Stats(), d.registered.Stats()),
 	}
 }
 
