@@ -166,6 +166,26 @@ func TestWithdrawDeletesWhatAnotherNodeWroteToo(t *testing.T) {
 	}
 }
 
+func TestRetractWritesOnlyIfTheRecordHasLeft(t *testing.T) {
+	for want, wait := range map[store.Presence]time.Duration{store.Absent: 0, store.Deleted: time.Second} {
+		onServer(t, func(t *testing.T, server *memredis.Server) {
+			conn := server.Connect()
+			a := open(t, conn, store.Options{})
+			synctest.Wait()
+			conn.SetDelay(10 * time.Millisecond)
+			a.Put("keeps the writer busy", record("", 0, time.Hour))
+			synctest.Wait()
+			a.Put("key", record("a", 0, time.Hour))
+			time.Sleep(wait)
+			a.Retract("key")
+			time.Sleep(time.Second)
+			if got := presence(t, a); got != want {
+				t.Errorf("retracted after %v, it is %v, want %v", wait, got, want)
+			}
+		})
+	}
+}
+
 func TestOnWrittenHearsOnlyConfirmedFreshWrites(t *testing.T) {
 	onServer(t, func(t *testing.T, server *memredis.Server) {
 		written := make(chan string, 10)

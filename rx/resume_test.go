@@ -1,0 +1,60 @@
+package rx_test
+
+import (
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/pcscf/pcscf/internal/lab/pcrf"
+	"github.com/pcscf/pcscf/internal/policy/diameter"
+	"github.com/pcscf/pcscf/rx"
+)
+
+func TestSessionThatWasLeftIsResumed(t *testing.T) {
+	play(t, "a", func(l *lab) {
+		left := l.open(nil, 0)
+		handle := left.Handle()
+		left.Leave()
+		left.Close()
+		if got := l.got("a", diameter.SessionTermination); len(got) != 0 {
+			t.Fatal("a session that was left got an STR")
+		}
+
+		resumed := l.Resume(handle, rx.Request{Address: phone, Service: "sos"})
+		resumed.Authorise(components(rx.Audio), false)
+		synctest.Wait()
+		if stats := l.pcrfs["a"].Stats(); stats.Open != 1 || stats.Bearers != 1 {
+			t.Errorf("the PCRF has %+v, want the one session with its bearer", stats)
+		}
+		resumed.Close()
+		l.wantNoSessions()
+	})
+}
+
+func TestResumeWithoutAHandleOpensASessionForMedia(t *testing.T) {
+	play(t, "a", func(l *lab) {
+		s := l.Resume(rx.Handle{}, rx.Request{Address: phone, Service: "sos"})
+		l.wantMedia("a", "")
+		s.Authorise(components(rx.Audio), false)
+		l.wantMedia("a", "- 1")
+		s.Close()
+		l.wantNoSessions()
+	})
+}
+
+func TestSessionHearsOfALostConnection(t *testing.T) {
+	play(t, "a", func(l *lab) {
+		s := l.open(nil, 0)
+		l.misbehave("a", pcrf.Fault{Hangup: true}, diameter.AA)
+		l.start(rx.Request{})
+		time.Sleep(time.Millisecond * 10)
+		select {
+		case e := <-s.events:
+			if e.Kind != rx.Interrupted {
+				t.Errorf("got %+v", e)
+			}
+		default:
+			t.Error("it heard nothing")
+		}
+	})
+}
