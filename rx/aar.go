@@ -62,7 +62,8 @@ func (s *Session) askLocation(aar *diameter.Message) *diameter.Message {
 
 // framedAddress gives an IPv6 address as a /128 (RFC 3162 2.3): Open5GS matches nothing else.
 func framedAddress(addr netip.Addr) diameter.AVP {
-	if addr = addr.Unmap(); addr.Is4() {
+	addr = addr.Unmap()
+	if addr.Is4() {
 		return diameter.FramedIPAddress.Text(string(addr.AsSlice()))
 	}
 	return diameter.FramedIPv6Prefix.Text("\x00\x80" + string(addr.AsSlice()))

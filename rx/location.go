@@ -52,7 +52,8 @@ func decodeLocation(info string, nciLow bool) (l Location, ok bool) {
 		if size == 0 {
 			return 0
 		}
-		if ok = ok && len(info) >= 3+size; ok {
+		ok = ok && len(info) >= 3+size
+		if ok {
 			l.PLMN, ok = decodePLMN(info)
 			for _, b := range []byte(info[3 : 3+size]) {
 				value = value<<8 | uint64(b)

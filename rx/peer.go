@@ -79,7 +79,9 @@ func (p *peer) maintain(ctx context.Context) {
 		if err == nil {
 			log.Info("Rx peer is up", "origin_host", p.host)
 			opened := time.Now()
-			if err, lastCause = l.serve(ctx), ""; time.Since(opened) > slowestRetry {
+			err = l.serve(ctx)
+			lastCause = ""
+			if time.Since(opened) > slowestRetry {
 				wait = firstRetry
 			}
 			if l.unwelcome {

@@ -171,7 +171,8 @@ func (s *Session) silence() {
 	}
 	now := time.Now()
 	silent := s.opening.tried[len(s.opening.tried)-1]
-	if silent.penalise(); silent.link != nil {
+	silent.penalise()
+	if silent.link != nil {
 		silent.link.probe(now)
 	}
 	switch {
@@ -196,7 +197,8 @@ func (s *Session) resolve(a Answer) {
 // answered takes the outcome of a leg's first AAR.
 func (l *leg) answered(aaa *diameter.Message, err error) {
 	s, c := l.session, l.session.client
-	if s.unanswered--; aaa != nil {
+	s.unanswered--
+	if aaa != nil {
 		l.host, l.realm = aaa.Text(diameter.OriginHost), aaa.Text(diameter.OriginRealm)
 	}
 	if err != nil {

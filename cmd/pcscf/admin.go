@@ -26,7 +26,8 @@ func withNode(cmd *cobra.Command, formats string, run func(console.Console, *cob
 			cmd.PrintErrln("warning:", err)
 		}
 		c := console.Console{Address: cmp.Or(address, values.Admin.Listen), Token: values.Admin.Token, Out: cmd.OutOrStdout(), Warnings: cmd.ErrOrStderr()}
-		if c.Format, err = console.ParseFormat(format, formats); err != nil {
+		c.Format, err = console.ParseFormat(format, formats)
+		if err != nil {
 			return err
 		}
 		return run(c, cmd, args)
@@ -87,7 +88,8 @@ func routeCommand() *cobra.Command {
 				return err
 			}
 			c := console.Console{Out: cmd.OutOrStdout(), Warnings: cmd.ErrOrStderr()}
-			if c.Format, err = console.ParseFormat(format, "table or json"); err != nil {
+			c.Format, err = console.ParseFormat(format, "table or json")
+			if err != nil {
 				return err
 			}
 			return c.Route(cmd.Context(), values, q)

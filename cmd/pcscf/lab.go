@@ -73,8 +73,10 @@ func (f *pcrfFlags) run(cmd *cobra.Command, _ []string) error {
 	if err != nil {
 		return fmt.Errorf("--listen %s: %w", f.listen, err)
 	}
-	if f.DeriveOthers = f.subscribers == ""; !f.DeriveOthers {
-		if f.Subscribers, err = pcrf.ReadDirectory(f.subscribers); err != nil {
+	f.DeriveOthers = f.subscribers == ""
+	if !f.DeriveOthers {
+		f.Subscribers, err = pcrf.ReadDirectory(f.subscribers)
+		if err != nil {
 			return err
 		}
 	}
@@ -151,7 +153,8 @@ func (f *psapFlags) run(cmd *cobra.Command, _ []string) error {
 	defer psap.Close()
 	for _, url := range f.listen {
 		var l config.Listener
-		if err = l.UnmarshalText([]byte(url)); err == nil {
+		err = l.UnmarshalText([]byte(url))
+		if err == nil {
 			_, err = psap.Listen(l.Protocol, l.Addr, nil)
 		}
 		if err != nil {

@@ -201,7 +201,8 @@ func defaults() *Config {
 // error lists every mistake. Warnings are about what is allowed but unwise.
 func Parse(name string, data []byte, environ []string) (c *Config, warnings []string, err error) {
 	c, file, unknown := decode(name, data, environ)
-	if c.check(file); file.Err() != nil {
+	c.check(file)
+	if file.Err() != nil {
 		return nil, nil, file.Err()
 	}
 	return c, c.Warnings(unknown...), nil

@@ -70,7 +70,8 @@ func (c *Config) load(file *yamlfile.File) {
 		{"rx.tls", &c.Loaded.Rx, c.Rx.TLS.Load}, {"redis.tls", &c.Loaded.Redis, c.Redis.TLS.Load},
 	} {
 		var err error
-		if *t.into, err = t.load(); err != nil {
+		*t.into, err = t.load()
+		if err != nil {
 			file.Report(t.key, "%v", err)
 		}
 	}

@@ -30,7 +30,8 @@ func (c *Config) loadPSAPs(file *yamlfile.File) {
 	}
 	var err error
 	if c.Loaded.PSAPs == nil {
-		if c.Loaded.PSAPs, err = psap.Load(psap.Files{Cells: p.Cells, Areas: p.Areas, Default: p.Default}); err != nil {
+		c.Loaded.PSAPs, err = psap.Load(psap.Files{Cells: p.Cells, Areas: p.Areas, Default: p.Default})
+		if err != nil {
 			file.Report("psap", "its files have mistakes:\n%v", err)
 			return
 		}
@@ -38,7 +39,8 @@ func (c *Config) loadPSAPs(file *yamlfile.File) {
 	if p.LoST != "" && p.LRF.URI != "" {
 		file.Report("psap.lrf", "psap.lost is set too; keep one")
 	} else if p.LoST != "" {
-		if c.Loaded.LoST, err = psap.NewLoST(p.LoST, p.Timeout); err != nil {
+		c.Loaded.LoST, err = psap.NewLoST(p.LoST, p.Timeout)
+		if err != nil {
 			file.Report("psap.lost", "%v", err)
 		}
 	}

@@ -23,11 +23,14 @@ func NeedsRestart(key string) bool {
 // values, and are returned if they had changed. The rest must fit those values.
 func (c *Config) Reload(name string, data []byte, environ []string) (next *Config, unapplied []string, err error) {
 	next, file, _ := decode(name, data, environ)
-	if next.check(file); file.Err() != nil { // it must also be good for the next start
+	next.check(file)
+	if file.Err() != nil { // it must also be good for the next start
 		return nil, nil, file.Err()
 	}
-	if unapplied = yamlfile.Revert(next, c, NeedsRestart); len(unapplied) > 0 {
-		if next.check(file); file.Err() != nil {
+	unapplied = yamlfile.Revert(next, c, NeedsRestart)
+	if len(unapplied) > 0 {
+		next.check(file)
+		if file.Err() != nil {
 			return nil, unapplied, file.Err()
 		}
 	}

@@ -22,15 +22,20 @@ type Listener struct {
 // UnmarshalText implements encoding.TextUnmarshaler.
 func (l *Listener) UnmarshalText(text []byte) (err error) {
 	scheme, address, _ := strings.Cut(strings.TrimSuffix(string(text), "/"), "://")
-	if l.Protocol, err = transport.ParseProtocol(scheme); err != nil || l.Protocol == transport.Unpinned {
+	l.Protocol, err = transport.ParseProtocol(scheme)
+	if err != nil || l.Protocol == transport.Unpinned {
 		return errors.New("write it as udp://ADDRESS:PORT, or with tcp:// or tls://")
 	}
 	if strings.HasPrefix(address, ":") && strings.Count(address, ":") == 1 {
 		address = "0.0.0.0" + address
 	}
-	if addr, err := netip.ParseAddr(strings.Trim(address, "[]")); err == nil && (addr.Is4() || address[0] == '[') {
+	addr, err := netip.ParseAddr(strings.Trim(address, "[]"))
+	if err == nil && (addr.Is4() || address[0] == '[') {
 		l.Addr = netip.AddrPortFrom(addr, l.Protocol.DefaultPort())
-	} else if l.Addr, err = netip.ParseAddrPort(address); err != nil {
+	} else {
+		l.Addr, err = netip.ParseAddrPort(address)
+	}
+	if err != nil {
 		return errors.New("give an IP address and a port up to 65535, such as udp://192.0.2.1:5060 or udp://[2001:db8::1]:5060")
 	}
 	l.Addr = netip.AddrPortFrom(l.Addr.Addr().Unmap(), l.Addr.Port())
@@ -46,7 +51,8 @@ func (r *Range) UnmarshalText(text []byte) (err error) {
 		r.Prefix = netip.PrefixFrom(addr.Unmap(), addr.Unmap().BitLen())
 		return nil
 	}
-	if r.Prefix, err = netip.ParsePrefix(string(text)); err != nil {
+	r.Prefix, err = netip.ParsePrefix(string(text))
+	if err != nil {
 		return errors.New("write an address or a prefix, such as 192.0.2.1, 192.0.2.0/24 or 2001:db8::/32")
 	}
 	return nil
@@ -57,7 +63,8 @@ type Address struct{ netip.Addr }
 
 // UnmarshalText implements encoding.TextUnmarshaler.
 func (a *Address) UnmarshalText(text []byte) (err error) {
-	if a.Addr, err = netip.ParseAddr(strings.Trim(string(text), "[]")); err != nil {
+	a.Addr, err = netip.ParseAddr(strings.Trim(string(text), "[]"))
+	if err != nil {
 		return errors.New("write an IP address, without a port")
 	}
 	return nil
@@ -79,7 +86,10 @@ func (n *NameServer) UnmarshalText(text []byte) (err error) {
 	var addr Address
 	if addr.UnmarshalText(text) == nil {
 		n.AddrPort = netip.AddrPortFrom(addr.Addr, 53)
-	} else if n.AddrPort, err = netip.ParseAddrPort(string(text)); err != nil {
+		return nil
+	}
+	n.AddrPort, err = netip.ParseAddrPort(string(text))
+	if err != nil {
 		return errors.New("write an IP address, with a port if it is not 53")
 	}
 	return nil
@@ -90,7 +100,8 @@ type HEPServer struct{ Network, Address string }
 
 // UnmarshalText implements encoding.TextUnmarshaler.
 func (h *HEPServer) UnmarshalText(text []byte) error {
-	if *h = (HEPServer{}); len(text) == 0 {
+	*h = HEPServer{}
+	if len(text) == 0 {
 		return nil
 	}
 	h.Network, h.Address, _ = strings.Cut(strings.ToLower(string(text)), "://")
@@ -121,14 +132,16 @@ var domainSyntax = regexp.MustCompile(`^[a-z0-9_]([a-z0-9_-]*[a-z0-9_])?(\.[a-z0
 
 // UnmarshalText implements encoding.TextUnmarshaler.
 func (d *Domain) UnmarshalText(text []byte) error {
-	if *d = Domain(strings.TrimSuffix(strings.ToLower(string(text)), ".")); len(*d) > 253 || !domainSyntax.MatchString(string(*d)) {
+	*d = Domain(strings.TrimSuffix(strings.ToLower(string(text)), "."))
+	if len(*d) > 253 || !domainSyntax.MatchString(string(*d)) {
 		return errors.New("write a domain name without scheme or port, such as pcscf.example.org")
 	}
 	return nil
 }
 
 func oneOf[T ~string](target *T, text []byte, choices ...string) error {
-	if *target = T(strings.ToLower(string(text))); !slices.Contains(choices, string(*target)) {
+	*target = T(strings.ToLower(string(text)))
+	if !slices.Contains(choices, string(*target)) {
 		return errors.New("write " + strings.Join(choices, " or "))
 	}
 	return nil

@@ -55,13 +55,16 @@ func newAgent(user string) (a *agent, err error) {
 		user: user, unacked: map[string]chan struct{}{},
 		onRequest: func(*sip.Request) {}, onCall: func(*Call) {}, onBye: func(*sip.Request) {},
 	}
-	if a.ua, err = sipgo.NewUA(); err != nil {
+	a.ua, err = sipgo.NewUA()
+	if err != nil {
 		return nil, err
 	}
-	if a.server, err = sipgo.NewServer(a.ua); err != nil {
+	a.server, err = sipgo.NewServer(a.ua)
+	if err != nil {
 		return nil, err
 	}
-	if a.client, err = sipgo.NewClient(a.ua); err != nil {
+	a.client, err = sipgo.NewClient(a.ua)
+	if err != nil {
 		return nil, err
 	}
 	a.server.OnInvite(a.answer)

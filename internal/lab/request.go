@@ -41,7 +41,8 @@ func (a *agent) address(req *sip.Request, next netip.AddrPort) {
 	req.PrependHeader(via)
 	req.SetTransport(via.Transport)
 	req.SetDestination(next.String())
-	if req.Laddr.IP = a.addr.Addr().AsSlice(); a.protocol == transport.UDP {
+	req.Laddr.IP = a.addr.Addr().AsSlice()
+	if a.protocol == transport.UDP {
 		req.Laddr.Port = via.Port
 	}
 }
@@ -55,7 +56,8 @@ func (e *RefusedError) Error() string {
 
 // prepare is the last step before a request leaves. Nothing leaves once ctx has ended.
 func (a *agent) prepare(ctx context.Context, req *sip.Request, next netip.AddrPort) error {
-	if a.address(req, next); a.connect != nil && ctx.Err() == nil {
+	a.address(req, next)
+	if a.connect != nil && ctx.Err() == nil {
 		return a.connect(ctx)
 	}
 	return ctx.Err()

@@ -96,7 +96,8 @@ func referencedPart(m *message.Message, ids []string) []byte {
 			return parts[i].Body
 		}
 	}
-	if parts = slices.DeleteFunc(parts, func(p message.Part) bool { return p.Type != "application/pidf+xml" }); len(parts) == 1 {
+	parts = slices.DeleteFunc(parts, func(p message.Part) bool { return p.Type != "application/pidf+xml" })
+	if len(parts) == 1 {
 		return parts[0].Body
 	}
 	return nil

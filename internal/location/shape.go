@@ -68,7 +68,8 @@ func ringOf(e *xmltree.Element, dims int) (ring orb.Ring, err error) {
 		if list.Attr("srsDimension") == "3" {
 			dims = 3
 		}
-		if ring, err = parsePoints(list.Text(), dims); err != nil {
+		ring, err = parsePoints(list.Text(), dims)
+		if err != nil {
 			return nil, err
 		}
 	}
@@ -133,7 +134,8 @@ func arcBandCentroid(shape *xmltree.Element, antenna orb.Point) (orb.Point, erro
 		distance *= math.Sin(half) / half
 	}
 	c := geo.PointAtBearingAndDistance(antenna, start+opening/2, distance)
-	if c[0] = math.Remainder(c[0], 360); !OnEarth(c) {
+	c[0] = math.Remainder(c[0], 360)
+	if !OnEarth(c) {
 		return antenna, nil // rounding, at a pole
 	}
 	return c, nil
@@ -157,7 +159,8 @@ func parsePoints(text string, dims int) ([]orb.Point, error) {
 	}
 	points := make([]orb.Point, len(numbers)/dims)
 	for i := range points {
-		if points[i] = (orb.Point{degrees(numbers[i*dims+1], "E", "W"), degrees(numbers[i*dims], "N", "S")}); !OnEarth(points[i]) {
+		points[i] = orb.Point{degrees(numbers[i*dims+1], "E", "W"), degrees(numbers[i*dims], "N", "S")}
+		if !OnEarth(points[i]) {
 			return nil, errCoordinates
 		}
 	}
@@ -175,7 +178,8 @@ func degrees(text, positive, negative string) float64 {
 	unit := 1.0
 	fields, ok := strings.CutSuffix(text, positive)
 	if !ok {
-		if fields, ok = strings.CutSuffix(text, negative); !ok {
+		fields, ok = strings.CutSuffix(text, negative)
+		if !ok {
 			return math.NaN()
 		}
 		unit = -1

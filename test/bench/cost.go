@@ -58,7 +58,8 @@ func (b *bed) profile(name string) error {
 	duration, saved := min(b.duration, 40*time.Second), make(chan error)
 	go func() { saved <- save("cpu", fmt.Sprint("profile?seconds=", int(duration.Seconds()))) }()
 	r, err := b.measure(b.rate, duration)
-	if fmt.Fprintf(os.Stderr, "%s, profiled: %v\n", name, r); r.failed > 0 {
+	fmt.Fprintf(os.Stderr, "%s, profiled: %v\n", name, r)
+	if r.failed > 0 {
 		err = errors.Join(err, errors.New("calls failed while the profile was taken"))
 	}
 	return errors.Join(err, <-saved, save("heap", "heap?gc=1"))

@@ -84,7 +84,8 @@ func (b *bed) acceptAll(core net.PacketConn) {
 		}
 		res := req.Reply(message.OK, "core")
 		res.Add(message.Contact, "<sip:"+core.LocalAddr().String()+">")
-		if res.Add(message.Expires, "7200"); req.Method == message.REGISTER {
+		res.Add(message.Expires, "7200")
+		if req.Method == message.REGISTER {
 			res.Add(message.ServiceRoute, "<sip:orig-"+req.CallID+"@"+core.LocalAddr().String()+";lr>")
 			res.Add(message.PAssociatedURI, fmt.Sprintf("<sip:+999%010s@%s>, <tel:+999%010[1]s>, %[3]s", req.CallID, homeDomain, req.Get(message.To)))
 		}

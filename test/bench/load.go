@@ -25,7 +25,8 @@ func compareUnderLoad(s settings) error {
 				if step == len(byRate[i]) {
 					byRate[i] = append(byRate[i], nil)
 				}
-				if byRate[i][step] = append(byRate[i][step], r); r.failed == 0 && r.rate > best.rate {
+				byRate[i][step] = append(byRate[i][step], r)
+				if r.failed == 0 && r.rate > best.rate {
 					best = r
 				}
 			}

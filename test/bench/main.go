@@ -40,7 +40,8 @@ func main() {
 		s.rates = nil
 		for field := range strings.SplitSeq(text, ",") {
 			rate, err := strconv.ParseUint(field, 10, 20)
-			if s.rates = append(s.rates, int(rate)); err != nil || rate == 0 {
+			s.rates = append(s.rates, int(rate))
+			if err != nil || rate == 0 {
 				return errors.New("write positive numbers")
 			}
 		}
@@ -71,7 +72,8 @@ func (s settings) run(names []string, source string) (err error) {
 	if slices.ContainsFunc(names, func(name string) bool { return trials[name] == nil }) || min(s.rate, s.phones, s.runs, s.held/10) < 1 || min(s.duration, s.step) < time.Second {
 		return errors.New("the trials are cost, load, held and registrations; numbers must be positive, and times a second or more")
 	}
-	if s.dir, err = os.MkdirTemp("", "pcscf-bench"); err != nil {
+	s.dir, err = os.MkdirTemp("", "pcscf-bench")
+	if err != nil {
 		return err
 	}
 	defer os.RemoveAll(s.dir)

@@ -84,7 +84,8 @@ func (s settings) with(sub subject, f func(*bed) error) error {
 	}
 	defer os.RemoveAll(b.Dir)
 	defer b.Close()
-	if b.proxy, err = sub.start(b); err != nil {
+	b.proxy, err = sub.start(b)
+	if err != nil {
 		return err
 	}
 	if rig.Until(func() bool { return rig.Bound("udp", b.access) || !b.proxy.Running() }) != nil || !b.proxy.Running() {
@@ -120,12 +121,14 @@ func (b *bed) measure(rate int, duration time.Duration) (r result, err error) {
 	}
 	phones, _ := rig.Phones(b.phones, "")
 	before, start := b.proxy.CPU(), time.Now()
-	if r, err = b.call(phones, "127.0.0.1", rig.Local(b.access), rate, duration); err != nil {
+	r, err = b.call(phones, "127.0.0.1", rig.Local(b.access), rate, duration)
+	if err != nil {
 		return r, err
 	}
 	used := b.proxy.CPU() - before
 	r.cpu, r.memory = used/time.Duration(r.calls), b.proxy.Memory()
-	if r.share = used.Seconds() / time.Since(start).Seconds(); b.verify != nil {
+	r.share = used.Seconds() / time.Since(start).Seconds()
+	if b.verify != nil {
 		err = b.verify(r.calls - r.failed)
 	}
 	return r, err

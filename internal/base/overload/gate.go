@@ -140,7 +140,8 @@ func (g *Gate) HasMemoryFor(c Class) bool { return int32(c) >= g.memoryFloor.Loa
 func (g *Gate) Watch(memory float64) {
 	// The collector needs the rest to work in.
 	g.memoryFloor.Store(int32(max(0, min(float64(Dialog), math.Floor((memory-0.45)/0.05)))))
-	if g.ticks++; g.ticks%int(time.Second/Tick) == 0 && g.shed.Swap(0) < sustained {
+	g.ticks++
+	if g.ticks%int(time.Second/Tick) == 0 && g.shed.Swap(0) < sustained {
 		g.alerted.Store(false)
 	}
 }

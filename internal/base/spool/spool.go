@@ -39,7 +39,8 @@ func (s *Spool) Write(line []byte) (int, error) {
 		s.dropped++
 		return len(line), nil
 	}
-	if s.buffer = append(s.buffer, line...); len(s.buffer) == len(line) {
+	s.buffer = append(s.buffer, line...)
+	if len(s.buffer) == len(line) {
 		select {
 		case s.wake <- struct{}{}:
 		default:
@@ -101,7 +102,8 @@ func (s *Spool) drain(out io.Writer) {
 func (s *Spool) write(out io.Writer, batch []byte) bool {
 	for len(batch) > 0 {
 		n, err := out.Write(batch)
-		if batch = batch[n:]; err != nil {
+		batch = batch[n:]
+		if err != nil {
 			select {
 			case <-time.After(retryInterval):
 			case <-s.stop:

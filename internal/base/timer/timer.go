@@ -37,7 +37,8 @@ func (q *Queue) Now() time.Duration { return q.now }
 // Set starts or restarts t.
 func (q *Queue) Set(t *Timer, after time.Duration, h Handler) {
 	q.Stop(t)
-	if t.when, t.handler, t.heap = q.now+after, h, &q.short; after > 10*time.Second {
+	t.when, t.handler, t.heap = q.now+after, h, &q.short
+	if after > 10*time.Second {
 		t.heap = &q.long
 	}
 	heap.Push(t.heap, t)

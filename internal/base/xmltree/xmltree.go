@@ -61,7 +61,8 @@ func Parse(data []byte, maxBytes int) (*Element, error) {
 			child := &Element{Name: t.Name.Local, attrs: t.Attr}
 			current.Children, open = append(current.Children, child), append(open, child)
 		case xml.EndElement:
-			if open = open[:len(open)-1]; len(open) == 1 {
+			open = open[:len(open)-1]
+			if len(open) == 1 {
 				return current, nil
 			}
 		}

@@ -20,7 +20,8 @@ const (
 
 // UnmarshalText reads the choice.
 func (u *Undetected) UnmarshalText(text []byte) error {
-	if *u = Undetected(strings.ToLower(string(text))); *u != Allow && *u != Redirect {
+	*u = Undetected(strings.ToLower(string(text)))
+	if *u != Allow && *u != Redirect {
 		return errors.New("write allow or redirect")
 	}
 	return nil

@@ -31,7 +31,8 @@ const (
 
 // UnmarshalText reads the choice.
 func (p *MismatchPolicy) UnmarshalText(text []byte) error {
-	if *p = MismatchPolicy(strings.ToLower(string(text))); *p != Assert && *p != Reject {
+	*p = MismatchPolicy(strings.ToLower(string(text)))
+	if *p != Assert && *p != Reject {
 		return errors.New("write assert or reject")
 	}
 	return nil

@@ -25,7 +25,8 @@ func (s Service) URN() string { return urnPrefix + string(s) }
 // UnmarshalText reads a service, with or without "urn:service:".
 func (s *Service) UnmarshalText(text []byte) error {
 	name := strings.TrimPrefix(strings.ToLower(string(text)), urnPrefix)
-	if *s = serviceNamed(name); *s == "" || string(*s) != name {
+	*s = serviceNamed(name)
+	if *s == "" || string(*s) != name {
 		return errors.New("write sos, or a sub-service such as sos.police, sos.ambulance or sos.fire")
 	}
 	return nil
@@ -64,7 +65,8 @@ type Number string
 
 // UnmarshalText reads a number.
 func (n *Number) UnmarshalText(text []byte) error {
-	if *n = Number(text); len(text) < 2 || strings.Trim(string(text), "0123456789*#") != "" {
+	*n = Number(text)
+	if len(text) < 2 || strings.Trim(string(text), "0123456789*#") != "" {
 		return errors.New(`write an emergency number as its digits alone, such as "112"`)
 	}
 	return nil

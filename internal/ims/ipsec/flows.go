@@ -68,8 +68,10 @@ func (t *Table) Current(f transport.Flow) (transport.Flow, bool) {
 	defer t.mu.Unlock()
 	e := t.find(f.Remote.Addr(), func(e *entry) bool { return e.Established && e.carries(f) })
 	if e != nil {
-		e = t.successor(e)
-	} else if e = t.newest(f.Remote.Addr(), f.Listener().Port()); e == nil {
+		return t.successor(e).flow(f.Protocol), true
+	}
+	e = t.newest(f.Remote.Addr(), f.Listener().Port())
+	if e == nil {
 		return f, false
 	}
 	return e.flow(f.Protocol), true
@@ -82,11 +84,13 @@ func (t *Table) Outbound(f transport.Flow) (transport.Flow, bool) {
 	defer t.mu.Unlock()
 	e := t.find(f.Remote.Addr(), func(e *entry) bool { return e.carries(f) })
 	if e == nil {
-		if e = t.newest(f.Remote.Addr(), f.Listener().Port()); e == nil {
+		e = t.newest(f.Remote.Addr(), f.Listener().Port())
+		if e == nil {
 			return f, false
 		}
 	}
-	if f = e.flow(f.Protocol); f.Reliable() {
+	f = e.flow(f.Protocol)
+	if f.Reliable() {
 		f.DialFrom = e.Node.PortClient
 	} else {
 		f.Local = netip.AddrPortFrom(e.Local, e.Node.PortClient)

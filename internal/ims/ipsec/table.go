@@ -211,7 +211,8 @@ func (e *entry) clashes(a Association) bool {
 }
 
 func (t *Table) expireIn(e *entry, d time.Duration) {
-	if e.expires = time.Now().Add(d); e.timer != nil {
+	e.expires = time.Now().Add(d)
+	if e.timer != nil {
 		e.timer.Reset(d)
 		return
 	}
@@ -246,7 +247,8 @@ func (t *Table) Hold(a Association) (release func()) {
 	return func() {
 		t.mu.Lock()
 		defer t.mu.Unlock()
-		if t.holds[h]--; t.holds[h] > 0 {
+		t.holds[h]--
+		if t.holds[h] > 0 {
 			return
 		}
 		delete(t.holds, h)
@@ -264,10 +266,12 @@ func (t *Table) remove(e *entry) {
 	if i < 0 {
 		return
 	}
-	if t.byPhone[phone] = slices.Delete(t.byPhone[phone], i, i+1); len(t.byPhone[phone]) == 0 {
+	t.byPhone[phone] = slices.Delete(t.byPhone[phone], i, i+1)
+	if len(t.byPhone[phone]) == 0 {
 		delete(t.byPhone, phone)
 	}
-	if t.all--; !e.Established {
+	t.all--
+	if !e.Established {
 		t.temporary--
 	}
 	e.timer.Stop()
@@ -287,7 +291,8 @@ func (t *Table) Establish(a Association, registration time.Duration) (found bool
 	for _, e := range slices.Backward(t.byPhone[identity.PhoneAt(a.Remote)]) {
 		switch {
 		case e.Node == a.Node:
-			if found = true; !e.Established {
+			found = true
+			if !e.Established {
 				e.Established, e.expires = true, time.Time{}
 				t.temporary--
 			}

@@ -31,7 +31,8 @@ func OpenKernel(suites []secagree.Suite, listens func(netip.AddrPort) bool) (Ker
 	for i := 0; err == nil && i < len(suites); i++ {
 		loopback := netip.AddrPortFrom(netip.AddrFrom4([4]byte{127, 0, 0, 1}), 1)
 		probe := channel{from: loopback, to: loopback, spi: 0x10000 + rand.Uint32N(1<<24)}.state(suites[i], secagree.Keys{})
-		if err = x.XfrmStateAdd(probe); err == nil {
+		err = x.XfrmStateAdd(probe)
+		if err == nil {
 			err = x.XfrmStateDel(probe)
 		} else if errors.Is(err, unix.ENOSYS) {
 			x.Close()

@@ -64,7 +64,8 @@ func (l *line) readMedia(value string) {
 // read reports whether an a-line or b-line has an AVP of its own, and so stays out of Codec-Data (TS 29.214 5.3.7).
 func (l *line) read(field, value string) bool {
 	name, rest, _ := strings.Cut(value, ":")
-	switch name = strings.ToLower(strings.TrimSpace(name)); field + name {
+	name = strings.ToLower(strings.TrimSpace(name))
+	switch field + name {
 	case "asendrecv", "asendonly", "arecvonly", "ainactive":
 		l.sends, l.receives = strings.HasPrefix(name, "send"), strings.Contains(name, "recv")
 	case "bas":

@@ -161,7 +161,8 @@ func (all Bindings) Sender(req *message.Message, source netip.AddrPort, usable f
 		}
 		rank := 1
 		for _, favoured := range [...]bool{b.Flow.Remote == source, len(all) > 1 && b.Names(req), b.Emergency} {
-			if rank *= 2; favoured {
+			rank *= 2
+			if favoured {
 				rank++
 			}
 		}

@@ -40,7 +40,8 @@ const (
 
 // UnmarshalText implements encoding.TextUnmarshaler.
 func (i *Integrity) UnmarshalText(text []byte) error {
-	if *i = Integrity(strings.ToLower(string(text))); *i != HMACSHA1 && *i != HMACMD5 {
+	*i = Integrity(strings.ToLower(string(text)))
+	if *i != HMACSHA1 && *i != HMACMD5 {
 		return errors.New("write hmac-sha-1-96 or hmac-md5-96")
 	}
 	return nil
@@ -48,7 +49,8 @@ func (i *Integrity) UnmarshalText(text []byte) error {
 
 // UnmarshalText implements encoding.TextUnmarshaler.
 func (e *Encryption) UnmarshalText(text []byte) error {
-	if *e = Encryption(strings.ToLower(string(text))); *e != AESCBC && *e != Null {
+	*e = Encryption(strings.ToLower(string(text)))
+	if *e != AESCBC && *e != Null {
 		return errors.New(`write aes-cbc or "null"`)
 	}
 	return nil

@@ -79,7 +79,8 @@ func (s *stage) start(logs io.Writer) error {
 	s.pcrf.Serve(rx)
 	s.closers = append(s.closers, s.pcrf.Close)
 
-	if s.psap, err = lab.NewPSAP(nil); err != nil {
+	s.psap, err = lab.NewPSAP(nil)
+	if err != nil {
 		return err
 	}
 	s.closers = append(s.closers, s.psap.Close)
@@ -97,7 +98,8 @@ func (s *stage) start(logs io.Writer) error {
 	if err != nil {
 		return err
 	}
-	if s.proxy, err = proxy.Start(config, logs); err != nil {
+	s.proxy, err = proxy.Start(config, logs)
+	if err != nil {
 		return err
 	}
 	s.closers = append(s.closers, func() { s.proxy.Shutdown(context.Background()) })
@@ -114,7 +116,8 @@ func (s *stage) attach(host byte, subscriber identity.Subscriber) (*lab.Phone, e
 	pcscf, tap := address(s.proxy.Addresses().Access[0]), s.ladder.sipTap(phoneColumn)
 	phone, err := lab.NewPhone(netip.AddrPortFrom(netip.AddrFrom4([4]byte{127, 0, 0, host}), 0), pcscf, subscriber, tap)
 	if err != nil { // macOS has 127.0.0.1 only: the phones then take turns with it
-		if phone, err = lab.NewPhone(loopback, pcscf, subscriber, tap); err != nil {
+		phone, err = lab.NewPhone(loopback, pcscf, subscriber, tap)
+		if err != nil {
 			return nil, err
 		}
 	}

@@ -48,7 +48,8 @@ func Draw(out io.Writer, parties []Party, rungs []Rung) {
 			label, notes = append(label[:room-1], '…'), append([]string{r.Label}, notes...)
 		}
 		line := write(write(posts('│'), 0, r.Margin), left+1, strings.Repeat("─", right-left-1))
-		if line = write(line, left+3, " "+string(label)+" "); r.To.Column == right {
+		line = write(line, left+3, " "+string(label)+" ")
+		if r.To.Column == right {
 			line[right-1] = '▶'
 		} else {
 			line[left+1] = '◀'
@@ -91,7 +92,8 @@ func Printable(text string) string {
 
 // Describe returns a label for a SIP message, and the fields that decide what happens next.
 func Describe(m *message.Message) (label string, notes []string) {
-	switch label = string(m.Method); {
+	label = string(m.Method)
+	switch {
 	case !m.IsRequest():
 		label = fmt.Sprint(int(m.Status), " ", m.Phrase)
 	case m.Method == message.REGISTER:

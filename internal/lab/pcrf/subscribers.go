@@ -26,7 +26,8 @@ func Derive(addr netip.Addr) identity.Subscriber {
 type address struct{ netip.Addr }
 
 func (a *address) UnmarshalText(text []byte) (err error) {
-	if a.Addr, err = netip.ParseAddr(string(text)); err != nil {
+	a.Addr, err = netip.ParseAddr(string(text))
+	if err != nil {
 		return errors.New("write an IP address; an IPv6 one stands for its /64")
 	}
 	return nil

@@ -79,16 +79,19 @@ func (o Options) phone() (p lab.PhoneOptions, err error) {
 	if !isHost(p.PCSCF.Addr()) || p.PCSCF.Port() == 0 {
 		return p, errors.New("--pcscf: give the address and port of one P-CSCF, without a wildcard or a zone")
 	}
-	if p.SIM.IMSI, err = identity.ParseIMSI(o.IMSI); err != nil {
+	p.SIM.IMSI, err = identity.ParseIMSI(o.IMSI)
+	if err != nil {
 		return p, fmt.Errorf("--imsi: %w", err)
 	}
-	if p.SIM.IMEI, err = identity.ParseIMEI(o.IMEI); err != nil {
+	p.SIM.IMEI, err = identity.ParseIMEI(o.IMEI)
+	if err != nil {
 		return p, fmt.Errorf("--imei: %w", err)
 	}
 	if !cellSyntax.MatchString(o.Cell) {
 		return p, errors.New("--cell: write MCC and MNC, then the tracking area and cell in hex: 4 and 7 digits for E-UTRAN, 6 and 9 for NR")
 	}
-	if p.Addr, err = source(o.Source, p.PCSCF); err != nil {
+	p.Addr, err = source(o.Source, p.PCSCF)
+	if err != nil {
 		return p, fmt.Errorf("--source: %w", err)
 	}
 	return p, nil
@@ -110,7 +113,8 @@ func source(text string, pcscf netip.AddrPort) (netip.AddrPort, error) {
 	if err != nil {
 		from, err = netip.ParseAddrPort(net.JoinHostPort(strings.Trim(text, "[]"), "0"))
 	}
-	switch from = netip.AddrPortFrom(from.Addr().Unmap(), from.Port()); {
+	from = netip.AddrPortFrom(from.Addr().Unmap(), from.Port())
+	switch {
 	case err != nil || !isHost(from.Addr()):
 		return from, errors.New("give one IP address of this machine, with or without a port")
 	case from.Addr().Is4() != pcscf.Addr().Is4():

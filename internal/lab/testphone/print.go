@@ -24,7 +24,8 @@ func (r *Report) WriteText(out io.Writer) error {
 	var b bytes.Buffer
 	r.draw(&b)
 	line := func(name string, parts ...string) {
-		if parts = slices.DeleteFunc(parts, func(p string) bool { return p == "" }); len(parts) > 0 {
+		parts = slices.DeleteFunc(parts, func(p string) bool { return p == "" })
+		if len(parts) > 0 {
 			fmt.Fprintf(&b, "%-13s %s\n", name, strings.Join(parts, ", "))
 		}
 	}

@@ -70,7 +70,8 @@ func (r *recorder) time(m *message.Message, arriving bool, now time.Time) {
 	case m.Method == message.INVITE && !arriving && r.calling.IsZero():
 		r.calling, r.callID = now, m.CallID
 	case m.Method == message.INVITE && arriving && m.CallID == r.callID:
-		if first(&r.timings.FirstResponse); !m.Status.Provisional() {
+		first(&r.timings.FirstResponse)
+		if !m.Status.Provisional() {
 			first(&r.timings.FinalResponse)
 		} else if m.Status != message.Trying {
 			first(&r.timings.Ringing)

@@ -45,7 +45,8 @@ func Run(ctx context.Context, o Options) (*Report, error) {
 	recording := newRecorder()
 	phone.Tap = recording.tap
 	var err error
-	if r.phone, err = lab.StartPhone(phone); err != nil {
+	r.phone, err = lab.StartPhone(phone)
+	if err != nil {
 		return nil, fmt.Errorf("--source: %w", err)
 	}
 	r.report.Source = r.phone.Addr().String()
@@ -105,7 +106,8 @@ func (r *run) call(ctx context.Context, uri string) {
 		return
 	}
 	r.report.Status = call.Answer.StatusCode
-	if err = r.hold(ctx, call); err == nil && r.Callback > 0 && ctx.Err() == nil {
+	err = r.hold(ctx, call)
+	if err == nil && r.Callback > 0 && ctx.Err() == nil {
 		err = r.awaitCallback(ctx)
 	}
 	switch {

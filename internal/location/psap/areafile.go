@@ -88,7 +88,8 @@ func (ft feature) property(name string) (value string, err error) {
 		if json.Unmarshal(ft.Properties[key], &text) != nil {
 			return "", errors.New("it must be a string")
 		}
-		if text = trim(text); value != "" && text != "" && text != value {
+		text = trim(text)
+		if value != "" && text != "" && text != value {
 			return "", errors.New("it is given twice")
 		} else if text != "" {
 			value = text
@@ -112,7 +113,8 @@ func (ft feature) outline() (o outline, errs []error) {
 		return err
 	})
 	var err error
-	if o.polygons, err = ft.Geometry.polygons(); err != nil {
+	o.polygons, err = ft.Geometry.polygons()
+	if err != nil {
 		return o, append(errs, err)
 	}
 	o.size = geo.Area(o.polygons)

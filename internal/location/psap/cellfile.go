@@ -56,7 +56,8 @@ func (c *cellReader) set(r *row, column int, value string) (err error) {
 		r.cell, err = parseNumber(value, cellBits)
 	case column == columnTAC:
 		var tac uint64
-		if tac, err = parseNumber(value, tacBits); err == nil && tac == 0 {
+		tac, err = parseNumber(value, tacBits)
+		if err == nil && tac == 0 {
 			return errors.New("no tracking area has this code; leave it empty to match any")
 		}
 		r.pattern, r.tac = r.pattern|byTAC, uint32(tac)

@@ -103,10 +103,12 @@ func (l *LoST) resolve(ctx context.Context, asked emergency.Service, p location.
 	}
 	for _, service := range services {
 		var body []byte
-		if body, err = l.post(ctx, findService(service, p)); err != nil {
+		body, err = l.post(ctx, findService(service, p))
+		if err != nil {
 			return nil, err
 		}
-		if m, err = parseMapping(body, p, l.now()); err == nil {
+		m, err = parseMapping(body, p, l.now())
+		if err == nil {
 			m.asked, m.service = asked, cmp.Or(m.service, service)
 			return m, nil
 		} else if !errors.Is(err, errNoService) {

@@ -84,7 +84,8 @@ func (c *cache) add(m *mapping, now time.Time) {
 			continue
 		}
 		if old.hasBoundary() == m.hasBoundary() {
-			if alike++; alike > maxMappings {
+			alike++
+			if alike > maxMappings {
 				continue
 			}
 		}

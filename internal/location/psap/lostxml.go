@@ -117,7 +117,8 @@ func (m *mapping) setBoundary(boundaries []*xmltree.Element) {
 	for _, boundary := range boundaries {
 		for _, e := range boundary.All("Polygon") {
 			polygon, err := location.PolygonOf(e)
-			if points += countPoints(polygon); err == nil && points <= maxBoundaryPoints && checkPolygon(polygon) == nil {
+			points += countPoints(polygon)
+			if err == nil && points <= maxBoundaryPoints && checkPolygon(polygon) == nil {
 				polygons = append(polygons, polygon)
 			}
 		}
@@ -127,7 +128,8 @@ func (m *mapping) setBoundary(boundaries []*xmltree.Element) {
 			m.regions = append(m.regions, region)
 		}
 	}
-	if m.area = newIndex([]orb.MultiPolygon{polygons}); !m.encloses(m.position) {
+	m.area = newIndex([]orb.MultiPolygon{polygons})
+	if !m.encloses(m.position) {
 		m.area, m.regions = nil, nil
 	}
 }

@@ -126,7 +126,8 @@ func (h header) positions(f *file) (positions [columnCount]int, ok bool) {
 	unknown := slices.IndexFunc(h.names, func(name string) bool { return name != "" && !slices.Contains(columnNames[:], name) })
 	for column, name := range columnNames {
 		i := slices.Index(h.names, name)
-		switch positions[column] = i; {
+		positions[column] = i
+		switch {
 		case i < 0 && unknown >= 0:
 			f.reportLine(h.line, "no column %s, but one named %.40q; rename that, or add an empty column %[1]s", name, h.names[unknown])
 			ok = false

@@ -130,7 +130,8 @@ func (node Node) calls(w http.ResponseWriter, r *http.Request) {
 		q.Since, err = ParseSince(text)
 	}
 	if text := r.FormValue("failed"); text != "" && err == nil {
-		if q.Failed, err = strconv.ParseBool(text); err != nil {
+		q.Failed, err = strconv.ParseBool(text)
+		if err != nil {
 			err = errors.New("write failed as true or false")
 		}
 	}

@@ -21,7 +21,8 @@ type file struct {
 }
 
 func (f *file) Write(lines []byte) (n int, err error) {
-	if err = f.follow(); err == nil {
+	err = f.follow()
+	if err == nil {
 		n, err = f.open.Load().Write(lines)
 	}
 	if i := bytes.LastIndexByte(lines[:n], '\n'); i >= 0 {
@@ -59,12 +60,14 @@ func (f *file) follow() error {
 	f.open.Store(open)
 	if info, err := open.Stat(); err == nil && info.Size() > 0 {
 		last := []byte{'\n'}
-		if _, _ = open.ReadAt(last, info.Size()-1); last[0] != '\n' { // torn by a crash
+		_, _ = open.ReadAt(last, info.Size()-1)
+		if last[0] != '\n' { // torn by a crash
 			_, _ = open.WriteString("\n")
 		}
 	}
 	if len(f.torn) > 0 {
-		if _, err = open.Write(f.torn); err != nil {
+		_, err = open.Write(f.torn)
+		if err != nil {
 			f.close()
 		}
 	}

@@ -74,7 +74,8 @@ func (c *collector) add(r Record) {
 	case c.Failed && r.Outcome == Answered:
 		delete(c.byID, r.ID)
 	default:
-		if c.byID[r.ID] = r; c.Limit > 0 && len(c.byID) > 2*c.Limit {
+		c.byID[r.ID] = r
+		if c.Limit > 0 && len(c.byID) > 2*c.Limit {
 			c.trim()
 		}
 	}
@@ -101,7 +102,8 @@ func (c *collector) list(live []Record) Listing {
 		if c.byID[r.ID].Event == End { // it has ended meanwhile
 			continue
 		}
-		if delete(c.byID, r.ID); !c.Failed {
+		delete(c.byID, r.ID)
+		if !c.Failed {
 			c.byID[r.ID] = r
 		}
 	}
@@ -149,7 +151,8 @@ func (c *collector) readFile(path string) error {
 	var in io.Reader = f
 	torn := false
 	if strings.HasSuffix(path, ".gz") {
-		if in, err = gzip.NewReader(f); err != nil {
+		in, err = gzip.NewReader(f)
+		if err != nil {
 			return fmt.Errorf("%s: %w", path, err)
 		}
 	} else if offset := c.start(f); offset > 0 {

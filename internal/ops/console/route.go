@@ -18,19 +18,22 @@ import (
 type RouteQuery struct{ Service, Cell, Position string }
 
 func (r RouteQuery) parse(numbers emergency.Numbers) (q psap.Query, err error) {
-	if q.Service = numbers[emergency.Number(r.Service)]; q.Service == "" {
+	q.Service = numbers[emergency.Number(r.Service)]
+	if q.Service == "" {
 		if err := q.Service.UnmarshalText([]byte(r.Service)); err != nil {
 			return q, fmt.Errorf("--service: %w, or a number in emergency.numbers", err)
 		}
 	}
 	if r.Cell != "" {
 		var ok bool
-		if q.Cell, ok = parseCell(r.Cell); !ok {
+		q.Cell, ok = parseCell(r.Cell)
+		if !ok {
 			return q, errors.New("--cell: write PLMN,TAC[,CELL] such as 001-01,1,0x19B01, or a utran-cell-id-3gpp such as 0010100010019B01")
 		}
 	}
 	if r.Position != "" {
-		if q.Position, err = location.ParsePoint(r.Position); err != nil {
+		q.Position, err = location.ParsePoint(r.Position)
+		if err != nil {
 			return q, fmt.Errorf("--position: %w", err)
 		}
 	}
@@ -77,7 +80,8 @@ func (c Console) Route(ctx context.Context, values *config.Config, r RouteQuery)
 		c.warn("psap.lrf comes first, and is not asked here: that would take an emergency INVITE")
 	}
 	if lost := values.Loaded.LoST; lost != nil && !q.Position.IsZero() {
-		if q.External, err = lost.Find(ctx, q.Service, q.Position); err != nil {
+		q.External, err = lost.Find(ctx, q.Service, q.Position)
+		if err != nil {
 			c.warn("the LoST server named no PSAP: " + err.Error())
 		}
 	}

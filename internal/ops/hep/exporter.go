@@ -99,11 +99,13 @@ func (e *Exporter) run(ctx context.Context) {
 	var packets []byte
 	for c := range e.queue {
 		var count uint64
-		if link = e.connect(ctx, link); link == nil {
+		link = e.connect(ctx, link)
+		if link == nil {
 			e.dropped.Add(1 + uint64(len(e.queue)))
 			return
 		}
-		if packets, count = e.batch(packets[:0], c); count > 0 && link.write(packets) != nil {
+		packets, count = e.batch(packets[:0], c)
+		if count > 0 && link.write(packets) != nil {
 			e.dropped.Add(count)
 			link.close()
 			e.pause()
@@ -117,7 +119,8 @@ func (e *Exporter) batch(b []byte, c capture) (packets []byte, count uint64) {
 	for {
 		e.queued.Add(-int64(len(c.sip)))
 		before := len(b)
-		if b = e.options.appendPacket(b, c); len(b) > before {
+		b = e.options.appendPacket(b, c)
+		if len(b) > before {
 			count++
 		} else {
 			e.dropped.Add(1)

@@ -51,7 +51,8 @@ func removeAfter(name *regexp.Regexp, dst, src []byte, stops string) {
 			if quoted && c == '"' && !escaped || !quoted && bytes.IndexByte([]byte(stops), c) >= 0 {
 				break
 			}
-			if escaped = c == '\\' && !escaped; c != '\r' && c != '\n' && (src[i-1] != '\n' || c != ' ' && c != '\t') {
+			escaped = c == '\\' && !escaped
+			if c != '\r' && c != '\n' && (src[i-1] != '\n' || c != ' ' && c != '\t') {
 				dst[i] = filler
 			}
 		}
@@ -67,7 +68,8 @@ func endOfLine(b []byte, from int) int {
 	if i < 0 {
 		return len(b)
 	}
-	if i += from; bytes.HasPrefix(b[i:], []byte("\r\n")) {
+	i += from
+	if bytes.HasPrefix(b[i:], []byte("\r\n")) {
 		i++
 	}
 	return i + 1

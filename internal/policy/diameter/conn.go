@@ -68,7 +68,8 @@ func (c *Conn) Read() (*Message, *Fault, error) {
 	case size < diam.HeaderLength:
 		return m, &Fault{Result: InvalidMessageLength}, ErrFraming
 	}
-	if raw, err = c.reader.Peek(min(size, MaxSize)); err != nil {
+	raw, err = c.reader.Peek(min(size, MaxSize))
+	if err != nil {
 		return nil, nil, err
 	}
 	var bad AVP

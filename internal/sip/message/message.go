@@ -117,7 +117,8 @@ func (m *Message) Values(h Header) iter.Seq[string] {
 			}
 			for rest := f.Value(); rest != ""; {
 				var v string
-				if v, rest = cutValue(rest); v != "" && !yield(v) {
+				v, rest = cutValue(rest)
+				if v != "" && !yield(v) {
 					return
 				}
 			}
@@ -178,7 +179,8 @@ func (m *Message) ReplaceFirst(h Header, value string) {
 	if value != "" && rest != "" {
 		value += ", "
 	}
-	if value += rest; value == "" {
+	value += rest
+	if value == "" {
 		m.fields = slices.Delete(m.fields, i, i+1)
 		return
 	}

@@ -67,7 +67,8 @@ func walk(p Part, contentType string, depth int, budget *int, yield func(Part) b
 		return true
 	}
 	var params Params
-	if p.Type, params = cutKind(contentType); !strings.HasPrefix(p.Type, "multipart/") {
+	p.Type, params = cutKind(contentType)
+	if !strings.HasPrefix(p.Type, "multipart/") {
 		return yield(p)
 	}
 	parts := multipart.NewReader(bytes.NewReader(p.Body), strings.Trim(params.Get("boundary"), `"`))

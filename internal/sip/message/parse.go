@@ -133,8 +133,10 @@ func (m *Message) parseFields(lines []byte) (err error) {
 			return &MalformedError{MessageTooLarge, "too many headers"}
 		default:
 			h := headerNamed(parsed[0].Name())
-			if m.fields = append(m.fields, field{h, parsed[0]}); cut {
-				if m.Flaw = "bare line break in a header"; h.essential() {
+			m.fields = append(m.fields, field{h, parsed[0]})
+			if cut {
+				m.Flaw = "bare line break in a header"
+				if h.essential() {
 					err = badRequest("bare line break in " + h.String())
 				}
 			}
@@ -152,7 +154,8 @@ func nextField(lines []byte) (unfolded, rest []byte, cut bool) {
 	}
 	for first := true; first || len(lines) > 0 && (lines[0] == ' ' || lines[0] == '\t'); first = false {
 		var line []byte
-		if line, lines, _ = bytes.Cut(lines, crlf); cut {
+		line, lines, _ = bytes.Cut(lines, crlf)
+		if cut {
 			continue
 		}
 		for _, c := range crlf {

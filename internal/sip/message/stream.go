@@ -70,7 +70,8 @@ func (s *Stream) nextHead() (*Message, error) {
 	i := bytes.Index(s.buf[s.scanned:], endOfHead)
 	if i < 0 {
 		s.scanned = max(0, len(s.buf)-len(endOfHead))
-		if s.lost = len(s.buf) > MaxSize; s.lost {
+		s.lost = len(s.buf) > MaxSize
+		if s.lost {
 			m, _ := Parse(s.buf[:MaxSize])
 			return m, tooLarge
 		}
@@ -103,7 +104,8 @@ func (s *Stream) nextHead() (*Message, error) {
 
 // consume drops n bytes. An idle connection holds no buffer.
 func (s *Stream) consume(n int) {
-	if s.buf, s.scanned = s.buf[n:], 0; len(s.buf) == 0 {
+	s.buf, s.scanned = s.buf[n:], 0
+	if len(s.buf) == 0 {
 		s.buf = nil
 	}
 }

@@ -81,7 +81,8 @@ func (p Params) All() iter.Seq2[string, string] {
 	return func(yield func(string, string) bool) {
 		for p != "" {
 			var name, value string
-			if name, value, p = p.next(); name != "" && !yield(name, value) {
+			name, value, p = p.next()
+			if name != "" && !yield(name, value) {
 				return
 			}
 		}
@@ -92,7 +93,8 @@ func (p Params) All() iter.Seq2[string, string] {
 func (p Params) Lookup(name string) (string, bool) {
 	for p != "" {
 		var n, v string
-		if n, v, p = p.next(); strings.EqualFold(n, name) {
+		n, v, p = p.next()
+		if strings.EqualFold(n, name) {
 			return v, true
 		}
 	}
@@ -141,7 +143,8 @@ func ParseAddress(value string) Address {
 			return Address{URI: uri, Params: Params(params)}
 		}
 		// A display name with a stray quote must not hide the address.
-		if open = strings.IndexByte(value, '<'); open < 0 {
+		open = strings.IndexByte(value, '<')
+		if open < 0 {
 			return Address{}
 		}
 	}

@@ -65,10 +65,12 @@ func splitHostPort(s string) (host string, port uint16, ok bool) {
 	host, digits, hasPort := strings.Cut(s, ":")
 	if strings.HasPrefix(s, "[") {
 		var after string
-		if host, after, ok = strings.Cut(s[1:], "]"); !ok {
+		host, after, ok = strings.Cut(s[1:], "]")
+		if !ok {
 			return "", 0, false
 		}
-		if digits, hasPort = strings.CutPrefix(trim(after), ":"); !hasPort && digits != "" {
+		digits, hasPort = strings.CutPrefix(trim(after), ":")
+		if !hasPort && digits != "" {
 			return "", 0, false
 		}
 	}

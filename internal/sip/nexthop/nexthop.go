@@ -40,7 +40,8 @@ func ParseTarget(text string) (t Target, err error) {
 	if addr, literal := t.Addr(); addr.Addr().IsUnspecified() || !literal && !hostName.MatchString(t.Host) {
 		return t, errors.New("the host must be a name or an IP address, in brackets if it is IPv6")
 	}
-	if t.Protocol, err = transport.ParseProtocol(uri.Params.Get("transport")); uri.Scheme == "sips" {
+	t.Protocol, err = transport.ParseProtocol(uri.Params.Get("transport"))
+	if uri.Scheme == "sips" {
 		t.Protocol = transport.TLS
 	}
 	return t, err
@@ -48,7 +49,8 @@ func ParseTarget(text string) (t Target, err error) {
 
 // UnmarshalText implements encoding.TextUnmarshaler. Empty text is no target.
 func (t *Target) UnmarshalText(text []byte) (err error) {
-	if *t = (Target{}); len(text) > 0 {
+	*t = Target{}
+	if len(text) > 0 {
 		*t, err = ParseTarget(string(text))
 	}
 	return err
@@ -113,7 +115,8 @@ func byWeight(hops []*Hop) []*Hop {
 		total, chosen := 0, i
 		for j := i; j < len(hops) && hops[j].priority == hops[i].priority; j++ {
 			weight := int(hops[j].weight)
-			if total += weight; weight > 0 && rand.IntN(total) < weight {
+			total += weight
+			if weight > 0 && rand.IntN(total) < weight {
 				chosen = j
 			}
 		}

@@ -143,7 +143,8 @@ func (r *Resolver) ServerName(addr netip.AddrPort) string {
 	host := addr.Addr().String()
 	for p, n := range r.names {
 		if _, literal := p.Addr(); (n.configured || !literal) && slices.ContainsFunc(n.hops, func(h *Hop) bool { return h.Addr == addr }) {
-			if host = p.Host; n.configured {
+			host = p.Host
+			if n.configured {
 				break
 			}
 		}
@@ -200,7 +201,8 @@ func (r *Resolver) resolve(p place, n *name) {
 		if !n.failing && r.ctx.Err() == nil {
 			r.log.Warn("a next hop's name does not resolve; its last addresses stay in use", "host", p.Host, "addresses", len(n.hops), "cause", err)
 		}
-		if n.failing = true; len(n.hops) == 0 && n.configured {
+		n.failing = true
+		if len(n.hops) == 0 && n.configured {
 			n.due = time.Now().Add(min(r.refresh, time.Second))
 		}
 		return
