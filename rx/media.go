@@ -122,7 +122,7 @@ func (s *Session) updated(u update, err error) {
 		}
 	case code == diameter.UnknownSessionID && u.tries < 3:
 		// The PCRF has restarted.
-		delete(s.client.legs, s.leg.id)
+		delete(s.client.legs, s.leg.route.id)
 		s.leg, s.granted, s.resumed = nil, nil, false
 		s.updates = append([]update{u}, s.updates...)
 		s.open()

@@ -95,7 +95,7 @@ type opening struct {
 // ending the losers then cannot end the winner, even at one and the same PCRF.
 type leg struct {
 	session *Session
-	route
+	route   route
 }
 
 // route is what it takes to reach a Diameter session.
@@ -147,7 +147,7 @@ func (s *Session) tryNextPeer() bool {
 	}
 	c.sessions++
 	l := &leg{s, route{id: c.prefix + strconv.FormatUint(uint64(c.sessions), 10), peer: p}}
-	c.legs[l.id] = l
+	c.legs[l.route.id] = l
 	s.opening.tried = append(s.opening.tried, p)
 	s.unanswered++
 	p.link.ask(s.firstAAR(l.route), l.answered)
@@ -199,7 +199,7 @@ func (l *leg) answered(aaa *diameter.Message, err error) {
 	s, c := l.session, l.session.client
 	s.unanswered--
 	if aaa != nil {
-		l.host, l.realm = aaa.Text(diameter.OriginHost), aaa.Text(diameter.OriginRealm)
+		l.route.host, l.route.realm = aaa.Text(diameter.OriginHost), aaa.Text(diameter.OriginRealm)
 	}
 	if err != nil {
 		l.failed(err)
@@ -232,20 +232,20 @@ func (l *leg) failed(err error) {
 	s, c := l.session, l.session.client
 	result, refused := errors.AsType[ResultError](err)
 	if refused {
-		delete(c.legs, l.id) // RFC 6733 8.1: no session came to be
+		delete(c.legs, l.route.id) // RFC 6733 8.1: no session came to be
 	} else {
-		l.unsure = true // one may have, or may yet
+		l.route.unsure = true // one may have, or may yet
 		c.end(l)
 	}
 	peerFailed := !diameter.Result(result).Permanent()
 	if peerFailed {
-		l.peer.penalise()
+		l.route.peer.penalise()
 	}
 	if s.opening == nil {
 		return
 	}
 	// Without a routing agent to find it, the phone's session may be at another PCRF.
-	elsewhere := diameter.Result(result) == diameter.IPCANSessionNotAvailable && !l.peer.relay
+	elsewhere := diameter.Result(result) == diameter.IPCANSessionNotAvailable && !l.route.peer.relay
 	if (peerFailed || elsewhere) && s.tryNextPeer() {
 		return
 	}
@@ -268,7 +268,7 @@ func (s *Session) close() {
 	case l == nil:
 	case s.updating:
 		// Were the STR to overtake the AAR, the AAR would open the session anew.
-		delete(s.client.legs, l.id)
+		delete(s.client.legs, l.route.id)
 		s.ending = &l.route
 	default:
 		s.client.end(l)

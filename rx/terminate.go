@@ -19,7 +19,7 @@ const (
 
 // farewell is an STR that has not been answered yet.
 type farewell struct {
-	route
+	route   route
 	str     *diameter.Message // nil until first sent
 	tries   int
 	due     time.Time
@@ -41,7 +41,7 @@ func (s *Session) Handle() Handle {
 	if s.leg == nil {
 		return Handle{}
 	}
-	return Handle{s.leg.id, s.leg.host, s.leg.realm}
+	return Handle{s.leg.route.id, s.leg.route.host, s.leg.route.realm}
 }
 
 // End sends the STR of a session that another client opened, or an earlier run of this one.
@@ -73,13 +73,13 @@ func (s *Session) Leave() {
 	s.client.mu.Lock()
 	defer s.client.unlock()
 	if s.leg != nil {
-		delete(s.client.legs, s.leg.id)
+		delete(s.client.legs, s.leg.route.id)
 	}
 	s.closed, s.leg, s.updates = true, nil, nil
 }
 
 func (c *Client) end(l *leg) {
-	delete(c.legs, l.id)
+	delete(c.legs, l.route.id)
 	c.terminate(l.route)
 }
 
@@ -125,9 +125,9 @@ func (c *Client) sendFarewell(f *farewell) bool {
 	l.ask(f.str, func(_ *diameter.Message, err error) {
 		result, _ := errors.AsType[ResultError](err)
 		switch {
-		case f.unsure && diameter.Result(result) == diameter.UnknownSessionID:
+		case f.route.unsure && diameter.Result(result) == diameter.UnknownSessionID:
 			// The STR may have overtaken the AAR, whose answer has no connection to come back on.
-			f.unsure, f.str, f.due = false, nil, time.Now().Add(patience)
+			f.route.unsure, f.str, f.due = false, nil, time.Now().Add(patience)
 			c.postpone(f)
 		case err != nil && !diameter.Result(result).Permanent() && f.tries < farewellTries:
 			f.due = time.Now().Add(time.Second / 4 << f.tries)

@@ -49,11 +49,11 @@ func callCommand() *cobra.Command {
 	flags.DurationVar(&o.Timeout, "timeout", o.Timeout, "cancel a call that is not answered in this time")
 	flags.DurationVar(&o.Hold, "hold", o.Hold, "hang up this long after the answer")
 	flags.DurationVar(&o.Callback, "callback", 0, "then wait this long for a callback, and answer it")
-	flags.BoolVar(&o.CS, "cs-attached", o.CS, "table H.1: the phone is attached to the CS domain")
-	flags.BoolVar(&o.PS, "ps-attached", o.PS, "table H.1: the phone is attached to the PS domain")
-	flags.BoolVar(&o.IMSVoice, "ims-voice", o.IMSVoice, "table H.1: the network supports voice over IMS")
-	flags.BoolVar(&o.IMSEmergency, "ims-emergency", o.IMSEmergency, "table H.1: the network supports IMS emergency calls")
-	flags.BoolVar(&o.Voice, "voice", o.Voice, "table H.1: the call has voice; without it, real-time text is offered")
+	flags.BoolVar(&o.Attachment.CS, "cs-attached", o.Attachment.CS, "table H.1: the phone is attached to the CS domain")
+	flags.BoolVar(&o.Attachment.PS, "ps-attached", o.Attachment.PS, "table H.1: the phone is attached to the PS domain")
+	flags.BoolVar(&o.Attachment.IMSVoice, "ims-voice", o.Attachment.IMSVoice, "table H.1: the network supports voice over IMS")
+	flags.BoolVar(&o.Attachment.IMSEmergency, "ims-emergency", o.Attachment.IMSEmergency, "table H.1: the network supports IMS emergency calls")
+	flags.BoolVar(&o.Attachment.Voice, "voice", o.Attachment.Voice, "table H.1: the call has voice; without it, real-time text is offered")
 	flags.BoolVar(&asJSON, "json", false, "print the report as one line of JSON")
 	return cmd
 }

@@ -38,7 +38,7 @@ func serveControl(address string, handler http.Handler, log *slog.Logger) (stop 
 }
 
 type pcrfFlags struct {
-	pcrf.Options
+	options                      pcrf.Options
 	listen, subscribers, control string
 	tls                          config.TLS
 }
@@ -54,12 +54,12 @@ func pcrfCommand() *cobra.Command {
 	flags := cmd.Flags()
 	flags.StringVar(&f.listen, "listen", "tcp://127.0.0.1:3868", "the `URL` at which to take Diameter connections: tcp://, tls:// or sctp://")
 	flags.StringVar(&f.subscribers, "subscribers", "", "a YAML `FILE` of who holds which address, read again on SIGHUP")
-	flags.StringVar(&f.Host, "origin-host", "", "its Diameter identity (default pcrf-PORT.REALM)")
-	flags.StringVar(&f.Realm, "origin-realm", "lab.test", "its Diameter realm")
-	flags.BoolVar(&f.TBCD, "tbcd", false, "send the IMEISV as TBCD, not as digits")
-	flags.BytesHexVar(&f.Location, "location", nil, "report this 3GPP-User-Location-Info, in `HEX`, when asked")
-	flags.TextVar(&f.PLMN, "plmn", f.PLMN, "report this `MCC-MNC` as the network that serves every phone")
-	flags.BoolVar(&f.Open5GS, "open5gs", false, "behave as Open5GS does: no identities, no location, no text media")
+	flags.StringVar(&f.options.Host, "origin-host", "", "its Diameter identity (default pcrf-PORT.REALM)")
+	flags.StringVar(&f.options.Realm, "origin-realm", "lab.test", "its Diameter realm")
+	flags.BoolVar(&f.options.TBCD, "tbcd", false, "send the IMEISV as TBCD, not as digits")
+	flags.BytesHexVar(&f.options.Location, "location", nil, "report this 3GPP-User-Location-Info, in `HEX`, when asked")
+	flags.TextVar(&f.options.PLMN, "plmn", f.options.PLMN, "report this `MCC-MNC` as the network that serves every phone")
+	flags.BoolVar(&f.options.Open5GS, "open5gs", false, "behave as Open5GS does: no identities, no location, no text media")
 	flags.StringVar(&f.tls.Cert, "tls-cert", "", "the PEM `FILE` of its certificate, for tls://")
 	flags.StringVar(&f.tls.Key, "tls-key", "", "the PEM `FILE` of its key")
 	flags.StringVar(&f.tls.CA, "tls-ca", "", "require client certificates of the CA in this PEM `FILE`")
@@ -73,15 +73,15 @@ func (f *pcrfFlags) run(cmd *cobra.Command, _ []string) error {
 	if err != nil {
 		return fmt.Errorf("--listen %s: %w", f.listen, err)
 	}
-	f.DeriveOthers = f.subscribers == ""
-	if !f.DeriveOthers {
-		f.Subscribers, err = pcrf.ReadDirectory(f.subscribers)
+	f.options.DeriveOthers = f.subscribers == ""
+	if !f.options.DeriveOthers {
+		f.options.Subscribers, err = pcrf.ReadDirectory(f.subscribers)
 		if err != nil {
 			return err
 		}
 	}
-	if f.Host == "" {
-		f.Host = fmt.Sprintf("pcrf-%d.%s", endpoint.Port, f.Realm)
+	if f.options.Host == "" {
+		f.options.Host = fmt.Sprintf("pcrf-%d.%s", endpoint.Port, f.options.Realm)
 	}
 	tls, err := f.tls.Load()
 	if err != nil {
@@ -91,7 +91,7 @@ func (f *pcrfFlags) run(cmd *cobra.Command, _ []string) error {
 	if err != nil {
 		return err
 	}
-	server := pcrf.New(f.Options)
+	server := pcrf.New(f.options)
 	server.Serve(listener)
 	defer server.Close()
 	stop, err := serveControl(f.control, server.Handler(), log)
@@ -102,7 +102,7 @@ func (f *pcrfFlags) run(cmd *cobra.Command, _ []string) error {
 
 	reread := make(chan os.Signal, 1)
 	signal.Notify(reread, syscall.SIGHUP)
-	log.Info("serving", "listen", listener.Addr().String(), "origin_host", f.Host, "subscribers", len(f.Subscribers))
+	log.Info("serving", "listen", listener.Addr().String(), "origin_host", f.options.Host, "subscribers", len(f.options.Subscribers))
 	for {
 		select {
 		case <-cmd.Context().Done():

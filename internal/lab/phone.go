@@ -30,7 +30,7 @@ type PhoneOptions struct {
 
 // Phone is a handset on an emergency connection.
 type Phone struct {
-	*agent
+	agent *agent
 	// Calls gets each call that the phone has answered.
 	Calls chan *Call
 	// Hangups gets the Call-ID of each call that the other side ends.
@@ -94,7 +94,7 @@ func accessNetwork(cell string) string {
 }
 
 func (p *Phone) contact(uriParams string) string {
-	return "Contact: <" + p.contactURI() + uriParams + `>;+sip.instance="<` + p.sim.IMEI.URN() + `>"`
+	return "Contact: <" + p.agent.contactURI() + uriParams + `>;+sip.instance="<` + p.sim.IMEI.URN() + `>"`
 }
 
 // Register sends an emergency REGISTER: with security agreement, as a phone first does, or in the GIBA form.
@@ -120,7 +120,7 @@ func (p *Phone) register(ctx context.Context, uriParams string, secAgree bool) (
 	if err != nil {
 		return nil, err
 	}
-	res, err := p.do(ctx, req, p.pcscf)
+	res, err := p.agent.do(ctx, req, p.pcscf)
 	if err == nil {
 		p.registered = p.sim.IMSI.URI(home)
 		if identities := Values(res, "P-Associated-URI"); len(identities) > 0 && usable(identities[0]) {
@@ -147,5 +147,11 @@ func (p *Phone) Call(ctx context.Context, uri string) (*Call, error) {
 	if err != nil {
 		return nil, err
 	}
-	return p.call(ctx, invite, p.pcscf)
+	return p.agent.call(ctx, invite, p.pcscf)
 }
+
+// Addr returns where the phone listens.
+func (p *Phone) Addr() netip.AddrPort { return p.agent.Addr() }
+
+// Close stops the phone.
+func (p *Phone) Close() { p.agent.Close() }

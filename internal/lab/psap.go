@@ -32,7 +32,7 @@ type Report struct {
 
 // PSAP answers every call, and can call back. It stands for an E-CSCF and all that lies behind it.
 type PSAP struct {
-	*agent
+	agent    *agent
 	onReport func(Report)
 
 	reportsMu sync.Mutex
@@ -55,7 +55,7 @@ func (p *PSAP) Listen(protocol transport.Protocol, addr netip.AddrPort, tap Tap)
 	if addr.Addr().IsUnspecified() {
 		return addr, errors.New("the lab PSAP puts its address in Contact, so it cannot be a wildcard")
 	}
-	return p.listen(protocol, addr, tap)
+	return p.agent.listen(protocol, addr, tap)
 }
 
 func (p *PSAP) note(req *sip.Request) {
@@ -97,11 +97,11 @@ func (p *PSAP) CallBack(ctx context.Context, identity string) (*Call, error) {
 			continue
 		}
 		invite, err := newRequest(sip.INVITE, identity, "<sip:psap@psap.lab.test>", "<"+identity+">",
-			"Contact: <"+p.contactURI()+">", "Priority: psap-callback")
+			"Contact: <"+p.agent.contactURI()+">", "Priority: psap-callback")
 		if err != nil {
 			return nil, err
 		}
-		return p.call(ctx, invite, r.pcscf)
+		return p.agent.call(ctx, invite, r.pcscf)
 	}
 	return nil, errors.New("nobody has called yet")
 }
@@ -129,3 +129,9 @@ func (p *PSAP) Handler() http.Handler {
 	})
 	return mux
 }
+
+// Addr returns where the PSAP listens.
+func (p *PSAP) Addr() netip.AddrPort { return p.agent.Addr() }
+
+// Close stops the PSAP.
+func (p *PSAP) Close() { p.agent.Close() }

@@ -9,7 +9,7 @@ import (
 )
 
 // Registrar stands for a home network. It accepts every REGISTER unchallenged, as it would under GIBA.
-type Registrar struct{ *agent }
+type Registrar struct{ agent *agent }
 
 // NewRegistrar returns a registrar on UDP at addr.
 func NewRegistrar(addr netip.AddrPort, tap Tap) (*Registrar, error) {
@@ -30,3 +30,9 @@ func NewRegistrar(addr netip.AddrPort, tap Tap) (*Registrar, error) {
 	}
 	return &Registrar{a}, nil
 }
+
+// Addr returns where the registrar listens.
+func (r *Registrar) Addr() netip.AddrPort { return r.agent.Addr() }
+
+// Close stops the registrar.
+func (r *Registrar) Close() { r.agent.Close() }

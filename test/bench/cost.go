@@ -53,11 +53,11 @@ func (b *bed) profile(name string) error {
 		if status != http.StatusOK {
 			return fmt.Errorf("no %s profile: %s", kind, body)
 		}
-		return os.WriteFile(filepath.Join(b.out, name+"-"+kind+".pprof"), []byte(body), 0o644)
+		return os.WriteFile(filepath.Join(b.settings.out, name+"-"+kind+".pprof"), []byte(body), 0o644)
 	}
-	duration, saved := min(b.duration, 40*time.Second), make(chan error)
+	duration, saved := min(b.settings.duration, 40*time.Second), make(chan error)
 	go func() { saved <- save("cpu", fmt.Sprint("profile?seconds=", int(duration.Seconds()))) }()
-	r, err := b.measure(b.rate, duration)
+	r, err := b.measure(b.settings.rate, duration)
 	fmt.Fprintf(os.Stderr, "%s, profiled: %v\n", name, r)
 	if r.failed > 0 {
 		err = errors.Join(err, errors.New("calls failed while the profile was taken"))

@@ -48,8 +48,8 @@ func failures(results []result) (n int) {
 
 // bed is one proxy and its peers.
 type bed struct {
-	settings
-	*rig.Rig
+	settings             settings
+	rig                  *rig.Rig
 	proxy                *rig.Process
 	access, ecscf, admin int // ports
 	// verify, if set, checks afterwards that the proxy did all that it is credited with.
@@ -67,10 +67,10 @@ func onOtherCPUs(argv ...string) []string {
 
 func (s settings) newBed(edits ...string) (*bed, error) {
 	dir, err := os.MkdirTemp(s.dir, "")
-	b := &bed{settings: s, Rig: &rig.Rig{Dir: dir}, access: rig.Port(), ecscf: rig.Port(), admin: rig.Port()}
+	b := &bed{settings: s, rig: &rig.Rig{Dir: dir}, access: rig.Port(), ecscf: rig.Port(), admin: rig.Port()}
 	for _, name := range []string{"phone.xml", "ecscf.xml", "kamailio.cfg"} {
 		content, _ := files.ReadFile(name)
-		_, writeErr := b.Write(name, strings.NewReplacer(append(edits, "ECSCF_PORT", strconv.Itoa(b.ecscf))...).Replace(string(content)))
+		_, writeErr := b.rig.Write(name, strings.NewReplacer(append(edits, "ECSCF_PORT", strconv.Itoa(b.ecscf))...).Replace(string(content)))
 		err = errors.Join(err, writeErr)
 	}
 	return b, err
@@ -82,14 +82,14 @@ func (s settings) with(sub subject, f func(*bed) error) error {
 	if err != nil {
 		return err
 	}
-	defer os.RemoveAll(b.Dir)
-	defer b.Close()
+	defer os.RemoveAll(b.rig.Dir)
+	defer b.rig.Close()
 	b.proxy, err = sub.start(b)
 	if err != nil {
 		return err
 	}
 	if rig.Until(func() bool { return rig.Bound("udp", b.access) || !b.proxy.Running() }) != nil || !b.proxy.Running() {
-		return fmt.Errorf("%s did not start:\n%s", sub.name, b.Logs())
+		return fmt.Errorf("%s did not start:\n%s", sub.name, b.rig.Logs())
 	}
 	return f(b)
 }
@@ -111,15 +111,15 @@ func (s settings) ramp(sub subject, each time.Duration, rates ...int) (results [
 }
 
 func (b *bed) measure(rate int, duration time.Duration) (r result, err error) {
-	ecscf, err := b.Start("ecscf", onOtherCPUs(rig.SIPpCommand("ecscf.xml", "127.0.0.1", b.ecscf)...)...)
+	ecscf, err := b.rig.Start("ecscf", onOtherCPUs(rig.SIPpCommand("ecscf.xml", "127.0.0.1", b.ecscf)...)...)
 	if err != nil {
 		return r, err
 	}
 	defer ecscf.Kill()
 	if err := rig.Until(func() bool { return rig.Bound("udp", b.ecscf) }); err != nil {
-		return r, fmt.Errorf("SIPp did not start:\n%s", b.Logs())
+		return r, fmt.Errorf("SIPp did not start:\n%s", b.rig.Logs())
 	}
-	phones, _ := rig.Phones(b.phones, "")
+	phones, _ := rig.Phones(b.settings.phones, "")
 	before, start := b.proxy.CPU(), time.Now()
 	r, err = b.call(phones, "127.0.0.1", rig.Local(b.access), rate, duration)
 	if err != nil {
@@ -136,12 +136,12 @@ func (b *bed) measure(rate int, duration time.Duration) (r result, err error) {
 
 // call runs the phones, whose addresses are in a SIPp injection file with this content.
 func (b *bed) call(addresses, local, target string, rate int, duration time.Duration) (r result, err error) {
-	if _, err := b.Write("phones.csv", addresses); err != nil {
+	if _, err := b.rig.Write("phones.csv", addresses); err != nil {
 		return r, err
 	}
 	r.calls = int(float64(rate) * duration.Seconds())
-	_, options := rig.Phones(b.phones, "phones.csv")
-	phones, err := b.Start("phones", onOtherCPUs(rig.SIPpCommand("phone.xml", local, rig.Port(), append(options,
+	_, options := rig.Phones(b.settings.phones, "phones.csv")
+	phones, err := b.rig.Start("phones", onOtherCPUs(rig.SIPpCommand("phone.xml", local, rig.Port(), append(options,
 		"-recv_timeout", never.String(), "-trace_err", "-error_file", "errors.log", "-trace_rtt", "-rtt_freq", strconv.Itoa(rate), "-r", strconv.Itoa(rate), "-m", strconv.Itoa(r.calls), "-l", "1000000", target)...)...)...)
 	if err != nil {
 		return r, err
@@ -153,7 +153,7 @@ func (b *bed) call(addresses, local, target string, rate int, duration time.Dura
 		return r, errors.Join(errors.New("SIPp gave no count of calls"), waitErr)
 	}
 	r.failed, r.rate = r.calls-completed, float64(completed)/time.Since(start).Seconds()
-	if log, _ := os.ReadFile(filepath.Join(b.Dir, "errors.log")); r.failed > 0 {
+	if log, _ := os.ReadFile(filepath.Join(b.rig.Dir, "errors.log")); r.failed > 0 {
 		fmt.Fprintf(os.Stderr, "SIPp's first errors: %.600s\n", log)
 	}
 	times := phones.ResponseTimes()
@@ -183,7 +183,7 @@ func (s settings) aim(source string) error {
 	if err != nil {
 		return err
 	}
-	defer b.Close()
+	defer b.rig.Close()
 	r, err := b.call("SEQUENTIAL\n"+strings.Join(addresses, ";\n")+";\n", addresses[0], s.target, s.rate, s.duration)
 	if err == nil {
 		fmt.Printf("%d of %d test calls failed; %.0f a second completed; 99%% were set up within %v\n", r.failed, r.calls, r.rate, r.p99)

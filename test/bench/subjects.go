@@ -21,17 +21,17 @@ var (
 )
 
 func startKamailio(b *bed) (*rig.Process, error) {
-	return b.Start("kamailio", onProxyCPU("kamailio", "-f", "kamailio.cfg", "-l", "udp:"+rig.Local(b.access),
-		"-DD", "-E", "-m", "2048", "-M", "16", "-x", "tlsf", "-X", "tlsf", "-Y", b.Dir, "-w", b.Dir)...)
+	return b.rig.Start("kamailio", onProxyCPU("kamailio", "-f", "kamailio.cfg", "-l", "udp:"+rig.Local(b.access),
+		"-DD", "-E", "-m", "2048", "-M", "16", "-x", "tlsf", "-X", "tlsf", "-Y", b.rig.Dir, "-w", b.rig.Dir)...)
 }
 
 // startPeers starts a PCRF and Redis, and returns their configuration.
 func (b *bed) startPeers() (string, error) {
 	redis, pcrf := rig.Port(), rig.Port()
-	if _, err := b.StartAndAwait("redis", rig.RedisReady, onOtherCPUs(rig.RedisCommand(redis)...)...); err != nil {
+	if _, err := b.rig.StartAndAwait("redis", rig.RedisReady, onOtherCPUs(rig.RedisCommand(redis)...)...); err != nil {
 		return "", err
 	}
-	_, err := b.StartAndAwait("pcrf", "serving", onOtherCPUs(b.binary, "lab", "pcrf", "--listen", "tcp://"+rig.Local(pcrf))...)
+	_, err := b.rig.StartAndAwait("pcrf", "serving", onOtherCPUs(b.settings.binary, "lab", "pcrf", "--listen", "tcp://"+rig.Local(pcrf))...)
 	return fmt.Sprintf("rx: {peers: 'tcp://%s'}\nredis: {url: 'redis://%s'}\n", rig.Local(pcrf), rig.Local(redis)), err
 }
 
@@ -43,7 +43,7 @@ func startFull(b *bed) (*rig.Process, error) {
 	b.verify = func(completed int) error {
 		identified := int(b.series("pcscf_emergency_identities_total", `source="pcrf"`))
 		bearers, ended := int(b.series("pcscf_rx_requests_total", "AAR", "success"))-identified, int(b.series("pcscf_rx_requests_total", "STR", "success"))
-		records, _ := os.Stat(filepath.Join(b.Dir, "calls.jsonl"))
+		records, _ := os.Stat(filepath.Join(b.rig.Dir, "calls.jsonl"))
 		// A call that ends within the turn that answers it needs no bearer; the last STRs may be under way.
 		if identified < completed || min(bearers, ended) < completed*9/10 || b.series("pcscf_store_up", `table="mappings"`) != 1 || records == nil || b.series("pcscf_call_records_dropped_total") > 0 {
 			return fmt.Errorf("of %d calls %d had an identity, %d a bearer and %d an STR, or Redis or the records failed: that is not the full path", completed, identified, bearers, ended)
@@ -59,7 +59,7 @@ func (b *bed) series(name string, labels ...string) float64 {
 }
 
 func (b *bed) startProxy(more string, launcher ...string) (*rig.Process, error) {
-	config, err := b.Write("pcscf.yaml", fmt.Sprintf(`
+	config, err := b.rig.Write("pcscf.yaml", fmt.Sprintf(`
 access: {listen: ["udp://%[1]s", "tcp://%[1]s"]}
 core:   {listen: ["udp://%[2]s", "tcp://%[2]s"], ecscf: ["sip:%[3]s"]}
 limits: {exempt: ["127.0.0.0/8"]}
@@ -68,5 +68,5 @@ admin:  {listen: "%[4]s"}
 	if err != nil {
 		return nil, err
 	}
-	return b.StartAndAwait("pcscf", "serving", onProxyCPU(append(launcher, b.binary, "serve", "--config", config)...)...)
+	return b.rig.StartAndAwait("pcscf", "serving", onProxyCPU(append(launcher, b.settings.binary, "serve", "--config", config)...)...)
 }

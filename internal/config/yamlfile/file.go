@@ -32,7 +32,7 @@ type place struct {
 }
 
 type problem struct {
-	place
+	place     place
 	key, text string
 }
 
@@ -70,16 +70,16 @@ func parse(data []byte) (*yaml.Node, error) {
 
 func syntaxProblem(err error, data []byte) problem {
 	p := problem{place: place{line: 1}, text: strings.TrimPrefix(err.Error(), "yaml: ")}
-	if _, err := fmt.Sscanf(p.text, "line %d:", &p.line); err == nil {
+	if _, err := fmt.Sscanf(p.text, "line %d:", &p.place.line); err == nil {
 		_, p.text, _ = strings.Cut(p.text, ": ")
 	}
 	switch {
 	case strings.HasPrefix(p.text, "unknown anchor"): // whose name may be a secret
 		_, anchor, _ := strings.Cut(strings.TrimSuffix(p.text, "' referenced"), "'")
-		p.line, p.text = lineOf(data, "*"+anchor), "YAML gives a leading * a meaning of its own; put the value in quotes"
+		p.place.line, p.text = lineOf(data, "*"+anchor), "YAML gives a leading * a meaning of its own; put the value in quotes"
 	case strings.Contains(p.text, ";"):
 	case bytes.Contains(data, []byte("\u00a0")):
-		p.line, p.text = lineOf(data, "\u00a0"), "this line has a no-break space; replace it with a plain one"
+		p.place.line, p.text = lineOf(data, "\u00a0"), "this line has a no-break space; replace it with a plain one"
 	case bytes.Contains(data, []byte("\n\t")):
 		p.text += "; indent with spaces, not tabs"
 	default:
@@ -112,14 +112,14 @@ func (f *File) reportAt(node *yaml.Node, key, format string, args ...any) {
 
 // Err returns the mistakes in the order of their lines, or nil.
 func (f *File) Err() error {
-	slices.SortStableFunc(f.problems, func(a, b problem) int { return cmp.Compare(a.line, b.line) })
+	slices.SortStableFunc(f.problems, func(a, b problem) int { return cmp.Compare(a.place.line, b.place.line) })
 	errs := make([]error, len(f.problems))
 	for i, p := range f.problems {
-		where := fmt.Sprintf("%s: line %d", f.name, p.line)
+		where := fmt.Sprintf("%s: line %d", f.name, p.place.line)
 		switch {
-		case p.variable != "":
-			where = p.variable
-		case p.line == 0:
+		case p.place.variable != "":
+			where = p.place.variable
+		case p.place.line == 0:
 			where = f.name
 		}
 		if p.key != "" {

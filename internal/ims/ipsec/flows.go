@@ -13,19 +13,20 @@ import (
 // server port, which goes into Via and Record-Route. Inbound and Outbound translate.
 
 func (e *entry) carries(f transport.Flow) bool {
-	return f.Protected && f.Remote == netip.AddrPortFrom(e.Remote, e.Phone.PortClient)
+	return f.Protected && f.Remote == netip.AddrPortFrom(e.association.Remote, e.association.Phone.PortClient)
 }
 
 func (e *entry) flow(protocol transport.Protocol) transport.Flow {
+	a := &e.association
 	return transport.Flow{
-		Protocol: protocol, Protected: true, Listens: e.Phone.PortServer,
-		Local: netip.AddrPortFrom(e.Local, e.Node.PortServer), Remote: netip.AddrPortFrom(e.Remote, e.Phone.PortClient),
+		Protocol: protocol, Protected: true, Listens: a.Phone.PortServer,
+		Local: netip.AddrPortFrom(a.Local, a.Node.PortServer), Remote: netip.AddrPortFrom(a.Remote, a.Phone.PortClient),
 	}
 }
 
 func (t *Table) find(remote netip.Addr, match func(*entry) bool) *entry {
 	for _, e := range slices.Backward(t.byPhone[identity.PhoneAt(remote)]) {
-		if e.Remote == remote && match(e) {
+		if e.association.Remote == remote && match(e) {
 			return e
 		}
 	}
@@ -33,7 +34,7 @@ func (t *Table) find(remote netip.Addr, match func(*entry) bool) *entry {
 }
 
 func (t *Table) newest(remote netip.Addr, serverPort uint16) *entry {
-	return t.find(remote, func(e *entry) bool { return e.Established && e.Phone.PortServer == serverPort })
+	return t.find(remote, func(e *entry) bool { return e.association.Established && e.association.Phone.PortServer == serverPort })
 }
 
 // Inbound returns the proxy's flow for a message that arrived on a protected
@@ -43,8 +44,9 @@ func (t *Table) Inbound(f transport.Flow) (transport.Flow, bool) {
 	defer t.mu.Unlock()
 	ports := [2]uint16{f.Remote.Port(), f.Local.Port()}
 	e := t.find(f.Remote.Addr(), func(e *entry) bool {
-		return e.Local == f.Local.Addr() &&
-			(ports == [2]uint16{e.Phone.PortClient, e.Node.PortServer} || ports == [2]uint16{e.Phone.PortServer, e.Node.PortClient})
+		a := &e.association
+		return a.Local == f.Local.Addr() &&
+			(ports == [2]uint16{a.Phone.PortClient, a.Node.PortServer} || ports == [2]uint16{a.Phone.PortServer, a.Node.PortClient})
 	})
 	if e == nil {
 		return f, false
@@ -57,7 +59,7 @@ func (t *Table) Of(f transport.Flow) (Association, bool) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if e := t.find(f.Remote.Addr(), func(e *entry) bool { return e.carries(f) }); e != nil {
-		return e.Association, true
+		return e.association, true
 	}
 	return Association{}, false
 }
@@ -66,7 +68,7 @@ func (t *Table) Of(f transport.Flow) (Association, bool) {
 func (t *Table) Current(f transport.Flow) (transport.Flow, bool) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	e := t.find(f.Remote.Addr(), func(e *entry) bool { return e.Established && e.carries(f) })
+	e := t.find(f.Remote.Addr(), func(e *entry) bool { return e.association.Established && e.carries(f) })
 	if e != nil {
 		return t.successor(e).flow(f.Protocol), true
 	}
@@ -91,9 +93,9 @@ func (t *Table) Outbound(f transport.Flow) (transport.Flow, bool) {
 	}
 	f = e.flow(f.Protocol)
 	if f.Reliable() {
-		f.DialFrom = e.Node.PortClient
+		f.DialFrom = e.association.Node.PortClient
 	} else {
-		f.Local = netip.AddrPortFrom(e.Local, e.Node.PortClient)
+		f.Local = netip.AddrPortFrom(e.association.Local, e.association.Node.PortClient)
 	}
 	return f, true
 }

@@ -39,7 +39,7 @@ var (
 
 // Association is the four ESP associations of one authentication.
 type Association struct {
-	secagree.Suite
+	Suite         secagree.Suite
 	Local, Remote netip.Addr
 	Node, Phone   secagree.End
 
@@ -85,9 +85,9 @@ type Table struct {
 }
 
 type entry struct {
-	Association
-	expires time.Time
-	timer   *time.Timer
+	association Association
+	expires     time.Time
+	timer       *time.Timer
 }
 
 // NewTable takes over the kernel. Close must follow.
@@ -135,7 +135,7 @@ func (t *Table) Add(a Association, keys secagree.Keys, carrier transport.Flow, d
 		done(a, err)
 		return
 	}
-	e, phone := &entry{Association: a}, identity.PhoneAt(a.Remote)
+	e, phone := &entry{association: a}, identity.PhoneAt(a.Remote)
 	t.byPhone[phone] = append(t.byPhone[phone], e)
 	t.all++
 	t.temporary++
@@ -159,7 +159,7 @@ func (t *Table) newEnd(a Association, carrier transport.Flow) secagree.End {
 	var soonest *entry
 	for port := t.ports.Client; port < t.ports.Client+ClientPorts; port++ {
 		e := t.find(a.Remote, func(e *entry) bool {
-			return e.Established && e.Phone.PortServer == a.Phone.PortServer && e.Node.PortClient == port
+			return e.association.Established && e.association.Phone.PortServer == a.Phone.PortServer && e.association.Node.PortClient == port
 		})
 		if e == nil {
 			end.PortClient = port
@@ -176,7 +176,7 @@ func (t *Table) newEnd(a Association, carrier transport.Flow) secagree.End {
 func (t *Table) makeRoom(a Association, carrier transport.Flow) error {
 	var kept, replaced []*entry
 	for _, e := range t.byPhone[identity.PhoneAt(a.Remote)] {
-		switch replaces := e.clashes(a) || !e.Established && e.holder() == a.holder(); {
+		switch replaces := e.clashes(a) || !e.association.Established && e.association.holder() == a.holder(); {
 		case !replaces:
 			kept = append(kept, e)
 		case e.carries(carrier):
@@ -186,7 +186,7 @@ func (t *Table) makeRoom(a Association, carrier transport.Flow) error {
 		}
 	}
 	if len(kept) >= maxPerPhone {
-		i := slices.IndexFunc(kept, func(e *entry) bool { return !e.Established })
+		i := slices.IndexFunc(kept, func(e *entry) bool { return !e.association.Established })
 		replaced = append(replaced, kept[max(i, 0)])
 	}
 	share := 2
@@ -204,9 +204,10 @@ func (t *Table) makeRoom(a Association, carrier transport.Flow) error {
 
 // clashes reports whether the kernel could not tell the two apart.
 func (e *entry) clashes(a Association) bool {
-	spis := []uint32{e.Phone.SPIClient, e.Phone.SPIServer}
-	return e.Remote == a.Remote && (e.Phone.PortClient == a.Phone.PortClient ||
-		e.Phone.PortServer == a.Phone.PortServer && e.Node.PortClient == a.Node.PortClient ||
+	own := &e.association
+	spis := []uint32{own.Phone.SPIClient, own.Phone.SPIServer}
+	return own.Remote == a.Remote && (own.Phone.PortClient == a.Phone.PortClient ||
+		own.Phone.PortServer == a.Phone.PortServer && own.Node.PortClient == a.Node.PortClient ||
 		slices.Contains(spis, a.Phone.SPIClient) || slices.Contains(spis, a.Phone.SPIServer))
 }
 
@@ -219,7 +220,7 @@ func (t *Table) expireIn(e *entry, d time.Duration) {
 	e.timer = time.AfterFunc(d, func() {
 		t.mu.Lock()
 		defer t.mu.Unlock()
-		if !time.Now().Before(e.expires) && (t.holds[e.holder()] == 0 || t.successor(e) != e) {
+		if !time.Now().Before(e.expires) && (t.holds[e.association.holder()] == 0 || t.successor(e) != e) {
 			t.remove(e)
 		}
 	})
@@ -235,7 +236,9 @@ func (a *Association) holder() holder { return holder{a.Remote, a.User, a.Emerge
 
 // successor returns the latest established association of e's registration, or nil.
 func (t *Table) successor(e *entry) *entry {
-	return t.find(e.Remote, func(o *entry) bool { return o.Established && o.holder() == e.holder() })
+	return t.find(e.association.Remote, func(o *entry) bool {
+		return o.association.Established && o.association.holder() == e.association.holder()
+	})
 }
 
 // Hold keeps an association, or the one that succeeds it, past its time until release is called.
@@ -253,7 +256,7 @@ func (t *Table) Hold(a Association) (release func()) {
 		}
 		delete(t.holds, h)
 		for _, e := range t.byPhone[identity.PhoneAt(h.addr)] {
-			if e.holder() == h {
+			if e.association.holder() == h {
 				t.expireIn(e, max(time.Until(e.expires), Grace)) // for the BYE and its answer
 			}
 		}
@@ -261,7 +264,7 @@ func (t *Table) Hold(a Association) (release func()) {
 }
 
 func (t *Table) remove(e *entry) {
-	phone := identity.PhoneAt(e.Remote)
+	phone := identity.PhoneAt(e.association.Remote)
 	i := slices.Index(t.byPhone[phone], e)
 	if i < 0 {
 		return
@@ -271,11 +274,11 @@ func (t *Table) remove(e *entry) {
 		delete(t.byPhone, phone)
 	}
 	t.all--
-	if !e.Established {
+	if !e.association.Established {
 		t.temporary--
 	}
 	e.timer.Stop()
-	a := e.Association
+	a := e.association
 	t.queue(func() {
 		if err := t.kernel.Remove(a); err != nil {
 			t.log.Error("an IPsec association could not be removed", "cause", err)
@@ -290,14 +293,14 @@ func (t *Table) Establish(a Association, registration time.Duration) (found bool
 	defer t.mu.Unlock()
 	for _, e := range slices.Backward(t.byPhone[identity.PhoneAt(a.Remote)]) {
 		switch {
-		case e.Node == a.Node:
+		case e.association.Node == a.Node:
 			found = true
-			if !e.Established {
-				e.Established, e.expires = true, time.Time{}
+			if !e.association.Established {
+				e.association.Established, e.expires = true, time.Time{}
 				t.temporary--
 			}
 			t.expireIn(e, max(time.Until(e.expires), registration+Grace))
-		case found && e.holder() == a.holder():
+		case found && e.association.holder() == a.holder():
 			t.expireIn(e, min(time.Until(e.expires), Grace))
 		}
 	}
@@ -309,7 +312,7 @@ func (t *Table) Retire(phone identity.Phone, after time.Duration, match func(Ass
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	for _, e := range t.byPhone[phone] {
-		if match(e.Association) {
+		if match(e.association) {
 			t.expireIn(e, min(time.Until(e.expires), after))
 		}
 	}

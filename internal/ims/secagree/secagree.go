@@ -84,12 +84,12 @@ type End struct {
 
 // Offer is one value of Security-Client or Security-Server.
 type Offer struct {
-	Suite
-	End
+	Suite Suite
+	End   End
 }
 
 func (o Offer) String() string {
-	return fmt.Sprintf("%s;q=0.1;spi-c=%d;spi-s=%d;port-c=%d;port-s=%d", o.Suite, o.SPIClient, o.SPIServer, o.PortClient, o.PortServer)
+	return fmt.Sprintf("%s;q=0.1;spi-c=%d;spi-s=%d;port-c=%d;port-s=%d", o.Suite, o.End.SPIClient, o.End.SPIServer, o.End.PortClient, o.End.PortServer)
 }
 
 // Choose returns the phone's offer with the first of the supported suites that it has.
@@ -123,7 +123,7 @@ func Parse(value string) (o Offer, err error) {
 	}
 	o.End = End{uint32(number("spi-c", 32)), uint32(number("spi-s", 32)), uint16(number("port-c", 16)), uint16(number("port-s", 16))}
 	o.Suite = Suite{Integrity(strings.Clone(params.Get("alg"))), Encryption(strings.Clone(cmp.Or(params.Get("ealg"), string(Null))))}
-	if o.Integrity == "" || o.SPIClient == o.SPIServer {
+	if o.Suite.Integrity == "" || o.End.SPIClient == o.End.SPIServer {
 		err = ErrMalformed
 	}
 	return o, err

@@ -24,7 +24,7 @@ type Options struct {
 	Service, Number string
 	Live            bool
 
-	Attachment
+	Attachment Attachment
 
 	RegisterTimeout, Timeout, Hold, Callback time.Duration
 }
@@ -75,7 +75,7 @@ func (o Options) phone() (p lab.PhoneOptions, err error) {
 	if err := pcscf.UnmarshalText([]byte(o.PCSCF)); err != nil {
 		return p, fmt.Errorf("--pcscf: %w", err)
 	}
-	p = lab.PhoneOptions{PCSCF: pcscf.Addr, Protocol: pcscf.Protocol, Cell: o.Cell, Text: !o.Voice}
+	p = lab.PhoneOptions{PCSCF: pcscf.Addr, Protocol: pcscf.Protocol, Cell: o.Cell, Text: !o.Attachment.Voice}
 	if !isHost(p.PCSCF.Addr()) || p.PCSCF.Port() == 0 {
 		return p, errors.New("--pcscf: give the address and port of one P-CSCF, without a wildcard or a zone")
 	}

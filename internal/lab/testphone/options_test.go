@@ -72,7 +72,7 @@ func TestMistakesNameTheirFlag(t *testing.T) {
 		"--cell":              func(o *Options) { o.Cell += ";network-provided" },
 		"--timeout":           func(o *Options) { o.Timeout = 0 },
 		"--hold":              func(o *Options) { o.Hold = -1 },
-		"attached to neither": func(o *Options) { o.PS = false },
+		"attached to neither": func(o *Options) { o.Attachment.PS = false },
 	} {
 		o := scripted(t, func(*peer, request) { t.Errorf("%s: something was sent", want) })
 		change(&o)

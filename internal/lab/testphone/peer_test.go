@@ -77,7 +77,7 @@ func TestFailedRegistrationLeadsToAnAnonymousCall(t *testing.T) {
 				}
 			}
 		})
-		if o.Voice = false; onRegister == nil {
+		if o.Attachment.Voice = false; onRegister == nil {
 			o.RegisterTimeout = time.Second
 		}
 		want(t, must(Run(t.Context(), o)), Answered, steps+answered)
@@ -203,7 +203,7 @@ func TestEveryAnswerIsAcknowledged(t *testing.T) {
 
 func TestFirstAttemptInCSSendsNothing(t *testing.T) {
 	o := scripted(t, func(*peer, request) { t.Error("something was sent") })
-	o.CS, o.IMSVoice = true, false
+	o.Attachment.CS, o.Attachment.IMSVoice = true, false
 	want(t, must(Run(t.Context(), o)), NotAttempted, "", "Next domain   CS (TS 23.167 table H.1, row G)")
 }
 

@@ -14,10 +14,10 @@ import (
 
 // run is one call, from switching the phone on to its report.
 type run struct {
-	Options
-	phone  *lab.Phone
-	report *Report
-	path   string // the last Path entry of the registration
+	options Options
+	phone   *lab.Phone
+	report  *Report
+	path    string // the last Path entry of the registration
 }
 
 // Run places the call. When ctx ends, it releases whatever it has started.
@@ -25,14 +25,14 @@ type run struct {
 func Run(ctx context.Context, o Options) (*Report, error) {
 	uri, uriErr := o.requestURI()
 	phone, phoneErr := o.phone()
-	selection, attached := o.Select()
+	selection, attached := o.Attachment.Select()
 	if err := errors.Join(uriErr, phoneErr, o.checkTimes()); err != nil {
 		return nil, err
 	}
 	if !attached {
 		return nil, errors.New("table H.1 has no row for a phone attached to neither domain: set --cs-attached or --ps-attached")
 	}
-	r := &run{Options: o, report: &Report{
+	r := &run{options: o, report: &Report{
 		Time: time.Now(), PCSCF: phone.Protocol.String() + "://" + phone.PCSCF.String(), Dialled: uri, Live: o.Live,
 		Registration: Registration{Result: Skipped}, Selection: selection, Messages: []Message{},
 	}}
@@ -67,11 +67,11 @@ func (r *run) end(outcome Outcome, cause string) {
 // register tries for an emergency registration. As on Android, any failure leads to an anonymous
 // call: a 380 too, and a 401, since there is no SIM here to answer its challenge.
 func (r *run) register(ctx context.Context) {
-	timer, stop := context.WithTimeout(ctx, r.RegisterTimeout)
+	timer, stop := context.WithTimeout(ctx, r.options.RegisterTimeout)
 	defer stop()
 	res, err := r.phone.Register(timer, true)
 	refusal, giba := refusalIn(err), false
-	if r.GIBA && refusal != nil && refusal.Status == message.BadExtension && refusal.Lists(message.Unsupported, "sec-agree") {
+	if r.options.GIBA && refusal != nil && refusal.Status == message.BadExtension && refusal.Lists(message.Unsupported, "sec-agree") {
 		res, err = r.phone.Register(timer, false)
 		refusal, giba = refusalIn(err), true
 	}
@@ -98,7 +98,7 @@ func (r *run) register(ctx context.Context) {
 }
 
 func (r *run) call(ctx context.Context, uri string) {
-	ringing, stop := context.WithTimeout(ctx, r.Timeout)
+	ringing, stop := context.WithTimeout(ctx, r.options.Timeout)
 	defer stop()
 	call, err := r.phone.Call(ringing, uri)
 	if err != nil {
@@ -107,12 +107,12 @@ func (r *run) call(ctx context.Context, uri string) {
 	}
 	r.report.Status = call.Answer.StatusCode
 	err = r.hold(ctx, call)
-	if err == nil && r.Callback > 0 && ctx.Err() == nil {
+	if err == nil && r.options.Callback > 0 && ctx.Err() == nil {
 		err = r.awaitCallback(ctx)
 	}
 	switch {
 	case errors.Is(err, errNoCallback):
-		r.end(NoCallback, fmt.Sprint("answered, but nobody called back within ", r.Callback))
+		r.end(NoCallback, fmt.Sprint("answered, but nobody called back within ", r.options.Callback))
 	case err != nil:
 		r.end(NotReleased, "answered, but the BYE failed: "+err.Error())
 	case ctx.Err() != nil:
@@ -143,7 +143,7 @@ func (r *run) fail(ctx context.Context, err error) {
 
 // hold keeps a call up for the hold time, unless the other side ends it first.
 func (r *run) hold(ctx context.Context, call *lab.Call) error {
-	holding, stop := context.WithTimeout(ctx, r.Hold)
+	holding, stop := context.WithTimeout(ctx, r.options.Hold)
 	defer stop()
 	for holding.Err() == nil {
 		select {
@@ -170,7 +170,7 @@ func (r *run) awaitCallback(ctx context.Context) error {
 	case call := <-r.phone.Calls:
 		r.report.CalledBack = true
 		return r.hold(ctx, call)
-	case <-time.After(r.Callback):
+	case <-time.After(r.options.Callback):
 		return errNoCallback
 	case <-ctx.Done():
 		return nil

@@ -20,9 +20,11 @@ import (
 // short position with zeros, cannot name the feature at fault, and links in BSON.
 type (
 	geoJSON struct {
-		feature  // for a file of one
-		Features []feature
-		CRS      struct{ Properties struct{ Name string } }
+		Type       string
+		Properties map[string]json.RawMessage // for a file of one feature
+		Geometry   geometry                   // likewise
+		Features   []feature
+		CRS        struct{ Properties struct{ Name string } }
 	}
 	feature struct {
 		Type       string
@@ -48,11 +50,20 @@ func readAreas(f *file, text []byte) areaTable {
 			f.report(i, "%s: %v", label, err)
 		}
 		if len(errs) == 0 {
-			o.origin = f.name() + " " + label
+			o.area.origin = f.name() + " " + label
 			outlines = append(outlines, o)
 		}
 	}
 	return newAreaTable(outlines)
+}
+
+// memberName names a field of geoJSON in a message, and says so if it belongs to a lone feature.
+func memberName(field string) string {
+	field = strings.ToLower(field)
+	if top, _, _ := strings.Cut(field, "."); top == "features" || top == "crs" {
+		return field
+	}
+	return "feature." + field
 }
 
 func readFeatures(f *file, text []byte) []feature {
@@ -65,13 +76,13 @@ func readFeatures(f *file, text []byte) []feature {
 	case malformed:
 		f.reportLine(lineAt(max(0, syntax.Offset-1)), "not JSON: %v", err)
 	case mistyped != nil && mistyped.Field != "":
-		f.reportLine(lineAt(mistyped.Offset), "not GeoJSON: %s cannot be a JSON %s", strings.ToLower(mistyped.Field), mistyped.Value)
+		f.reportLine(lineAt(mistyped.Offset), "not GeoJSON: %s cannot be a JSON %s", memberName(mistyped.Field), mistyped.Value)
 	case crs != "" && !strings.HasSuffix(crs, "CRS84") && !strings.HasSuffix(crs, ":4326"):
 		f.report(0, "the coordinates are in %.60q; export them as WGS 84 (EPSG:4326)", crs)
 	case strings.EqualFold(root.Type, "FeatureCollection") && root.Features != nil:
 		return root.Features
 	case strings.EqualFold(root.Type, "Feature"):
-		return []feature{root.feature}
+		return []feature{{Type: root.Type, Properties: root.Properties, Geometry: root.Geometry}}
 	default:
 		f.reportLine(1, "not a GeoJSON FeatureCollection with features")
 	}
@@ -107,9 +118,9 @@ func (ft feature) outline() (o outline, errs []error) {
 			errs = append(errs, fmt.Errorf("property %s %.60q: %w", name, value, err))
 		}
 	}
-	read("psap", func(value string) error { return o.psap.UnmarshalText([]byte(value)) })
+	read("psap", func(value string) error { return o.area.psap.UnmarshalText([]byte(value)) })
 	read("service", func(value string) (err error) {
-		o.service, err = parseService(value)
+		o.area.service, err = parseService(value)
 		return err
 	})
 	var err error

@@ -23,7 +23,7 @@ type area struct {
 
 // outline is an area with the geometry that only loading needs.
 type outline struct {
-	area
+	area     area
 	polygons orb.MultiPolygon
 	size     float64
 }

@@ -18,7 +18,7 @@ const (
 
 // cellReader builds a cellTable.
 type cellReader struct {
-	cellTable
+	table cellTable
 	// The position in psaps of each URI, under every spelling met: most rows repeat one.
 	psapNumbers map[string]uint32
 }
@@ -34,11 +34,11 @@ func readCells(f *file, text []byte) cellTable {
 			}
 		}
 		if sound {
-			c.rows = append(c.rows, r)
+			c.table.rows = append(c.table.rows, r)
 		}
 	})
-	c.sort(f)
-	return c.cellTable
+	c.table.sort(f)
+	return c.table
 }
 
 func (c *cellReader) set(r *row, column int, value string) (err error) {
@@ -46,21 +46,21 @@ func (c *cellReader) set(r *row, column int, value string) (err error) {
 	case column == columnPSAP:
 		r.psap, err = c.psapNumber(value)
 	case column == columnService:
-		r.service, err = c.serviceNumber(value)
+		r.key.service, err = c.serviceNumber(value)
 	case value == "":
 	case column == columnPLMN:
-		r.pattern |= byPLMN
-		r.plmn, err = parsePLMN(value)
+		r.key.pattern |= byPLMN
+		r.key.plmn, err = parsePLMN(value)
 	case column == columnCell:
-		r.pattern |= byCell
-		r.cell, err = parseNumber(value, cellBits)
+		r.key.pattern |= byCell
+		r.key.cell, err = parseNumber(value, cellBits)
 	case column == columnTAC:
 		var tac uint64
 		tac, err = parseNumber(value, tacBits)
 		if err == nil && tac == 0 {
 			return errors.New("no tracking area has this code; leave it empty to match any")
 		}
-		r.pattern, r.tac = r.pattern|byTAC, uint32(tac)
+		r.key.pattern, r.key.tac = r.key.pattern|byTAC, uint32(tac)
 	}
 	return err
 }
@@ -75,7 +75,7 @@ func (c *cellReader) psapNumber(text string) (uint32, error) {
 	}
 	n, ok := c.psapNumbers[string(uri)]
 	if !ok {
-		n, c.psaps = uint32(len(c.psaps)), append(c.psaps, uri)
+		n, c.table.psaps = uint32(len(c.table.psaps)), append(c.table.psaps, uri)
 	}
 	c.psapNumbers[text], c.psapNumbers[string(uri)] = n, n
 	return n, nil
@@ -83,10 +83,10 @@ func (c *cellReader) psapNumber(text string) (uint32, error) {
 
 func (c *cellReader) serviceNumber(text string) (uint32, error) {
 	service, err := parseService(text)
-	n, ok := c.services[service]
+	n, ok := c.table.services[service]
 	if !ok && err == nil {
-		n = uint32(len(c.services))
-		c.services[service] = n
+		n = uint32(len(c.table.services))
+		c.table.services[service] = n
 	}
 	return n, err
 }

@@ -20,7 +20,7 @@ type cellTable struct {
 }
 
 type row struct {
-	rowKey
+	key        rowKey
 	psap, line uint32
 }
 
@@ -99,11 +99,11 @@ func (t *cellTable) find(service emergency.Service, p pattern, c location.Cell) 
 	if p&byCell != 0 {
 		key.cell = c.ID
 	}
-	i, found := slices.BinarySearchFunc(rows, key, func(r row, k rowKey) int { return r.compare(k) })
+	i, found := slices.BinarySearchFunc(rows, key, func(r row, k rowKey) int { return r.key.compare(k) })
 	// A cell's identity is unique in its PLMN, so a report without a TAC matches a row with one.
 	if !found && p&byCell != 0 && c.TAC == 0 && i < len(rows) {
-		key.tac = rows[i].tac
-		found = rows[i].rowKey == key
+		key.tac = rows[i].key.tac
+		found = rows[i].key == key
 	}
 	if !found {
 		return row{}, false
@@ -113,10 +113,10 @@ func (t *cellTable) find(service emergency.Service, p pattern, c location.Cell) 
 
 // sort orders and groups the rows, drops those that repeat another, and reports those that contradict one.
 func (t *cellTable) sort(f *file) {
-	slices.SortFunc(t.rows, func(a, b row) int { return cmp.Or(a.compare(b.rowKey), cmp.Compare(a.line, b.line)) })
+	slices.SortFunc(t.rows, func(a, b row) int { return cmp.Or(a.key.compare(b.key), cmp.Compare(a.line, b.line)) })
 	kept := t.rows[:0]
 	for _, r := range t.rows {
-		if len(kept) == 0 || kept[len(kept)-1].rowKey != r.rowKey {
+		if len(kept) == 0 || kept[len(kept)-1].key != r.key {
 			kept = append(kept, r)
 		} else if first := kept[len(kept)-1]; first.psap != r.psap {
 			f.reportLine(int(r.line), "conflicts with line %d, which sends the same calls to %s; remove one of them", first.line, t.psaps[first.psap])
@@ -124,8 +124,8 @@ func (t *cellTable) sort(f *file) {
 	}
 	t.rows, t.groups = slices.Clone(kept), map[group][]row{}
 	for start, end := 0, 1; end <= len(t.rows); end++ {
-		if first := t.rows[start]; end == len(t.rows) || t.rows[end].service != first.service || t.rows[end].pattern != first.pattern {
-			t.groups[group{first.service, first.pattern}], start = t.rows[start:end], end
+		if first := t.rows[start]; end == len(t.rows) || t.rows[end].key.service != first.key.service || t.rows[end].key.pattern != first.key.pattern {
+			t.groups[group{first.key.service, first.key.pattern}], start = t.rows[start:end], end
 		}
 	}
 }

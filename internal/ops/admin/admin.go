@@ -173,7 +173,7 @@ func (node Node) mapping(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	if m, err := node.Mapping(r.Context(), id); !failed(w, err) {
-		reply(w, Mapping{m.ID, m.Since.UTC(), m.Expires.UTC(), m})
+		reply(w, mappingOf(m))
 	}
 }
 

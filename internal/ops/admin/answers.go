@@ -1,6 +1,7 @@
 package admin
 
 import (
+	"net/netip"
 	"time"
 
 	"github.com/pcscf/pcscf/callbackmap"
@@ -68,5 +69,17 @@ type Mapping struct {
 	Identity callbackmap.ID `json:"identity"`
 	Called   time.Time      `json:"called"`
 	Until    time.Time      `json:"expires"`
-	callbackmap.Mapping
+
+	Address    netip.AddrPort      `json:"address"`
+	Listener   netip.AddrPort      `json:"listener"`
+	Transport  string              `json:"transport"`
+	Contact    string              `json:"contact"`
+	Subscriber identity.Subscriber `json:"subscriber"`
+}
+
+func mappingOf(m callbackmap.Mapping) Mapping {
+	return Mapping{
+		Identity: m.ID, Called: m.Since.UTC(), Until: m.Expires.UTC(),
+		Address: m.Address, Listener: m.Listener, Transport: m.Transport, Contact: m.Contact, Subscriber: m.Subscriber,
+	}
 }

@@ -53,14 +53,14 @@ func Read(q Query, paths ...string) (Listing, error) {
 
 // collector keeps the latest line of each attempt.
 type collector struct {
-	Query
+	query      Query
 	byID       map[string]Record
 	ordered    bool // its files are one node's, and so in order of time
 	incomplete []string
 	unreadable int
 }
 
-func newCollector(q Query) *collector { return &collector{Query: q, byID: map[string]Record{}} }
+func newCollector(q Query) *collector { return &collector{query: q, byID: map[string]Record{}} }
 
 func (c *collector) miss(why string) {
 	if !slices.Contains(c.incomplete, why) {
@@ -70,12 +70,12 @@ func (c *collector) miss(why string) {
 
 func (c *collector) add(r Record) {
 	switch old := c.byID[r.ID]; {
-	case r.Started.Before(c.Since) || !c.Until.IsZero() && r.Started.After(c.Until) || old.Event.rank() > r.Event.rank():
-	case c.Failed && r.Outcome == Answered:
+	case r.Started.Before(c.query.Since) || !c.query.Until.IsZero() && r.Started.After(c.query.Until) || old.Event.rank() > r.Event.rank():
+	case c.query.Failed && r.Outcome == Answered:
 		delete(c.byID, r.ID)
 	default:
 		c.byID[r.ID] = r
-		if c.Limit > 0 && len(c.byID) > 2*c.Limit {
+		if c.query.Limit > 0 && len(c.byID) > 2*c.query.Limit {
 			c.trim()
 		}
 	}
@@ -84,7 +84,7 @@ func (c *collector) add(r Record) {
 // trim drops the oldest that are too many, and returns the others in order.
 func (c *collector) trim() []Record {
 	all := slices.SortedFunc(maps.Values(c.byID), func(a, b Record) int { return cmp.Or(a.Started.Compare(b.Started), cmp.Compare(a.ID, b.ID)) })
-	for ; c.Limit > 0 && len(all) > c.Limit; all = all[1:] {
+	for ; c.query.Limit > 0 && len(all) > c.query.Limit; all = all[1:] {
 		delete(c.byID, all[0].ID)
 		c.miss("there are more than the node lists at once; narrow the time, or read its files")
 	}
@@ -103,7 +103,7 @@ func (c *collector) list(live []Record) Listing {
 			continue
 		}
 		delete(c.byID, r.ID)
-		if !c.Failed {
+		if !c.query.Failed {
 			c.byID[r.ID] = r
 		}
 	}
@@ -191,7 +191,7 @@ func (c *collector) start(f *os.File) int64 {
 		n, _ := f.ReadAt(buf, int64(i)*block)
 		for line := range bytes.Lines(buf[:n]) {
 			if r, ok := parse(line); ok && r.Event == Start {
-				return r.Started.After(c.Since.Add(-margin))
+				return r.Started.After(c.query.Since.Add(-margin))
 			}
 		}
 		return true

@@ -18,15 +18,20 @@ import (
 
 // Target is a next hop as a URI names it.
 type Target struct {
-	URI string
-	place
-}
-
-type place struct {
+	URI      string
 	Host     string
 	Port     uint16 // zero leaves it to SRV records
 	Protocol transport.Protocol
 }
+
+// place is a target without its spelling, so that URIs for one place share their hops.
+type place struct {
+	Host     string
+	Port     uint16
+	Protocol transport.Protocol
+}
+
+func (t Target) place() place { return place{t.Host, t.Port, t.Protocol} }
 
 var hostName = regexp.MustCompile(`^([a-z0-9_-]+\.)*[a-z0-9_-]*[a-z_-][a-z0-9_-]*\.?$`)
 
@@ -36,7 +41,7 @@ func ParseTarget(text string) (t Target, err error) {
 	if !ok || !uri.IsSIP() || strings.ContainsAny(text, `?"`) || strings.HasPrefix(uri.Host, "/") {
 		return t, errors.New("write it as sip:HOST:PORT, with ;transport=udp, tcp or tls to pin a transport")
 	}
-	t = Target{uri.Scheme + text[len(uri.Scheme):], place{Host: strings.ToLower(uri.Host), Port: uri.Port}}
+	t = Target{URI: uri.Scheme + text[len(uri.Scheme):], Host: strings.ToLower(uri.Host), Port: uri.Port}
 	if addr, literal := t.Addr(); addr.Addr().IsUnspecified() || !literal && !hostName.MatchString(t.Host) {
 		return t, errors.New("the host must be a name or an IP address, in brackets if it is IPv6")
 	}
@@ -57,6 +62,8 @@ func (t *Target) UnmarshalText(text []byte) (err error) {
 }
 
 // Addr returns the target's address, if its host is no name.
+func (t Target) Addr() (netip.AddrPort, bool) { return t.place().Addr() }
+
 func (p place) Addr() (netip.AddrPort, bool) {
 	addr, err := netip.ParseAddr(p.Host)
 	return netip.AddrPortFrom(addr.Unmap(), cmp.Or(p.Port, p.Protocol.DefaultPort())), err == nil
@@ -75,7 +82,10 @@ const strikesOut = 2
 
 // Hop is one address of a target, and its health. It is safe for concurrent use.
 type Hop struct {
-	record
+	Addr             netip.AddrPort
+	Protocol         transport.Protocol
+	priority, weight uint16
+
 	strikes atomic.Int32
 	probed  atomic.Bool
 }
@@ -86,6 +96,12 @@ type record struct {
 	Protocol         transport.Protocol
 	priority, weight uint16
 }
+
+func newHop(r record) *Hop {
+	return &Hop{Addr: r.Addr, Protocol: r.Protocol, priority: r.priority, weight: r.weight}
+}
+
+func (h *Hop) record() record { return record{h.Addr, h.Protocol, h.priority, h.weight} }
 
 // Healthy reports whether the hop is believed to answer.
 func (h *Hop) Healthy() bool { return h.strikes.Load() < strikesOut }

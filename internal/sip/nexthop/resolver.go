@@ -70,7 +70,7 @@ func (r *Resolver) enter(p place) *name {
 	n = &name{tried: make(chan struct{}), used: time.Now()}
 	r.names[p] = n
 	if addr, literal := p.Addr(); literal {
-		n.hops, n.busy = []*Hop{{record: record{Addr: addr, Protocol: p.Protocol}}}, true // and so never looked up
+		n.hops, n.busy = []*Hop{{Addr: addr, Protocol: p.Protocol}}, true // and so never looked up
 		close(n.tried)
 	}
 	r.signal()
@@ -92,7 +92,7 @@ func (r *Resolver) Keep(targets []Target) {
 		n.configured = false
 	}
 	for _, t := range targets {
-		r.enter(t.place).configured = true
+		r.enter(t.place()).configured = true
 	}
 	r.configured = len(targets)
 }
@@ -100,12 +100,12 @@ func (r *Resolver) Keep(targets []Target) {
 func (r *Resolver) use(t Target) *name {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if n := r.names[t.place]; n != nil && n.configured {
+	if n := r.names[t.place()]; n != nil && n.configured {
 		return n
 	} else if n == nil && len(r.names) >= r.configured+maxLearnt {
 		return nil
 	}
-	n := r.enter(t.place)
+	n := r.enter(t.place())
 	n.used = time.Now()
 	return n
 }
@@ -209,10 +209,10 @@ func (r *Resolver) resolve(p place, n *name) {
 	}
 	hops := make([]*Hop, len(records))
 	for i, record := range records {
-		if known := slices.IndexFunc(n.hops, func(h *Hop) bool { return h.record == record }); known >= 0 {
+		if known := slices.IndexFunc(n.hops, func(h *Hop) bool { return h.record() == record }); known >= 0 {
 			hops[i] = n.hops[known] // with its health
 		} else {
-			hops[i] = &Hop{record: record}
+			hops[i] = newHop(record)
 		}
 	}
 	n.hops, n.failing = hops, false
