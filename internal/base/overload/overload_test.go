@@ -1,12 +1,9 @@
 package overload
 
 import (
-	"net/netip"
 	"testing"
 	"testing/synctest"
 	"time"
-
-	"github.com/pcscf/pcscf/internal/ims/identity"
 )
 
 func lowestAdmitted(g *Gate, backlog int) (c Class) {
@@ -65,7 +62,7 @@ func TestFullSocketShedsEvenWithIdleShards(t *testing.T) {
 
 func TestSourceKeepsItsRateAcrossGenerations(t *testing.T) {
 	var s Sources
-	phone, allowed := identity.PhoneAt(netip.MustParseAddr("2001:db8::1")), 0
+	phone, allowed := [16]byte{1}, 0
 	for now := time.Duration(0); now <= 10*time.Second; now += time.Millisecond {
 		if s.Allow(phone, Register, 20, now) {
 			allowed++

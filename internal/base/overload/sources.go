@@ -3,8 +3,6 @@ package overload
 import (
 	"sync"
 	"time"
-
-	"github.com/pcscf/pcscf/internal/ims/identity"
 )
 
 const (
@@ -20,19 +18,20 @@ const (
 // that nothing else a phone sends can block its emergency call. It is safe for concurrent use.
 type Sources struct {
 	mu            sync.Mutex
-	current, last map[identity.Phone]paidUntil
+	current, last map[[16]byte]paidUntil
 	since         time.Duration
 }
 
 // paidUntil is, for each class, when the messages so far would have been sent at the rate.
 type paidUntil [classes]time.Duration
 
-// Allow reports whether a phone that may send rate requests a second may send this one. now is monotonic.
-func (s *Sources) Allow(phone identity.Phone, c Class, rate int, now time.Duration) bool {
+// Allow reports whether a phone that may send rate requests a second may send this one.
+// phone is any key that tells it from the others, and now is monotonic.
+func (s *Sources) Allow(phone [16]byte, c Class, rate int, now time.Duration) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.current == nil || now-s.since > burst || len(s.current) >= maxSources {
-		s.current, s.last, s.since = map[identity.Phone]paidUntil{}, s.current, now
+		s.current, s.last, s.since = map[[16]byte]paidUntil{}, s.current, now
 	}
 	paid, ok := s.current[phone]
 	if !ok {

@@ -63,22 +63,23 @@ func unlessZeros[T ~string](digits T) T {
 
 // Phone names a phone by what the packet core vouches for: its IPv4 address,
 // or the /64 from which it picks its IPv6 addresses (TS 23.167 K.2.4).
-type Phone struct{ prefix [16]byte }
+// It is a plain array, so that packages below this one can take it as a key.
+type Phone [16]byte
 
 // PhoneAt returns the phone that sends from addr.
 func PhoneAt(addr netip.Addr) Phone {
-	p := Phone{addr.As16()}
+	p := Phone(addr.As16())
 	if !addr.Unmap().Is4() {
-		clear(p.prefix[8:])
+		clear(p[8:])
 	}
 	return p
 }
 
 // Bytes returns the phone in a form fit for hashing.
-func (p Phone) Bytes() [16]byte { return p.prefix }
+func (p Phone) Bytes() [16]byte { return p }
 
 func (p Phone) String() string {
-	addr := netip.AddrFrom16(p.prefix).Unmap()
+	addr := netip.AddrFrom16(p).Unmap()
 	if addr.Is4() {
 		return addr.String()
 	}

@@ -8,8 +8,8 @@ import (
 	"sync"
 
 	"github.com/pcscf/pcscf/internal/lab"
-	"github.com/pcscf/pcscf/internal/lab/ladder"
 	"github.com/pcscf/pcscf/internal/lab/pcrf"
+	"github.com/pcscf/pcscf/internal/ops/ladder"
 	"github.com/pcscf/pcscf/internal/policy/diameter"
 	"github.com/pcscf/pcscf/internal/sip/message"
 )

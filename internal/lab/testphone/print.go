@@ -9,7 +9,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/pcscf/pcscf/internal/lab/ladder"
+	"github.com/pcscf/pcscf/internal/ops/ladder"
 )
 
 // WriteJSON writes the report as one line.

@@ -6,7 +6,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/pcscf/pcscf/internal/lab/ladder"
+	"github.com/pcscf/pcscf/internal/ops/ladder"
 	"github.com/pcscf/pcscf/internal/sip/message"
 )
 

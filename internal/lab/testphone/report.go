@@ -3,7 +3,7 @@ package testphone
 import (
 	"time"
 
-	"github.com/pcscf/pcscf/internal/lab/ladder"
+	"github.com/pcscf/pcscf/internal/ops/ladder"
 )
 
 // Outcome is how the call ended.

@@ -12,9 +12,9 @@ import (
 	"strings"
 
 	"github.com/pcscf/pcscf/internal/ims/identity"
-	"github.com/pcscf/pcscf/internal/lab/ladder"
 	"github.com/pcscf/pcscf/internal/ops/admin"
 	"github.com/pcscf/pcscf/internal/ops/callrecord"
+	"github.com/pcscf/pcscf/internal/ops/ladder"
 )
 
 // Calls prints emergency attempts: those in the files or, given none, the nodes'. A

@@ -14,7 +14,7 @@ import (
 	"text/tabwriter"
 	"time"
 
-	"github.com/pcscf/pcscf/internal/lab/ladder"
+	"github.com/pcscf/pcscf/internal/ops/ladder"
 )
 
 // Format is a form of output.
