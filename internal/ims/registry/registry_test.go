@@ -41,7 +41,7 @@ func BenchmarkLookUp(b *testing.B) {
 	for _, n := range []int{10_000, 100_000} {
 		b.Run(fmt.Sprint(n), func(b *testing.B) {
 			r := New(store.Options{Capacity: n})
-			defer r.Close(b.Context())
+			defer r.Table.Close(b.Context())
 			phone := func(i int) identity.Phone {
 				return identity.PhoneAt(netip.AddrFrom4([4]byte{10, byte(i >> 16), byte(i >> 8), byte(i)}))
 			}
