@@ -43,8 +43,8 @@ type Request struct {
 	// OnAnswer is called once, within Config.Timeout. If no peer is up, that
 	// happens before Open returns.
 	OnAnswer func(Answer)
-	// OnLateAnswer, if set, gets a PCRF's acceptance that came after OnAnswer was
-	// told of a failure. It does so even if the session has been closed meanwhile.
+	// OnLateAnswer, if set, gets a PCRF's acceptance or refusal that came after OnAnswer
+	// was told of a failure. It does so even if the session has been closed meanwhile.
 	OnLateAnswer func(Answer)
 	// OnEvent, if set, hears what the PCRF says later.
 	OnEvent func(Event)
@@ -240,6 +240,9 @@ func (l *leg) failed(err error) {
 	peerFailed := !diameter.Result(result).Permanent()
 	if peerFailed {
 		l.route.peer.penalise()
+	}
+	if late := s.request.OnLateAnswer; late != nil && s.opening == nil && !peerFailed && !s.accepted && s.unanswered == 0 {
+		c.later(func() { late(Answer{Err: err}) })
 	}
 	if s.opening == nil {
 		return

@@ -127,6 +127,9 @@ func outcomeOf(err error) Outcome {
 }
 
 func (s *rxSession) answeredLate(a rx.Answer) {
+	if a.Err != nil {
+		return
+	}
 	s.accepted.Store(true)
 	s.request.Listener.Heard(Event{Kind: AnsweredLate, Subscriber: a.Subscriber})
 }
@@ -157,14 +160,19 @@ func (s *rxSession) heard(e rx.Event) {
 // checkConnection asks whether the phone is still attached. A PCRF gives one and the same cause
 // when the connection ends and when a call merely loses all its bearers (TS 29.214 4.4.6.1 and 4.4.6.2).
 func (s *rxSession) checkConnection(holder identity.Subscriber) {
-	r, answers := &s.request, make(chan rx.Answer, 1)
-	check := s.pcrf.client.Open(rx.Request{Address: r.Address, Service: r.Service, Deferrable: true, OnAnswer: func(a rx.Answer) { answers <- a }})
-	a := <-answers
-	check.Close()
-	switch {
-	case nobodyHolds(a.Err):
-		r.Listener.Heard(Event{Kind: Released, Subscriber: holder})
-	case a.Subscriber.Known():
-		r.Listener.Heard(Event{Kind: Identified, Subscriber: a.Subscriber})
+	r, answered := &s.request, make(chan struct{})
+	conclude := func(a rx.Answer) {
+		switch {
+		case nobodyHolds(a.Err):
+			r.Listener.Heard(Event{Kind: Released, Subscriber: holder})
+		case a.Subscriber.Known():
+			r.Listener.Heard(Event{Kind: Identified, Subscriber: a.Subscriber})
+		}
 	}
+	check := s.pcrf.client.Open(rx.Request{Address: r.Address, Service: r.Service, Deferrable: true, OnLateAnswer: conclude, OnAnswer: func(a rx.Answer) {
+		conclude(a)
+		close(answered)
+	}})
+	<-answered
+	check.Close()
 }

@@ -68,11 +68,18 @@ func (t *Table[V]) Remote(ctx context.Context, key string) (Record[V], Presence,
 // Adopt makes Redis's record this node's own, if it is the newer. It waits as Get does.
 func (t *Table[V]) Adopt(ctx context.Context, key string) error {
 	remote, err := t.fetch(ctx, key)
-	if remote.key == "" {
+	if err != nil {
 		return err
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
+	if t.pending[key] != nil {
+		t.rebase(key, remote)
+		return nil
+	}
+	if remote.key == "" {
+		return nil
+	}
 	if e := t.entries.get(key); e != nil {
 		remote = t.reconcile(*e, remote)
 	}
@@ -89,6 +96,7 @@ func (t *Table[V]) fetch(ctx context.Context, key string) (entry[V], error) {
 	unreachable := t.unreachable
 	t.mu.Unlock()
 	if unreachable {
+		t.failedToRead(false)
 		return entry[V]{}, ErrUnavailable
 	}
 	timeout := t.options.Timeout
@@ -98,10 +106,9 @@ func (t *Table[V]) fetch(ctx context.Context, key string) (entry[V], error) {
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	data, err := t.options.Backend.Get(ctx, t.options.Prefix+key)
-	if deadline, _ := ctx.Deadline(); err != nil && !time.Now().Before(deadline) {
-		t.mu.Lock()
-		t.slowUntil = time.Now().Add(checkInterval + RoundTripLimit) // by then check has its verdict
-		t.mu.Unlock()
+	if err != nil {
+		deadline, _ := ctx.Deadline()
+		t.failedToRead(!time.Now().Before(deadline))
 	}
 	var e entry[V]
 	if err == nil && data != nil {
@@ -111,6 +118,15 @@ func (t *Table[V]) fetch(ctx context.Context, key string) (entry[V], error) {
 		return entry[V]{}, fmt.Errorf("%w: %w", ErrUnavailable, err)
 	}
 	return e, nil
+}
+
+func (t *Table[V]) failedToRead(timedOut bool) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.blindUntil = time.Now().Add(blindTime)
+	if timedOut {
+		t.slowUntil = time.Now().Add(checkInterval + RoundTripLimit) // by then check has its verdict
+	}
 }
 
 // Scan calls each for every live record in Redis, on the caller's goroutine, and adopts none. each may

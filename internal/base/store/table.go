@@ -67,6 +67,8 @@ type Table[V any] struct {
 	down        bool
 	unreachable bool
 	slowUntil   time.Time
+	blindUntil  time.Time
+	pending     map[string]*pending[V] // see update.go
 }
 
 type entry[V any] struct {
@@ -88,7 +90,7 @@ func New[V any](options Options) *Table[V] {
 	ctx, stop := context.WithCancel(context.Background())
 	t := &Table[V]{
 		options: options, stop: stop, stopped: make(chan struct{}), wake: make(chan struct{}, 1),
-		entries: newIndex[V](), out: outbox[V]{marker: options.Prefix + "~" + rand.Text()},
+		entries: newIndex[V](), pending: map[string]*pending[V]{}, out: outbox[V]{marker: options.Prefix + "~" + rand.Text()},
 	}
 	go t.run(ctx)
 	return t
@@ -141,25 +143,6 @@ func (t *Table[V]) set(next entry[V]) *entry[V] {
 func (t *Table[V]) remove(e *entry[V]) {
 	heap.Remove(&t.byExpiry, int(e.index))
 	t.entries.remove(e.key)
-}
-
-// Update replaces a record with one made from it, or from the zero value. edit must not use the table.
-func (t *Table[V]) Update(key string, edit func(V) (value V, expires time.Time)) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	next := entry[V]{key: key, stamp: Stamp{Since: time.Now().UnixMicro()}}
-	old := t.entries.get(key)
-	if old != nil {
-		next.stamp.Since = max(next.stamp.Since, old.stamp.Since+1)
-		if old.stamp.live() {
-			next.value = old.value
-		}
-	}
-	value, expires := edit(next.value)
-	next.value, next.stamp.Expires = value, expires.UnixMicro()
-	if old != nil || next.stamp.live() {
-		t.enqueue(t.set(next))
-	}
 }
 
 // Withdraw deletes a record that this node holds, and whatever any node has written under its key until now.
@@ -247,7 +230,7 @@ func Together(table Stats, others ...Stats) Stats {
 func (t *Table[V]) Stats() Stats {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return Stats{Records: t.entries.len(), Backlog: len(t.unsent) + len(t.stale) + t.sending, Evicted: t.evicted, Down: t.down}
+	return Stats{Records: t.entries.len(), Backlog: len(t.unsent) + len(t.stale) + len(t.pending) + t.sending, Evicted: t.evicted, Down: t.down}
 }
 
 // sweep frees what has expired, a little at a time so that writers get their turn.

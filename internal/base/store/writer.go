@@ -40,6 +40,10 @@ func (t *Table[V]) enqueue(e *entry[V]) {
 		t.compactUnsent()
 	}
 	e.queued, t.unsent = true, append(t.unsent, e.key)
+	t.wakeWriter()
+}
+
+func (t *Table[V]) wakeWriter() {
 	select {
 	case t.wake <- struct{}{}:
 	default:
@@ -127,6 +131,16 @@ func (t *Table[V]) report(ctx context.Context, err error) {
 // flush writes the backlog. What fails stays in it.
 func (t *Table[V]) flush(ctx context.Context) error {
 	for {
+		rebased, readErr := t.rebaseSome(ctx)
+		err := errors.Join(readErr, t.writeQueued(ctx))
+		if err != nil || rebased < flushSize {
+			return err
+		}
+	}
+}
+
+func (t *Table[V]) writeQueued(ctx context.Context) error {
+	for {
 		taken := t.takeBatch()
 		if taken == 0 {
 			return nil
@@ -150,16 +164,15 @@ func (t *Table[V]) takeBatch() int {
 	batch := t.out.entries[:0]
 	for len(t.unsent) > 0 && len(batch) < flushSize {
 		if e := t.entries.get(t.unsent[0]); e != nil && e.queued {
-			e.queued, e.left = false, true
-			batch = append(batch, *e)
+			e.queued = false
+			batch = t.take(batch, e)
 		}
 		t.unsent = t.unsent[1:]
 	}
 	t.out.fresh = len(batch)
 	for len(t.stale) > 0 && len(batch) < flushSize {
 		if e := t.entries.get(t.stale[0]); e != nil {
-			e.left = true
-			batch = append(batch, *e)
+			batch = t.take(batch, e)
 		}
 		t.stale = t.stale[1:]
 	}
@@ -168,6 +181,15 @@ func (t *Table[V]) takeBatch() int {
 	}
 	t.out.entries, t.sending = batch, len(batch)
 	return len(batch)
+}
+
+// take leaves out a record with pending edits. Their rebase queues it again.
+func (t *Table[V]) take(batch []entry[V], e *entry[V]) []entry[V] {
+	if t.pending[e.key] != nil {
+		return batch
+	}
+	e.left = true
+	return append(batch, *e)
 }
 
 func (o *outbox[V]) encode() {

@@ -12,8 +12,9 @@ import (
 
 // Agreement is an offer and its answer.
 type Agreement struct {
-	Offer, Answer []byte
-	PhoneOffered  bool
+	Offer        []byte `json:"offer"`
+	Answer       []byte `json:"answer"`
+	PhoneOffered bool   `json:"phone_offered,omitempty"`
 }
 
 // ErrUnreadable is the error for SDP in which no media line can be found.

@@ -55,7 +55,7 @@ func dated(all Bindings, written time.Time) Bindings {
 	return all
 }
 
-// Change edits a phone's bindings. edit gets a copy, and must not use the registry.
+// Change edits a phone's bindings. edit gets a copy, and is otherwise as a store.Edit.
 func (r Registry) Change(phone identity.Phone, edit func(Bindings) Bindings) {
 	key := phone.String()
 	before, _ := r.Table.Local(key)

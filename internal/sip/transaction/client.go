@@ -71,12 +71,15 @@ func (l *Layer) startClient(key clientKey, req *message.Message, to transport.Fl
 	return c
 }
 
-// ResumeClient takes over an INVITE that another node sent, and that has had a
-// provisional response. It returns nil unless its Via is one that a Layer wrote.
-func (l *Layer) ResumeClient(sent *message.Message, to transport.Flow, user User) *Client {
+// ResumeClient takes over an INVITE that another node sent. One that has had no provisional
+// response is sent again. It returns nil unless its Via is one that a Layer wrote.
+func (l *Layer) ResumeClient(sent *message.Message, to transport.Flow, silent bool, user User) *Client {
 	branch, ok := parseBranch(sent.Via.Branch)
 	if !ok || l.clients[clientKey{branch: branch}] != nil {
 		return nil
+	}
+	if silent {
+		return l.startClient(clientKey{branch: branch}, sent, to, user)
 	}
 	c := l.addClient(clientKey{branch: branch}, sent, to, user)
 	c.proceed(message.Trying)

@@ -223,8 +223,26 @@ func (d *dialog) observeMedia(m *message.Message, from transport.Side) {
 				d.media.Observe(c.bearer.invite, c.phoneCalled)
 			}
 		}
-		c.followMedia(d, d.media.Observe(m, from == transport.Access))
+		changed := d.media.Observe(m, from == transport.Access)
+		c.followMedia(d, changed)
+		if changed && (!m.Status.Success() || !refreshesTarget(m.Method)) { // such a 2xx is handed over anyway
+			c.handOver()
+		}
 	})
+}
+
+// restoreMedia takes the agreement that another node has had authorised.
+func (d *dialog) restoreMedia(agreed media.Agreement) {
+	b := &d.call.bearer
+	if agreed.Offer == nil || b.session == nil {
+		return
+	}
+	d.media, b.owner = &media.Negotiation{Current: agreed}, d
+	// This tells the policy function where to report a lost bearer. An emergency
+	// call would go on regardless, and its first node may have authorised newer media.
+	if d.call.Ordinary {
+		d.call.authorise(d)
+	}
 }
 
 // followMedia tells the policy function of a dialog's agreement. Early dialogs of a

@@ -203,11 +203,17 @@ func (c *Call) giveUp(cause string) {
 
 // Settled must be called when the first request has its final response.
 func (c *Call) Settled() {
+	if s := c.bearer.session; s != nil && c.first.Unheard() {
+		s.policy.Leave() // the call may be up, and an STR would take its bearer away
+	}
+	if c.Answered() {
+		c.ownership.origin = c.calls.site.replicas.Self()
+	}
 	c.answerer = c.first.Winner()
 	c.first, c.bearer.awaitingLocation = nil, nil
 	c.withdrawRinging()
 	c.closeIfOver("")
-	c.handOver()
+	c.handOverSoon()
 }
 
 func (c *Call) closeIfOver(cause string) {
@@ -264,7 +270,7 @@ func (c *Call) drop() {
 func (c *Call) stop() {
 	site := c.calls.site
 	// A phone's secure flow ends with this node, and no other could give it the answer.
-	if c.first != nil && site.shared() && !wire.Secure(c.flow) && c.shareRinging() {
+	if c.first != nil && c.first.IsRinging() && site.shared() && !wire.Secure(c.flow) && c.shareRinging() {
 		c.renew()
 		return
 	}

@@ -140,28 +140,3 @@ func (cs *Calls) retryLater(tries int, f func()) {
 		f()
 	})
 }
-
-// endedCalls remembers the latest calls that have ended, whose tokens anyone may still hold.
-type endedCalls struct {
-	seed          maphash.Seed
-	current, last map[uint64]struct{}
-}
-
-func (e *endedCalls) key(callID string, phone identity.Phone) uint64 {
-	return maphash.String(e.seed, callID) ^ maphash.Comparable(e.seed, phone)
-}
-
-func (e *endedCalls) add(callID string, phone identity.Phone) {
-	const generation = 1 << 15
-	if e.current == nil || len(e.current) >= generation {
-		e.current, e.last = map[uint64]struct{}{}, e.current
-	}
-	e.current[e.key(callID, phone)] = struct{}{}
-}
-
-func (e *endedCalls) has(callID string, phone identity.Phone) bool {
-	key := e.key(callID, phone)
-	_, current := e.current[key]
-	_, last := e.last[key]
-	return current || last
-}

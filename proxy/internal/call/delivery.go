@@ -178,7 +178,10 @@ func (t *triedWay) has(hop relay.Hop) bool {
 }
 
 func (d *Delivery) wayOf(hop relay.Hop) *triedWay {
-	return &d.tried[slices.IndexFunc(d.tried, func(t triedWay) bool { return t.has(hop) })]
+	if i := slices.IndexFunc(d.tried, func(t triedWay) bool { return t.has(hop) }); i >= 0 {
+		return &d.tried[i]
+	}
+	return &triedWay{dropped: true} // another node tried it, and this one cannot vouch for it
 }
 
 func (d *Delivery) observe(phone identity.Phone) {

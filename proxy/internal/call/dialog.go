@@ -80,7 +80,7 @@ func (c *Call) track(res *message.Message, from transport.Side, phoneTag string,
 	default:
 		d = c.addDialog(id)
 		d.onlyTarget, d.cseq[1-from] = p.target, res.CSeq
-		if c.ownership.origin != c.calls.site.replicas.Self() { // the phone may have a token from before
+		if c.ownership.taken { // the phone may have a token from before
 			d.onlyTarget = routetoken.Target{}
 			d.grant(p.target)
 		}
@@ -93,6 +93,9 @@ func (c *Call) track(res *message.Message, from transport.Side, phoneTag string,
 		return
 	}
 	d.confirmed = res.Status.Success()
+	if d.confirmed && from == transport.Access {
+		d.heard = c.calls.site.directory.Now()
+	}
 	if d.confirmed && c.Ordinary {
 		d.parties = c.newParties(res, from, p)
 	}
@@ -123,7 +126,7 @@ func (d *dialog) address() netip.Addr {
 	return d.call.flow.Remote.Addr()
 }
 
-// ends returns the ways to the phone, the newest first, less those known to be someone else's.
+// ends returns the ways to the phone, the newest first, less those that it is known to have left.
 func (d *dialog) ends() []phoneEnd {
 	c, own := d.call, d.own()
 	dir := c.calls.site.directory
@@ -141,7 +144,9 @@ func (d *dialog) ends() []phoneEnd {
 			older = append(older, endAt(w.Tie.Flow, w.Contact))
 		}
 	}
-	if holder != directory.Other || own.Flow.Protected {
+	// Unlike a registration, a dialog goes on if its phone is seen to have the address again.
+	regained := holder == directory.Vacated && !dir.Holder(c.Party.Tie(own.Flow, d.heard), identity.Subscriber{}).Gone()
+	if !holder.Gone() || regained || own.Flow.Protected {
 		newer = append(newer, own)
 	}
 	return append(newer, older...)
@@ -234,13 +239,18 @@ func (d *dialog) sawResponse(res *message.Message, from transport.Side) {
 		d.end("an end had lost the dialog") // RFC 3261 12.2.1.2
 	case res.Status.Success() && d == c.answeredDialog():
 		c.followSessionTimer(res)
-		c.handOver()
+		if c.first == nil {
+			c.handOverSoon()
+		}
 	}
 }
 
 func (d *dialog) end(cause string) {
 	c := d.call
 	d.ended = true
+	if d.confirmed {
+		c.calls.ended.addDialog(d.id)
+	}
 	d.forget()
 	d.withdraw()
 	d.revokeTargets()

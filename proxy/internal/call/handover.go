@@ -11,6 +11,7 @@ import (
 	"github.com/pcscf/pcscf/internal/base/store"
 	"github.com/pcscf/pcscf/internal/ims/emergency"
 	"github.com/pcscf/pcscf/internal/ims/identity"
+	"github.com/pcscf/pcscf/internal/ims/media"
 	"github.com/pcscf/pcscf/internal/ops/callrecord"
 	"github.com/pcscf/pcscf/internal/policy"
 	"github.com/pcscf/pcscf/internal/sip/routetoken"
@@ -26,7 +27,9 @@ const reviewInterval = time.Minute
 
 // ownership is a call's place among the nodes.
 type ownership struct {
-	origin replica.ID // that set it up; empty if that was of the first release
+	origin replica.ID // that set it up, or saw it answered; empty if that was of the first release
+	// taken is set if this node took it over. Its first node may then only be cut off from Redis, and still carry its messages.
+	taken bool
 	// The record of its INVITE, while that rings.
 	ringingKey   string
 	ringingSince directory.Moment
@@ -70,6 +73,8 @@ type storedDialog struct {
 	Contact  string              `json:"contact,omitempty"`
 	Heard    directory.Moment    `json:"heard"`
 	Targets  []routetoken.Target `json:"targets,omitempty"`
+	Media    media.Agreement     `json:"media,omitzero"`
+	Parties  *storedParties      `json:"parties,omitempty"`
 }
 
 func (id dialogID) key() string {
@@ -104,6 +109,13 @@ func (c *Call) share() {
 	c.handOver()
 }
 
+// handOverSoon waits until the message in hand has left, and its SDP has been read.
+func (c *Call) handOverSoon() {
+	if c.calls.site.shared() {
+		c.calls.shard.AfterSending(c.handOver)
+	}
+}
+
 // handOver stores the answered dialog.
 func (c *Call) handOver() {
 	site, d := c.calls.site, c.answeredDialog()
@@ -112,7 +124,13 @@ func (c *Call) handOver() {
 	}
 	h := new(handover)
 	c.describe(h)
-	h.Dialog = storedDialog{d.id.phoneTag, d.id.peerTag, d.moved, d.contact, d.heard, d.targets}
+	h.Dialog = storedDialog{PhoneTag: d.id.phoneTag, PeerTag: d.id.peerTag, Moved: d.moved, Contact: d.contact, Heard: d.heard, Targets: d.targets}
+	if d.media != nil {
+		h.Dialog.Media = d.media.Current
+	}
+	if d.parties != nil {
+		h.Dialog.Parties = d.storeParties()
+	}
 	if d.key == "" {
 		d.key, d.handedOver = d.id.key(), site.directory.Now()
 	}
@@ -122,26 +140,28 @@ func (c *Call) handOver() {
 }
 
 func (d *dialog) withdraw() {
-	if d.key != "" {
-		withdraw(d.call, d.call.calls.site.handovers, d.key)
-		d.key = ""
+	table := d.call.calls.site.handovers
+	switch {
+	case d.key == "":
+	case d.call.ownership.taken:
+		table.Withdraw(d.key)
+	default:
+		table.Retract(d.key)
 	}
+	d.key = ""
 }
 
-// withdraw deletes one of a call's records. Another node may have written it, unless this one set the call up.
-func withdraw[V any](c *Call, table *store.Table[V], key string) {
-	if c.ownership.origin == c.calls.site.replicas.Self() {
-		table.Retract(key)
-	} else {
-		table.Withdraw(key)
-	}
+// withdrawn reports whether this node has deleted a record that Redis still has.
+func withdrawn[V any](table *store.Table[V], key string, r store.Record[V]) bool {
+	own, live := table.Local(key)
+	return !live && !own.Since.Before(r.Since)
 }
 
 // restore returns a call as another node described it.
 func (cs *Calls) restore(h *handover, callID string, flow transport.Flow) *Call {
 	site := cs.site
 	c := cs.newCall(h.Kind, callID, h.Kind != Callback && h.Kind != Terminating)
-	c.flow, c.contact, c.ownership.origin = flow, h.Contact, h.Origin
+	c.flow, c.contact, c.ownership = flow, h.Contact, ownership{origin: h.Origin, taken: true}
 	c.Party, c.Ordinary, c.urgent, c.bearer.location = h.Party, h.Ordinary, h.Urgent, h.Location
 	c.began = cmp.Or(h.Began, c.began)
 	if h.Record != nil {
@@ -179,7 +199,7 @@ func (cs *Calls) adopt(id dialogID, flow transport.Flow, r store.Record[*handove
 	if d := cs.dialogs[id]; d != nil {
 		return d
 	}
-	if site.handovers.Holds(id.key()) && cs.ended.has(id.callID, id.phone) { // Redis has yet to hear
+	if withdrawn(site.handovers, id.key(), r) {
 		return nil
 	}
 	c := cs.restore(h, id.callID, cmp.Or(h.Flow, flow))
@@ -190,6 +210,10 @@ func (cs *Calls) adopt(id dialogID, flow transport.Flow, r store.Record[*handove
 	for _, target := range h.Dialog.Targets {
 		d.grant(target)
 	}
+	d.restoreMedia(h.Dialog.Media)
+	if h.Dialog.Parties != nil {
+		d.restoreParties(h.Dialog.Parties)
+	}
 	c.renew()
 	c.handOver()
 	c.schedule()
@@ -197,7 +221,7 @@ func (cs *Calls) adopt(id dialogID, flow transport.Flow, r store.Record[*handove
 }
 
 func (c *Call) reviewInterval() time.Duration {
-	if c.first != nil && c.ownership.origin != c.calls.site.replicas.Self() {
+	if c.first != nil && c.ownership.taken {
 		return relay.Patience // two nodes may have taken it over at once
 	}
 	return reviewInterval
@@ -218,7 +242,7 @@ func (c *Call) review() {
 		case c.closed || d.ended:
 		case r.presence == store.Deleted:
 			d.end("BYE on another node")
-		case r.presence == store.Present && c.outranked(r.record.Value):
+		case r.presence == store.Present && c.outranked(r.record.Value, r.record.Since.UnixMicro() > d.handedOver):
 			c.yield()
 		default:
 			c.handOver() // its session may have changed
@@ -227,17 +251,21 @@ func (c *Call) review() {
 }
 
 // outranked reports whether another live node has the better claim. The one that set the call up has the best.
-func (c *Call) outranked(h *handover) bool {
+// If two saw it answered, the one with the later record has.
+func (c *Call) outranked(h *handover, later bool) bool {
 	replicas := c.calls.site.replicas
-	return c.ownership.origin != replicas.Self() && h.Owner != replicas.Self() && replicas.Alive(h.Owner)
+	better := c.ownership.origin != replicas.Self() || later && h.Origin == h.Owner
+	return better && h.Owner != replicas.Self() && replicas.Alive(h.Owner)
 }
 
-// giveBack yields the calls that were taken from a node which was only cut off.
+// giveBack yields the calls that were taken from a node which was only cut off. If that was this one, others may have ended what rings here.
 func (cs *Calls) giveBack() {
 	replicas := cs.site.replicas
 	for _, c := range cs.all() {
 		if origin := c.ownership.origin; origin != replicas.Self() && replicas.Alive(origin) {
 			c.yield()
+		} else if c.ownership.ringingKey != "" {
+			c.reviewRinging()
 		}
 	}
 }
@@ -263,14 +291,15 @@ func (c *Call) yield() {
 	c.drop()
 }
 
-// reprieve gives a call another session interval if its refresh may have passed through a replica unheard.
+// reprieve gives a call another session interval if its refresh may have passed through another node unheard.
 func (c *Call) reprieve() bool {
 	cs := c.calls
 	now, interval := cs.shard.Timers.Now(), c.expires-c.refreshed
 	deaf := time.Unix(0, cs.site.deaf.Load())
 	// Calls that a node never hears the end of must still go in time.
 	overdue := time.Since(time.UnixMicro(c.began)) >= cs.config().Limits.CallDuration
-	if !cs.site.shared() || overdue || time.Since(deaf) > now-c.refreshed {
+	unheard := c.ownership.taken || time.Since(deaf) <= now-c.refreshed
+	if !cs.site.shared() || overdue || !unheard {
 		return false
 	}
 	c.refreshed, c.expires = now, now+interval

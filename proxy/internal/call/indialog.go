@@ -32,7 +32,9 @@ type midDialog struct {
 	// elsewhere is what another node knows of the dialog, if one has it.
 	elsewhere  *view
 	unrecorded bool // Redis has no such call
+	over       bool // another node has seen it end
 	phoneGone  bool
+	own        []relay.Hop // to the phone's end as the dialog has shown it, if that is among its ways
 }
 
 // InDialog serves a request that has a To tag, and an ACK.
@@ -130,13 +132,18 @@ func (cs *Calls) serve(req *message.Message, from transport.Flow, token routetok
 func (m *midDialog) find(req *message.Message) {
 	cs := m.calls
 	subscription := req.Method == message.NOTIFY || req.Method == message.SUBSCRIBE
+	// A subscription's dialog has no state anywhere. Only a stranger's request needs to know whether it is a call's.
+	subscription = subscription && (m.from.Side == transport.Access || cs.site.rules.Settings.Load().Trusts(m.from))
 	if cs.dialogs[m.id] != nil || !cs.site.shared() || subscription || cs.live(m.id.callID, m.id.phone) != nil {
 		m.check(req)
 		return
 	}
 	cs.shard.Hold(req.CallID)
 	cs.locate(m.id, m.phoneFlow(), func(v *view, unrecorded bool) {
-		m.elsewhere, m.unrecorded = v, unrecorded
+		m.unrecorded, m.over = unrecorded, v != nil && v.Ended
+		if !m.over {
+			m.elsewhere = v
+		}
 		cs.shard.Release(req.CallID, func() { m.check(req) })
 	})
 }
@@ -161,13 +168,17 @@ func (m *midDialog) checkSource(req *message.Message) {
 	cs := m.calls
 	trusted := cs.site.rules.Settings.Load().Trusts(m.from)
 	live := m.elsewhere != nil || cs.dialogs[m.id] != nil || cs.live(m.id.callID, m.id.phone) != nil
-	ended := !live && cs.ended.has(m.id.callID, m.id.phone)
+	over := !live && (m.over || cs.ended.hasDialog(m.id))
+	// Its Call-ID may have come again, at a node that cannot be asked.
+	ended := over || !live && cs.ended.has(m.id.callID, m.id.phone) && (m.unrecorded || !cs.site.shared())
+	// A subscription may outlive its call (RFC 5057), and a BYE may have crossed the phone's.
+	lingers := slices.Contains([]message.Method{message.BYE, message.ACK, message.NOTIFY, message.SUBSCRIBE}, req.Method)
 	// A call that only its tokens know of can still be wound up. None of these rings a phone.
 	harmless := slices.Contains([]message.Method{message.BYE, message.ACK, message.PRACK, message.UPDATE, message.NOTIFY}, req.Method)
 	switch {
 	case !trusted && !live && (ended || m.unrecorded && !harmless || message.Mentions(req.Get(message.Priority), edge.PSAPCallback)):
 		m.refuse(message.Forbidden, "the call has ended")
-	case ended && req.Method == message.INVITE:
+	case ended && req.Method == message.INVITE, over && !lingers:
 		m.refuse(message.NoSuchCall, "the call has ended")
 	default:
 		psaps := cs.config().Core.PSAPSources
@@ -281,6 +292,9 @@ func (m *midDialog) report(req *message.Message, d *dialog) {
 	switch {
 	case d != nil:
 		d.sawRequest(req, m.from)
+		if req.Method == message.BYE && !d.confirmed { // another node may have seen it answered
+			cs.reportEnd(m.id, req, m.from, m.phoneFlow(), true)
+		}
 	case req.Method == message.BYE:
 		cs.ended.add(m.id.callID, m.id.phone)
 		cs.reportEnd(m.id, req, m.from, m.phoneFlow(), m.elsewhere != nil)
@@ -296,10 +310,14 @@ func (m *midDialog) report(req *message.Message, d *dialog) {
 func (m *midDialog) planToPhone(req *message.Message, d *dialog) (plan relay.Plan) {
 	cs := m.calls
 	ends := []phoneEnd{{m.token.Flow, m.token.Pinned}}
+	own := ends[0]
 	if d != nil {
-		ends = d.ends()
+		ends, own = d.ends(), d.own()
 	} else if m.elsewhere.heard() {
-		ends = m.elsewhere.Ends
+		ends, own = m.elsewhere.Ends, m.elsewhere.Own
+	}
+	if len(ends) > 1 && slices.Contains(ends, own) {
+		m.own = own.hops()
 	}
 	m.phoneGone = len(ends) == 0
 	for _, e := range ends {
@@ -353,6 +371,17 @@ func (m *midDialog) Inbound(res *message.Message, from relay.Hop) {
 	if from.Flow.Side == transport.Access {
 		m.complete(res, location)
 	}
+}
+
+// FailsOver keeps another client at the phone's address, which has never heard of the dialog, from ending it.
+func (m *midDialog) FailsOver(status message.Status, from relay.Hop) bool {
+	disowned := slices.Contains([]message.Status{message.Forbidden, message.NotFound, message.TemporarilyUnavailable, message.NoSuchCall}, status)
+	return disowned && m.own != nil && !slices.ContainsFunc(m.own, from.SameEnd)
+}
+
+// HopFailed implements relay.Failover.
+func (m *midDialog) HopFailed(_ relay.Hop, cause error) {
+	m.phoneGone = m.phoneGone || cause == nil // unless the dialog's own way answers
 }
 
 func (m *midDialog) Exhausted(cause error) *message.Message {

@@ -39,6 +39,9 @@ type view struct {
 	// Followed is set if the owner itself has answered, and follows this dialog. Ends are then its ways to the phone.
 	Followed bool       `json:"followed,omitempty"`
 	Ends     []phoneEnd `json:"ends,omitempty"`
+	Own      phoneEnd   `json:"own,omitzero"`
+	// Ended is set, and nothing else, by a node that has seen the dialog end.
+	Ended bool `json:"ended,omitempty"`
 }
 
 func (v *view) heard() bool { return v != nil && v.Followed }
@@ -59,10 +62,14 @@ func (cs *Calls) dialogFor(q question) *dialog {
 func (cs *Calls) describe(q question) *view {
 	if d := cs.dialogFor(q); d != nil {
 		c := d.call
-		return &view{Phone: d.id.phone.String(), Party: c.Party, Location: c.bearer.location, Targets: d.targets, Followed: true, Ends: d.ends()}
+		return &view{Phone: d.id.phone.String(), Party: c.Party, Location: c.bearer.location, Targets: d.targets, Followed: true, Ends: d.ends(), Own: d.own()}
 	}
-	if phone, err := identity.ParsePhone(q.Phone); err == nil && cs.live(q.CallID, phone) != nil { // a fork that it does not follow
+	switch phone, err := identity.ParsePhone(q.Phone); {
+	case err != nil:
+	case cs.live(q.CallID, phone) != nil: // a fork that it does not follow
 		return &view{Phone: q.Phone}
+	case cs.ended.hasDialog(dialogID{q.CallID, q.PhoneTag, q.PeerTag, phone}):
+		return &view{Ended: true}
 	}
 	return nil
 }

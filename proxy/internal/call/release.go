@@ -30,6 +30,35 @@ func (c *Call) newParties(res *message.Message, callee transport.Side, p peer) *
 	return ps
 }
 
+// storedParties is parties in a handover. Each array is by side.
+type storedParties struct {
+	Addresses [2]string      `json:"addresses"`
+	Targets   [2]string      `json:"targets"`
+	CSeqs     [2]uint32      `json:"cseqs"`
+	Routes    []string       `json:"routes,omitempty"`
+	Core      transport.Flow `json:"core"`
+	Pinned    bool           `json:"pinned,omitempty"`
+}
+
+func (d *dialog) storeParties() *storedParties {
+	ps := d.parties
+	stored := &storedParties{CSeqs: d.cseq, Routes: ps.routes, Core: ps.core.Flow, Pinned: ps.core.Pinned}
+	for side, end := range ps.ends {
+		stored.Addresses[side], stored.Targets[side] = end.address, end.target
+	}
+	return stored
+}
+
+func (d *dialog) restoreParties(stored *storedParties) {
+	const unstored = 1000 // requests since the record was written. A CSeq may skip numbers (RFC 3261 12.2.2).
+	d.parties = &parties{routes: stored.Routes, core: relay.Hop{Flow: stored.Core, Pinned: stored.Pinned}}
+	d.parties.core.Flow.Side = transport.Core
+	for side := range d.parties.ends {
+		d.parties.ends[side] = dialogEnd{stored.Addresses[side], stored.Targets[side]}
+		d.cseq[side] = stored.CSeqs[side] + unstored
+	}
+}
+
 // follow keeps up with a message of the dialog.
 func (ps *parties) follow(m *message.Message, from transport.Side) {
 	if uri := contactURI(m); uri != "" && m.Status < 300 && refreshesTarget(m.Method) {

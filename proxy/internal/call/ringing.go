@@ -11,6 +11,7 @@ import (
 	"github.com/pcscf/pcscf/internal/ims/identity"
 	"github.com/pcscf/pcscf/internal/sip/message"
 	"github.com/pcscf/pcscf/internal/sip/routetoken"
+	"github.com/pcscf/pcscf/internal/sip/transaction"
 	"github.com/pcscf/pcscf/internal/sip/transport"
 	"github.com/pcscf/pcscf/proxy/internal/relay"
 	"github.com/pcscf/pcscf/proxy/internal/shard"
@@ -33,7 +34,7 @@ type Resumable interface {
 	Setup(ringsAt relay.Hop) Setup
 }
 
-// ringing is an INVITE that a hop has taken and not yet answered. It is stored.
+// ringing is an INVITE that has gone to a hop, and has no answer yet. It is stored.
 type ringing struct {
 	Call  handover      `json:"call"`
 	Relay relay.Ringing `json:"relay"`
@@ -49,8 +50,8 @@ func ringingKey(m *message.Message, sender transport.Flow) string {
 	return caller + ":" + hex.EncodeToString(digest[:])
 }
 
-// Ringing implements relay.Observer.
-func (c *Call) Ringing() {
+// Progressed implements relay.Observer.
+func (c *Call) Progressed() {
 	cs := c.calls
 	if !cs.site.shared() || c.ownership.queued {
 		return
@@ -96,16 +97,28 @@ func (c *Call) shareRinging() bool {
 		}
 		own.ringingKey, own.ringingSince = ringingKey(c.first.Request(), sender), site.directory.Now()
 	}
-	expires := time.Now().Add(c.calls.config().Core.TimerC + 2*reviewInterval)
+	expires := time.Now().Add(c.ringingLifetime())
+	if state.Silent { // nobody should place it again once its caller has given up
+		expires = time.Now().Add(transaction.Timeout)
+	}
 	site.ringing.Put(own.ringingKey, store.Record[*ringing]{Value: r, Since: time.UnixMicro(own.ringingSince), Expires: expires})
 	return true
 }
 
+func (c *Call) ringingLifetime() time.Duration {
+	return c.calls.config().Core.TimerC + 2*reviewInterval
+}
+
 func (c *Call) withdrawRinging() {
-	if key := c.ownership.ringingKey; key != "" {
-		c.ownership.ringingKey = ""
-		withdraw(c, c.calls.site.ringing, key)
+	table, own := c.calls.site.ringing, &c.ownership
+	switch {
+	case own.ringingKey == "":
+	case own.taken: // its first node may only be cut off, and must find this when it returns
+		table.Delete(own.ringingKey, store.Record[*ringing]{Since: time.UnixMicro(own.ringingSince), Expires: time.Now().Add(c.ringingLifetime())})
+	default:
+		table.Retract(own.ringingKey)
 	}
+	own.ringingKey = ""
 }
 
 // reviewRinging stops a node from ringing on, or failing over, a call that another has brought to its end.
@@ -116,7 +129,7 @@ func (c *Call) reviewRinging() {
 		switch {
 		case c.first == nil:
 		case r.presence == store.Deleted && since >= c.ownership.ringingSince,
-			r.presence == store.Present && since == c.ownership.ringingSince && c.outranked(&r.record.Value.Call):
+			r.presence == store.Present && since == c.ownership.ringingSince && c.outranked(&r.record.Value.Call, false):
 			c.yield()
 		case c.ownership.origin == cs.site.replicas.Self():
 			c.shareRinging() // a call may queue for longer than its record lasts
@@ -127,7 +140,7 @@ func (c *Call) reviewRinging() {
 // resume takes over a ringing call.
 func (cs *Calls) resume(key string, r store.Record[*ringing]) {
 	h := &r.Value.Call
-	if cs.site.ringing.Holds(key) && cs.ended.has(h.CallID, identity.PhoneAt(h.Flow.Remote.Addr())) { // Redis has yet to hear
+	if withdrawn(cs.site.ringing, key, r) {
 		return
 	}
 	first, hop, ok := cs.forwarder.Resume(r.Value.Relay)

@@ -72,8 +72,15 @@ func (cs *Calls) take(m *message.Message, from transport.Flow) bool {
 		return true
 	}
 	stray, ok := cs.forwarder.Trace(m, from)
-	if !ok || !stray.Initial || cs.live(m.CallID, phoneOf(stray)) == nil {
+	if !ok || !stray.Initial {
 		return false
+	}
+	c := cs.live(m.CallID, phoneOf(stray))
+	if c == nil {
+		return false
+	}
+	if c.first != nil && c.first.Graft(m, stray) {
+		return transactions.Deliver(m, from)
 	}
 	cs.passLate(m, stray)
 	return true

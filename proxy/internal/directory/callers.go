@@ -27,7 +27,7 @@ type Hold struct {
 	Account Account             `json:"account,omitzero"`
 	// Aliases name the other identities that were asserted.
 	Aliases []string `json:"aliases,omitempty"`
-	// Hint is a later flow than the mapping's, which came without a Contact.
+	// Hint is a way to try after the mapping's: a later flow that came without a Contact, or the way that a MESSAGE displaced.
 	Hint trace `json:"hint,omitzero"`
 }
 
@@ -36,6 +36,7 @@ type caller struct {
 	Callback   callbackmap.ID      `json:"callback"`
 	Subscriber identity.Subscriber `json:"subscriber,omitzero"`
 	Account    Account             `json:"account,omitzero"`
+	Aliases    []string            `json:"aliases,omitempty"`
 	Traces     []trace             `json:"traces,omitempty"` // newest first
 	// Until is set once the mapping has been removed, its address being someone else's. It is when that would have expired.
 	Until Moment `json:"until,omitempty"`
@@ -47,7 +48,13 @@ type trace struct {
 	Contact string         `json:"contact"`
 	At      Moment         `json:"at"`
 	Hint    bool           `json:"hint,omitempty"`
+	// Until is when it ends, however long later calls keep the caller's record.
+	Until Moment `json:"until,omitempty"`
 }
+
+func (t trace) over() bool { return t.Until < time.Now().UnixMicro() }
+
+func (t trace) sameAs(o trace) bool { return t.Flow.Remote == o.Flow.Remote && t.Contact == o.Contact }
 
 func (t trace) phone() identity.Phone { return identity.PhoneAt(t.Flow.Remote.Addr()) }
 
@@ -78,10 +85,15 @@ func nameOfURI(uri message.URI) (name string, derived bool) {
 	if imsi, err := identity.ParseIMSI(uri.Subscriber()); err == nil && imsi.HomeByDomain(uri.Host) != "" {
 		return nameOfSIM(imsi), true
 	}
-	if uri.IsSIP() {
-		return hashedName("uri:", uri.Subscriber()+"@"+strings.ToLower(uri.Host)), false
+	// A local number is unique only within its context (RFC 3966 5.1.5).
+	var scope string
+	if _, params, _ := strings.Cut(uri.User, ";"); !strings.HasPrefix(uri.Subscriber(), "+") {
+		scope = strings.ToLower(message.Params(params).Get("phone-context"))
 	}
-	return hashedName("uri:", uri.Number()), false
+	if uri.IsSIP() {
+		return hashedName("uri:", uri.Subscriber()+";"+scope+"@"+strings.ToLower(uri.Host)), false
+	}
+	return hashedName("uri:", uri.Number()+";"+scope), false
 }
 
 func hashedName(kind, text string) string {
@@ -115,13 +127,20 @@ func (h *Hold) Alias(text string) {
 	uri, ok := message.ParseURI(text)
 	if id, _ := callbackmap.ParseID(uri.Number()); ok && id != h.Mapping.ID {
 		name, _ := nameOfURI(uri)
-		h.Aliases = append(h.Aliases, name)
+		h.addAlias(name)
 	}
 }
 
-// Yield is for a request without a Contact. If an earlier call left a mapping at
-// that address, its Contact still serves, and the request's flow is only a hint.
-func (d *Directory) Yield(ctx context.Context, h Hold) Hold {
+func (h *Hold) addAlias(name string) {
+	const most = 8
+	if len(h.Aliases) < most && !slices.Contains(h.Aliases, name) {
+		h.Aliases = append(slices.Clip(h.Aliases), name)
+	}
+}
+
+// Spare is for a request whose flow may be gone in a moment. If an earlier call left a mapping at that
+// address, its Contact still serves: after the request's own, or before its flow if it gave none.
+func (d *Directory) Spare(ctx context.Context, h Hold, hasContact bool) Hold {
 	earlier, err := d.mappings.Get(ctx, h.Mapping.ID)
 	own := d.traceOf(h.Mapping)
 	old := d.traceOf(earlier)
@@ -129,7 +148,11 @@ func (d *Directory) Yield(ctx context.Context, h Hold) Hold {
 	if err != nil || old.phone() != own.phone() || old.Contact == own.Contact || d.Holder(tie, h.Mapping.Subscriber).Gone() {
 		return h
 	}
-	h.Mapping, h.Hint = earlier, own
+	if hasContact {
+		h.Hint = old
+	} else {
+		h.Mapping, h.Hint = earlier, own
+	}
 	h.Hint.Hint = true
 	return h
 }
@@ -139,6 +162,7 @@ func (d *Directory) Keep(h *Hold, lifetime time.Duration) {
 	m := &h.Mapping
 	m.Expires = time.Now().Add(lifetime)
 	d.mappings.Put(*m)
+	d.prolong(d.traceOf(*m))
 	d.keepUnder(nameOfSIM(m.Subscriber.IMSI), h)
 	if h.Account.AOR != "" || h.Hint.Hint {
 		d.keepUnder(string(m.ID), h)
@@ -162,16 +186,22 @@ func (d *Directory) keepUnder(name string, h *Hold) {
 	if unchanged && since-old.Since.UnixMicro() < reaffirm.Microseconds() && !old.Expires.Before(m.Expires) {
 		return
 	}
-	c := caller{Callback: m.ID, Subscriber: m.Subscriber, Account: h.Account, Traces: []trace{own}}
-	if h.Hint.Hint {
-		c.Traces = append(c.Traces, h.Hint)
+	expires, hint := m.Expires.Add(reaffirm), h.Hint
+	own.Until, hint.Until = expires.UnixMicro(), expires.UnixMicro()
+	if len(was.Traces) > 0 && was.Traces[0].sameAs(own) { // another call may have asked for longer
+		own.Until = max(own.Until, was.Traces[0].Until)
 	}
+	c := caller{Callback: m.ID, Subscriber: m.Subscriber, Account: h.Account, Aliases: h.Aliases, Traces: []trace{own}}
+	if hint.Hint {
+		c.Traces = append(c.Traces, hint)
+	}
+	sameCaller := known && !was.Subscriber.Differs(m.Subscriber) && !was.Account.differs(h.Account)
 	for _, t := range was.Traces {
-		if known && t.phone() != own.phone() && len(c.Traces) < maxTraces && !was.Subscriber.Differs(m.Subscriber) {
+		if sameCaller && !t.over() && len(c.Traces) < maxTraces && !slices.ContainsFunc(c.Traces, t.sameAs) {
 			c.Traces = append(c.Traces, t)
 		}
 	}
-	d.callers.Put(name, store.Record[caller]{Value: c, Since: time.UnixMicro(since), Expires: m.Expires.Add(reaffirm)})
+	d.callers.Put(name, store.Record[caller]{Value: c, Since: time.UnixMicro(since), Expires: expires})
 }
 
 // Mapping returns a stored mapping.
@@ -185,7 +215,7 @@ type Callee struct {
 	Hold  Hold
 	// Departed: its mapping was removed earlier, so only a later way can reach it.
 	Departed bool
-	// Shared: another SIM with the same number has called since, and the mapping is that one's.
+	// Shared: another subscriber with the same number has called since, and the mapping is that one's.
 	Shared bool
 
 	traces     []trace
@@ -234,12 +264,12 @@ func (d *Directory) find(ctx context.Context, uri message.URI) (Callee, error) {
 		return Callee{}, err
 	}
 	c, err := d.findByID(ctx, alias.Value.Callback)
-	if other := c.Party.Subscriber; err == nil && other.Differs(alias.Value.Subscriber) {
+	if other := c.Party; err == nil && (other.Subscriber.Differs(alias.Value.Subscriber) || other.Account.differs(alias.Value.Account)) {
 		c.Party.Subscriber, c.Party.Account, c.traces, c.Departed = alias.Value.Subscriber, Account{}, nil, false
 		c.Shared = true
 	}
 	c.add(alias.Value)
-	c.Hold.Aliases = append(c.Hold.Aliases, name)
+	c.Hold.addAlias(name)
 	return c, err
 }
 
@@ -271,17 +301,21 @@ func (d *Directory) findByID(ctx context.Context, id callbackmap.ID) (c Callee, 
 
 // add takes what is stored under another name of the callee.
 func (c *Callee) add(stored caller) {
-	if stored.Subscriber.Differs(c.Party.Subscriber) {
+	if stored.Subscriber.Differs(c.Party.Subscriber) || stored.Account.differs(c.Party.Account) {
 		return
 	}
 	if stored.Callback == c.Hold.Mapping.ID {
 		c.Party.Account = cmp.Or(c.Party.Account, stored.Account)
 		c.Hold.Account = c.Party.Account
+		for _, name := range stored.Aliases {
+			c.Hold.addAlias(name)
+		}
 	} else if stored.Account != c.Party.Account && c.Party.Account.AOR != "" {
 		return // another account behind the same SIM
 	}
-	for _, t := range stored.Traces {
-		if t.At > c.departedAt && !slices.ContainsFunc(c.traces, func(o trace) bool { return o.Flow.Remote == t.Flow.Remote && o.Contact == t.Contact && o.At >= t.At }) {
+	for i, t := range stored.Traces {
+		known := slices.ContainsFunc(c.traces, func(o trace) bool { return o.sameAs(t) && o.At >= t.At })
+		if t.At > c.departedAt && (i == 0 || !t.over()) && !known {
 			c.traces = append(c.traces, t)
 		}
 	}

@@ -61,6 +61,12 @@ func AccountOf(b *registry.Binding) Account {
 	return Account{aor.Subscriber() + "@" + strings.ToLower(aor.Host), b.Instance}
 }
 
+func (a Account) otherDevice(o Account) bool {
+	return a.Instance != "" && o.Instance != "" && a.Instance != o.Instance
+}
+
+func (a Account) differs(o Account) bool { return a.AOR != "" && o.AOR != "" && a.AOR != o.AOR }
+
 // Phone returns the address that the record is about.
 func (t *Tie) Phone() identity.Phone { return identity.PhoneAt(t.Flow.Remote.Addr()) }
 
@@ -129,12 +135,19 @@ func (d *Directory) vacated(key string) Moment {
 
 // displaced reports whether a later registration shows that someone else has taken the record's place.
 func (d *Directory) displaced(t *Tie, all registry.Bindings) bool {
-	stillRegistered := slices.ContainsFunc(all, func(b registry.Binding) bool { return AccountOf(&b) == t.Account })
-	return slices.ContainsFunc(all, func(b registry.Binding) bool { return b.Since > t.At && displaces(&b, t, stillRegistered) })
+	own := slices.IndexFunc(all, func(b registry.Binding) bool { return AccountOf(&b) == t.Account })
+	return slices.ContainsFunc(all, func(b registry.Binding) bool {
+		if b.Since <= t.At {
+			return false
+		}
+		watched := own >= 0 && d.policy != nil && d.confirmed(all[own].Locator(), all[own].Watcher)
+		return displaces(&b, t, own >= 0, watched)
+	})
 }
 
 // displaces is wary of ending a registration: several may share an address, and the lines of one device a port.
-func displaces(b *registry.Binding, t *Tie, stillRegistered bool) bool {
+// watched is set if the record's own registration has a policy session, which would have heard of a new holder.
+func displaces(b *registry.Binding, t *Tie, stillRegistered, watched bool) bool {
 	samePort, account := b.Flow.Remote == t.Flow.Remote, AccountOf(b)
 	authenticated := b.Subscriber
 	if b.Flow.Protected && authenticated.IMSI == "" {
@@ -152,7 +165,7 @@ func displaces(b *registry.Binding, t *Tie, stillRegistered bool) bool {
 	case account.Instance != "" && t.Account.Instance != "":
 		return account.Instance != t.Account.Instance && (samePort || !stillRegistered)
 	}
-	return !t.Live && (samePort || !stillRegistered)
+	return !t.Live && !watched && (samePort || !stillRegistered)
 }
 
 // reaffirm is how often the same answer about an address is stored again.
@@ -204,5 +217,21 @@ func (d *Directory) vacate(key string, at Moment, released bool) {
 // evidenceExpiry lets evidence outlast the mappings that it may contradict. Registrations that it contradicts are ended.
 func (d *Directory) evidenceExpiry() time.Time {
 	ttl := d.settings.Load().Config.Callback.TTL
-	return time.Now().Add(ttl + ttl/2 + reaffirm)
+	return time.Now().Add(ttl + ttl/2 + 2*reaffirm)
+}
+
+// prolong keeps what has been learnt of an address since a trace, for as long as a long call keeps that trace.
+func (d *Directory) prolong(t trace) {
+	if time.Since(time.UnixMicro(t.At)) < reaffirm {
+		return
+	}
+	key, expires := t.phone().String(), d.evidenceExpiry()
+	if v, ok := d.vacancies.Local(key); ok && v.Since.UnixMicro() > t.At {
+		v.Expires = expires
+		d.vacancies.Put(key, v)
+	}
+	if h, ok := d.holders.Local(key); ok && h.Since.UnixMicro() > t.At {
+		h.Expires = expires
+		d.holders.Put(key, h)
+	}
 }

@@ -116,7 +116,8 @@ func (d *Directory) registeredWays(p Party, known []Way) (ways []Way) {
 		for _, b := range d.BindingsAt(phone) {
 			if p.owns(&b, i < familiar) {
 				w := d.wayOf(&b)
-				w.doubtful = i >= familiar && b.Instance == "" && !b.Flow.Protected && !sameSIM(p.Subscriber, b.Subscriber)
+				unnamed := b.Instance == "" && !b.Flow.Protected && !sameSIM(p.Subscriber, b.Subscriber)
+				w.doubtful = p.Account.otherDevice(w.Tie.Account) || i >= familiar && unnamed
 				ways = append(ways, w)
 			}
 		}
@@ -151,8 +152,7 @@ func (p Party) owns(b *registry.Binding, atFamiliarAddress bool) bool {
 	case sameSIM(p.Subscriber, b.Subscriber):
 		return hasNumber || b.Emergency && p.Account.AOR == ""
 	}
-	otherDevice := account.Instance != "" && p.Account.Instance != "" && account.Instance != p.Account.Instance
-	return atFamiliarAddress && !otherDevice && (hasNumber || account.AOR == p.Account.AOR)
+	return atFamiliarAddress && !p.Account.otherDevice(account) && (hasNumber || account.AOR == p.Account.AOR)
 }
 
 func (d *Directory) wayOf(b *registry.Binding) Way {

@@ -107,7 +107,13 @@ func (d *Directory) Bind(b registry.Binding, asked *Inquiry) (unsubscribed bool)
 			b.Since = old.Since
 		}
 	}
-	d.bindings.Change(locator.Phone, func(all registry.Bindings) registry.Bindings { return all.With(b) })
+	asOf := d.latestAt(locator.Phone)
+	d.bindings.Change(locator.Phone, func(all registry.Bindings) registry.Bindings {
+		if other := all.Find(locator); other != nil && other.Seen > asOf { // through another node, while this edit waited
+			return all
+		}
+		return all.With(b)
+	})
 	d.noteWhereabouts(nameOfAccount(AccountOf(&b)), b.Emergency, locator.Phone, expires)
 	d.noteWhereabouts(nameOfSIM(b.Subscriber.IMSI), b.Emergency, locator.Phone, expires)
 	isNew := d.keepWatch(locator, b.Flow.Remote.Addr(), ServiceOf(&b), expires, asked)
@@ -135,11 +141,12 @@ func (d *Directory) tie(l registry.Locator, holder identity.Subscriber) {
 
 // Edit changes one registration, if it is still there.
 func (d *Directory) Edit(l registry.Locator, edit func(*registry.Binding)) {
-	if d.BindingsAt(l.Phone).Find(l) == nil {
+	known := d.BindingsAt(l.Phone).Find(l)
+	if known == nil {
 		return
 	}
 	d.bindings.Change(l.Phone, func(all registry.Bindings) registry.Bindings {
-		if b := all.Find(l); b != nil {
+		if b := all.Find(l); b != nil && b.Seen <= known.Seen {
 			edit(b)
 		}
 		return all
@@ -148,22 +155,25 @@ func (d *Directory) Edit(l registry.Locator, edit func(*registry.Binding)) {
 
 // Unbind ends the phone's registrations that match, and after linger the associations that only they needed.
 func (d *Directory) Unbind(phone identity.Phone, linger time.Duration, match func(*registry.Binding) bool) {
-	if !slices.ContainsFunc(d.BindingsAt(phone), func(b registry.Binding) bool { return match(&b) }) {
+	asOf := d.latestAt(phone)
+	ends := func(b registry.Binding) bool { return b.Seen <= asOf && match(&b) }
+	ended := slices.DeleteFunc(slices.Clone(d.BindingsAt(phone)), func(b registry.Binding) bool { return !ends(b) })
+	if len(ended) == 0 && !d.bindings.Table.Blind() {
 		return
 	}
-	var ended, left registry.Bindings
-	d.bindings.Change(phone, func(all registry.Bindings) registry.Bindings {
-		for _, b := range all {
-			if match(&b) {
-				ended = append(ended, b)
-			} else {
-				left = append(left, b)
-			}
-		}
-		return left
-	})
+	d.bindings.Change(phone, func(all registry.Bindings) registry.Bindings { return slices.DeleteFunc(all, ends) })
 	d.reviewWatches(phone)
-	d.retireAssociations(phone, ended, left, linger)
+	d.retireAssociations(phone, ended, d.BindingsAt(phone), linger)
+}
+
+// latestAt returns the present, or a later moment at which a node whose clock
+// is ahead saw a registration. An edit that has to wait for Redis spares what is newer.
+func (d *Directory) latestAt(phone identity.Phone) Moment {
+	latest := d.Now()
+	for _, b := range d.BindingsAt(phone) {
+		latest = max(latest, b.Seen)
+	}
+	return latest
 }
 
 func (d *Directory) retireAssociations(phone identity.Phone, ended, left registry.Bindings, linger time.Duration) {

@@ -182,7 +182,7 @@ func (d *Directory) evict(phone identity.Phone, caughtUp bool) {
 	for _, l := range over {
 		d.endWatch(l)
 	}
-	if caughtUp {
+	if caughtUp && len(over) > 0 {
 		d.Unbind(phone, 0, func(b *registry.Binding) bool { return slices.Contains(over, b.Locator()) })
 	}
 }

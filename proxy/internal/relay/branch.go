@@ -18,6 +18,7 @@ type branch struct {
 
 	bySize    bool // it went by TCP only because it is large
 	resent    bool // after its connection failed
+	rang      bool // it has sent a provisional response other than 100
 	withheld  bool // it was paused before it could leave
 	inherited bool // another node sent it, and no response has come here yet
 }
@@ -43,7 +44,14 @@ func (b *branch) send() {
 		if b.bySize {
 			b.offerUDP()
 		}
+		b.report()
 	})
+}
+
+func (b *branch) report() {
+	if r := b.relay; r.Observer != nil && r.request.Method == message.INVITE {
+		r.Observer.Progressed()
+	}
 }
 
 // offerUDP is for a peer whose TCP takes the request and hangs.
@@ -134,10 +142,11 @@ func (b *branch) proceed(res *message.Message) {
 		return
 	}
 	if res.Status != message.Trying {
+		b.rang = true
 		r.server.Respond(b.passUp(res))
 	}
-	if was != alive && r.Observer != nil && res.Method == message.INVITE {
-		r.Observer.Ringing()
+	if was != alive && !r.Finished() {
+		b.report()
 	}
 }
 
@@ -149,13 +158,28 @@ func (b *branch) refused(res *message.Message) {
 	case r.race.phase == ringing && b.runner.fate != alive, // it has been overtaken
 		f != nil && f.FailsOver(res.Status, b.runner.hop):
 		r.race.failed(&b.runner, nil)
+	case b.mayBeWrongWay(res.Status):
+		r.race.queue = slices.DeleteFunc(r.race.queue, b.runner.hop.SameEnd)
+		b.holdBack(res)
 	case b.mayBeDuplicate(res.Status):
-		r.fallback = &heldResponse{b, res}
-		r.race.hurry()
-		r.race.failed(&b.runner, nil)
+		b.holdBack(res)
 	default:
 		r.finish(b.passUp(res), nil)
 	}
+}
+
+// holdBack gives the other hops a moment to do better than this failure.
+func (b *branch) holdBack(res *message.Message) {
+	r := b.relay
+	r.fallback = &heldResponse{b, res}
+	r.race.hurry()
+	r.race.failed(&b.runner, nil)
+}
+
+// mayBeWrongWay reports whether a phone's failure may only say that the callee is not to be had by this way.
+func (b *branch) mayBeWrongWay(status message.Status) bool {
+	return b.runner.hop.Flow.Side == transport.Access && b.relay.request.ToTag == "" && !b.rang &&
+		slices.Contains([]message.Status{404, 408, 410, 480, 500, 502, 503, 504}, status)
 }
 
 // mayBeDuplicate reports whether a failure may only say that the peer has had the request
@@ -174,8 +198,9 @@ func (b *branch) Failure(cause error) {
 	unreachable := errors.Is(cause, ErrUnreachable)
 	switch hop := &b.runner.hop; {
 	case b.runner.fate == ended:
-	case b.inherited: // it may have been answered through its first node, which Redis cannot hear
-		r.finish(nil, nil)
+	case b.inherited && b.runner.fate == alive: // so no further hop gets it
+		r.unheard = true
+		r.Answer(r.Procedure.Exhausted(cause))
 	case unreachable && b.client.Flow().Reliable() && !b.resent:
 		// The connection had died. Once more: over UDP if only size chose TCP, else on a new one.
 		if b.bySize {
@@ -206,11 +231,7 @@ func (b *branch) queueTCP() {
 }
 
 func (b *branch) Stalled() {
-	b.relay.Step(func() {
-		if !b.inherited { // the answer to the check may have gone to its first node
-			b.relay.race.stall(&b.runner)
-		}
-	})
+	b.relay.Step(func() { b.relay.race.stall(&b.runner) })
 }
 
 // passUp makes a response fit to go back.

@@ -32,6 +32,11 @@ type Hop struct {
 	again bool // it is the second try of a hop
 }
 
+// SameEnd reports whether two hops lead to one user agent, if by different transports or ports.
+func (h Hop) SameEnd(o Hop) bool {
+	return h.Flow.Remote == o.Flow.Remote || h.Flow.Listener() == o.Flow.Listener()
+}
+
 func (h Hop) isLastResort() bool { return h.Target != nil && h.Target.LastResort }
 
 // Target is a next hop in the core, as a URI names it.

@@ -103,10 +103,28 @@ func (r *race) begin(hops []Hop, deadline time.Duration, more bool) {
 	r.advance(ErrUnreachable)
 }
 
-// inherit begins with a branch that another node had brought to life.
-func (r *race) inherit(ringer *runner, hops []Hop, deadline time.Duration, more bool) {
-	r.queue, r.supply, r.deadline = hops, supplyOf(more), deadline
-	r.runners, r.phase, ringer.fate = append(r.runners, ringer), ringing, alive
+// inherit begins with a branch that another node had launched, silent or alive.
+func (r *race) inherit(b *runner, hops []Hop, deadline time.Duration, more bool) {
+	r.queue, r.supply, r.runners = hops, supplyOf(more), append(r.runners, b)
+	r.deadline, r.ceiling = deadline, deadline+overtime
+	r.phase = ringing
+	if b.fate == silent {
+		r.phase = trying
+		r.timeLatest()
+	}
+}
+
+// join takes a silent branch that another node had launched later still. So none before it can be alive.
+func (r *race) join(b *runner) {
+	for _, earlier := range r.runners {
+		if earlier.fate == alive {
+			r.drop(earlier, nil)
+		}
+	}
+	r.phase, r.runners = trying, append(r.runners, b)
+	r.extendTo(r.course.now() + Patience)
+	r.ceiling = r.deadline + overtime
+	r.timeLatest()
 }
 
 // advance takes the next step, now that no branch is alive and the latest has had its turn.

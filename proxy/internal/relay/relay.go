@@ -6,6 +6,7 @@ package relay
 import (
 	"context"
 	"errors"
+	"net/netip"
 
 	"github.com/pcscf/pcscf/internal/base/overload"
 	"github.com/pcscf/pcscf/internal/base/timer"
@@ -51,8 +52,8 @@ type Finisher interface {
 	Finish(res *message.Message, send func(*message.Message))
 }
 
-// Observer hears when a hop has taken an INVITE.
-type Observer interface{ Ringing() }
+// Observer hears when an INVITE has gone to a hop, and when a hop has taken it.
+type Observer interface{ Progressed() }
 
 // Relay is the response context of RFC 3261 16.7. It belongs to its shard.
 type Relay struct {
@@ -68,7 +69,11 @@ type Relay struct {
 	winner    *branch  // that gave the first 2xx
 	vias      []string // the request's, if a phone is to answer it
 
+	resumed bool // from another node
+	unheard bool // see Unheard
+
 	// Dropped at the final response.
+	earlier  []netip.AddrPort // the hops that another node had tried before the branch that this one inherited
 	request  *message.Message
 	branches []*branch
 	more     func(then func(Plan))
@@ -92,6 +97,9 @@ func (r *Relay) Sender() transport.Flow { return r.server.Flow() }
 
 // HasHopsLeft reports whether any hop waits for its turn.
 func (r *Relay) HasHopsLeft() bool { return len(r.race.queue) > 0 }
+
+// IsRinging reports whether a hop has taken the request, and has yet to answer it.
+func (r *Relay) IsRinging() bool { return r.race.phase == ringing }
 
 // Finished reports whether the final response has been chosen.
 func (r *Relay) Finished() bool { return r.race.phase == over }
@@ -174,7 +182,7 @@ func (r *Relay) ringer() *branch {
 // finish sends the final response, and keeps only what a repeated 2xx needs.
 func (r *Relay) finish(res *message.Message, cancelReasons []string) {
 	r.race.end(cancelReasons)
-	r.request, r.branches, r.more, r.fallback = nil, nil, nil, nil
+	r.earlier, r.request, r.branches, r.more, r.fallback = nil, nil, nil, nil, nil
 	if f, ok := r.Procedure.(Finisher); ok && res != nil {
 		f.Finish(res, r.conclude)
 	} else {

@@ -12,7 +12,7 @@ import (
 	"github.com/pcscf/pcscf/internal/sip/transport"
 )
 
-// Ringing is an INVITE that a hop has taken, as another node needs it to go on. It is stored.
+// Ringing is an INVITE that has gone to a hop, as another node needs it to go on. It is stored.
 type Ringing struct {
 	Request []byte         `json:"request"` // as every hop would get it
 	Sent    []byte         `json:"sent"`    // as this one did
@@ -25,21 +25,33 @@ type Ringing struct {
 	Pinned  bool           `json:"pinned,omitempty"`
 	Private bool           `json:"private,omitempty"`
 	Target  string         `json:"target,omitempty"` // a URI
+
+	Silent  bool             `json:"silent,omitempty"`  // the hop has yet to take it
+	Earlier []netip.AddrPort `json:"earlier,omitempty"` // the other hops that it has gone to
 }
 
-// Ringing returns the state of the request, and its hop, if one has taken it.
+// Ringing returns the state of the request and its hop: the one that has taken it, else the latest.
 func (r *Relay) Ringing() (Ringing, Hop, bool) {
 	b := r.ringer()
-	if b == nil || r.race.phase != ringing || b.client.Request() == nil {
+	if r.race.phase == trying && len(r.branches) > 0 {
+		b = r.branches[len(r.branches)-1]
+	}
+	if b == nil || r.race.phase == cancelling || b.client == nil || b.client.Request() == nil {
 		return Ringing{}, Hop{}, false
 	}
 	hop := b.runner.hop
 	state := Ringing{
 		Request: r.request.Bytes(), Sent: b.client.Request().Bytes(), Class: r.class, ToPhone: hop.Flow.Side == transport.Access,
 		Sender: r.server.Flow(), Hop: hop.Flow, BySize: b.bySize, Pinned: hop.Pinned, Private: hop.Private,
+		Silent: b.runner.fate != alive, Earlier: slices.Clone(r.earlier),
 	}
 	if hop.Target != nil {
 		state.Target = hop.Target.Next.URI
+	}
+	for _, other := range r.branches {
+		if other != b {
+			state.Earlier = append(state.Earlier, other.runner.hop.Flow.Listener())
+		}
 	}
 	return state, hop, true
 }
@@ -67,15 +79,19 @@ func (f *Forwarder) Resume(state Ringing) (*Relay, Hop, bool) {
 		to.Protocol = transport.TCP
 	}
 	b := &branch{runner: runner{hop: hop}, bySize: state.BySize, inherited: true}
+	if !state.Silent {
+		b.runner.fate = alive
+	}
 	if f.shard.Transactions.Invite(req, sender) != nil {
 		return nil, Hop{}, false
 	}
-	b.client = f.shard.Transactions.ResumeClient(sent, to, b)
+	b.client = f.shard.Transactions.ResumeClient(sent, to, state.Silent, b)
 	if b.client == nil {
 		return nil, Hop{}, false
 	}
 	r := f.newRelay(f.shard.Transactions.ResumeServer(req, sender), state.Class)
-	r.request, b.relay = req, r
+	r.request, r.resumed, r.earlier = req, true, state.Earlier
+	b.relay = r
 	r.add(b)
 	return r, hop, true
 }
@@ -90,8 +106,68 @@ func (r *Relay) Continue(plan Plan) {
 	if i := slices.IndexFunc(plan.Hops, same); i >= 0 {
 		b.anew = &plan.Hops[i]
 	}
+	if _, foreign := b.wayBack(); foreign && b.anew != nil && b.runner.fate == silent {
+		hops = append(hops, *b.anew)
+	}
 	r.race.inherit(&b.runner, hops, plan.Deadline, plan.More != nil)
 	b.checkWayBack(r.forwarder.shard.Timers.Now() + transaction.Timeout)
+}
+
+// Graft takes over a branch that the first node began after it had stored the
+// request. A response has revealed it. It reports whether that now has a transaction.
+func (r *Relay) Graft(res *message.Message, s Stray) bool {
+	if !r.resumed || r.race.phase >= cancelling || res.CSeq != r.request.CSeq || res.FromTag != r.request.FromTag {
+		return false
+	}
+	first, at := r.branches[0], s.Hop.Flow.Listener()
+	isNews := len(r.branches) == 1 && first.inherited && !slices.Contains(r.earlier, at)
+	if s.Hop.Flow.Side != first.runner.hop.Flow.Side || !isNews && !res.Status.Success() {
+		return false
+	}
+	hop := r.claimHop(s.Hop)
+	sent := r.request.Clone()
+	r.Procedure.Outbound(sent, hop)
+	sent.PushVia(res.First(message.Via))
+	sent, err := message.Parse(sent.Bytes())
+	if err != nil {
+		return false
+	}
+	b := &branch{relay: r, runner: runner{hop: hop}}
+	b.client = r.forwarder.shard.Transactions.ResumeClient(sent, s.Hop.Flow, false, b)
+	if b.client == nil {
+		return false
+	}
+	r.add(b)
+	r.race.join(&b.runner)
+	return true
+}
+
+// claimHop takes a traced hop out of the queue, or completes it if it is not there.
+func (r *Relay) claimHop(traced Hop) Hop {
+	at := traced.Flow.Listener()
+	if i := slices.IndexFunc(r.race.queue, func(h Hop) bool { return h.Flow.Listener() == at }); i >= 0 {
+		hop := r.race.queue[i]
+		r.race.queue = slices.Delete(r.race.queue, i, i+1)
+		return hop
+	}
+	if traced.Flow.Side == transport.Core {
+		next, _ := nexthop.ParseTarget("sip:" + at.String()) // an address is always a target
+		traced.Target = NewTarget(next, "")
+	}
+	return traced
+}
+
+// Unheard reports whether the request ended for want of any response since it was taken
+// over. It may have been answered through its first node, if that is only cut off from Redis.
+func (r *Relay) Unheard() bool { return r.unheard }
+
+// wayBack returns the flow to where the responses of an inherited branch go, and whether that is not this node's own address.
+func (b *branch) wayBack() (transport.Flow, bool) {
+	routes, via := b.relay.forwarder.core.network.Routes, b.client.Request().Via
+	host, err := netip.ParseAddr(via.Host)
+	addr := netip.AddrPortFrom(host, via.Port)
+	flow, ok := routes.To(b.runner.hop.Flow.Side, transport.Unpinned, addr, netip.AddrPort{})
+	return flow, err == nil && ok && !routes.Names(addr)
 }
 
 // checkWayBack gives an inherited branch up if nothing answers at the address to
@@ -102,11 +178,8 @@ func (b *branch) checkWayBack(until time.Duration) {
 	if !b.inherited || b.runner.fate != alive {
 		return
 	}
-	via := b.client.Request().Via
-	host, err := netip.ParseAddr(via.Host)
-	addr := netip.AddrPortFrom(host, via.Port)
-	flow, ok := core.network.Routes.To(b.runner.hop.Flow.Side, transport.Unpinned, addr, netip.AddrPort{})
-	if err != nil || !ok || core.network.Routes.Names(addr) {
+	flow, foreign := b.wayBack()
+	if !foreign {
 		return
 	}
 	if s.Timers.Now() >= until {
@@ -118,7 +191,7 @@ func (b *branch) checkWayBack(until time.Duration) {
 		r.Step(func() { r.race.failed(&b.runner, ErrUnreachable) })
 		return
 	}
-	core.ping(flow, "sip:"+addr.String(), flow.Local.String(), func(_ message.Status, err error) {
+	core.ping(flow, "sip:"+flow.Remote.String(), flow.Local.String(), func(_ message.Status, err error) {
 		if err != nil {
 			s.Post(func() { s.After(Patience, func() { b.checkWayBack(until) }) })
 		}
@@ -128,7 +201,7 @@ func (b *branch) checkWayBack(until time.Duration) {
 // Yield forgets the request without a message, since another node goes on with it. Its procedure hears nothing.
 func (r *Relay) Yield() {
 	for _, b := range r.branches {
-		if b.runner.fate == alive {
+		if b.client != nil {
 			b.client.Forget()
 		}
 	}

@@ -99,7 +99,8 @@ func (a *attempt) stranger(caller directory.Caller, contact string) string {
 		return ""
 	}
 	uri, _ := message.ParseURI(contact)
-	if strings.EqualFold(uri.User, "anonymous") {
+	// Many phones have the same Contact user. A policy function may yet tell them apart.
+	if strings.EqualFold(uri.User, "anonymous") || a.procedures.Directory.HasPolicy() {
 		uri.User = ""
 	}
 	name := cmp.Or(string(a.claim.IMEI), uri.User)

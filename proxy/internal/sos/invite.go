@@ -165,10 +165,10 @@ func (a *attempt) assert(caller directory.Caller) {
 	p.Records.Journal.Write(c.Record, callrecord.Identified)
 
 	hold := id.hold(c.Flow(), contact, c.Began())
-	if given {
+	if given && a.relay.Request().Method == message.INVITE {
 		a.hold(hold)
 	} else {
-		a.holdWithoutContact(hold)
+		a.holdBeside(hold, given)
 	}
 }
 

@@ -49,18 +49,18 @@ func (a *attempt) catchUp(read func(context.Context, identity.Phone, directory.S
 	})
 }
 
-// holdWithoutContact spares the Contact of an earlier call, through whichever node that went.
-func (a *attempt) holdWithoutContact(h directory.Hold) {
+// holdBeside spares the Contact of an earlier call, through whichever node that went.
+func (a *attempt) holdBeside(h directory.Hold, hasContact bool) {
 	dir := a.procedures.Directory
 	if !dir.Shared() || !dir.Responsive() {
 		here, cancel := context.WithCancel(context.Background())
 		cancel() // so that only this node's memory is asked
-		a.hold(dir.Yield(here, h))
+		a.hold(dir.Spare(here, h, hasContact))
 		return
 	}
-	relay.Await(a.relay, func(ctx context.Context) (directory.Hold, error) { return dir.Yield(ctx, h), nil }, func(yielded directory.Hold, err error) {
+	relay.Await(a.relay, func(ctx context.Context) (directory.Hold, error) { return dir.Spare(ctx, h, hasContact), nil }, func(spared directory.Hold, err error) {
 		if err == nil {
-			h = yielded
+			h = spared
 		}
 		a.hold(h)
 	})

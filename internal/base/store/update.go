@@ -1,0 +1,140 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+)
+
+// An Update replaces a whole record, so it must start from the latest. One that is made while
+// Redis cannot be read holds on this node at once, and is made again on Redis's record before it is written.
+
+const (
+	// blindTime is how long after a failed read an Update may rest on it: the life of a SIP transaction.
+	blindTime  = 32 * time.Second
+	maxPending = 64 // edits of one key
+	rebasers   = 16 // reads side by side
+)
+
+// Edit makes a record from the one before, or from the zero value. It must not
+// use the table. It may be run again later, on any goroutine and on another node's record.
+type Edit[V any] func(V) (value V, expires time.Time)
+
+// pending is the edits of one key that Redis has yet to get.
+type pending[V any] struct {
+	base  Stamp // of the record before them
+	edits []Edit[V]
+}
+
+// Blind reports whether a read has lately failed, so that this node's copies may be behind.
+func (t *Table[V]) Blind() bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.blind()
+}
+
+func (t *Table[V]) blind() bool { return t.unreachable || time.Now().Before(t.blindUntil) }
+
+// Update edits a record. Adopt should come before it.
+func (t *Table[V]) Update(key string, edit Edit[V]) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	p := t.pending[key]
+	if p == nil && t.blind() && len(t.pending) < t.options.Capacity {
+		p = new(pending[V])
+		if e := t.entries.get(key); e != nil {
+			p.base = e.stamp
+		}
+		t.pending[key] = p
+		t.wakeWriter()
+	}
+	if p != nil {
+		p.edits = append(p.edits[max(0, len(p.edits)+1-maxPending):], edit)
+	}
+	t.apply(key, edit)
+}
+
+// apply needs t.mu.
+func (t *Table[V]) apply(key string, edit Edit[V]) {
+	next := entry[V]{key: key, stamp: Stamp{Since: time.Now().UnixMicro()}}
+	old := t.entries.get(key)
+	if old != nil {
+		next.stamp.Since = max(next.stamp.Since, old.stamp.Since+1)
+		if old.stamp.live() {
+			next.value = old.value
+		}
+	}
+	value, expires := edit(next.value)
+	next.value, next.stamp.Expires = value, expires.UnixMicro()
+	if old != nil || next.stamp.live() {
+		t.enqueue(t.set(next))
+	}
+}
+
+// rebase frees a key's pending edits for writing, now that Redis's record is known. t.mu is held.
+func (t *Table[V]) rebase(key string, remote entry[V]) {
+	p, local := t.pending[key], t.entries.get(key)
+	delete(t.pending, key)
+	switch {
+	case p == nil:
+	case remote.stamp.supersedes(p.base):
+		t.set(remote)
+		for _, edit := range p.edits {
+			t.apply(key, edit)
+		}
+	case local != nil:
+		t.enqueue(local)
+	}
+}
+
+// rebaseSome does so for a batch of keys, and returns how many.
+func (t *Table[V]) rebaseSome(ctx context.Context) (int, error) {
+	keys := t.pendingKeys()
+	if len(keys) == 0 {
+		return 0, nil
+	}
+	var errs [rebasers]error
+	var reading sync.WaitGroup
+	for worker := range min(rebasers, len(keys)) {
+		reading.Go(func() {
+			for i := worker; i < len(keys) && errs[worker] == nil; i += rebasers {
+				errs[worker] = t.readAndRebase(ctx, keys[i])
+			}
+		})
+	}
+	reading.Wait()
+	return len(keys), errors.Join(errs[:]...)
+}
+
+func (t *Table[V]) pendingKeys() (keys []string) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for key := range t.pending {
+		keys = append(keys, key)
+		if len(keys) == flushSize {
+			break
+		}
+	}
+	return keys
+}
+
+// readAndRebase takes a key that holds no record for an empty one.
+func (t *Table[V]) readAndRebase(ctx context.Context, key string) error {
+	ctx, cancel := context.WithTimeout(ctx, RoundTripLimit)
+	defer cancel()
+	data, err := t.options.Backend.Get(ctx, t.options.Prefix+key)
+	if err != nil && !redis.HasErrorPrefix(err, "WRONGTYPE") {
+		return err
+	}
+	remote, err := decode[V](key, data)
+	if err != nil {
+		remote = entry[V]{}
+	}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.rebase(key, remote)
+	return nil
+}

@@ -1,0 +1,198 @@
+package proxy
+
+import (
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/pcscf/pcscf/internal/lab/pcrf"
+	"github.com/pcscf/pcscf/internal/sip/message"
+)
+
+// These tests are about callers and clients that look alike: one address, one account, one number or one Contact.
+
+func TestSecondClientDoesNotTakeTheCall(t *testing.T) {
+	for name, contact := range map[string]string{
+		"with an instance of its own": `Contact: <sip:127.0.0.21:5066>;+sip.instance="<urn:uuid:1>"`,
+		"without":                     "Contact: <sip:127.0.0.21:5066>",
+	} {
+		t.Run(name, func(t *testing.T) {
+			eachNode(t, func(h *homeWorld, later *host) {
+				caller, other := h.phone, h.world.phone("127.0.0.21:5066")
+				h.registered(instance(caller, ";sos", dana.IMEI))
+				c := h.call(caller, danaFrom)
+				h.sleep(time.Second)
+				h.phone = other
+				h.registered(contact)
+				h.sleep(time.Second)
+				c.psap.through(later).send(c.psap.request("UPDATE"))
+				if name == "without" {
+					other.send(other.expect("UPDATE").reply("481 Unknown", ""))
+				}
+				caller.send(caller.expect("UPDATE").reply("200 OK", ""))
+				c.psap.expect("200")
+				h.wantMetric(1, "pcscf_calls")
+				if name != "without" {
+					h.reaches(danaTel, caller)
+				}
+				other.expectNothing()
+			})
+		})
+	}
+}
+
+// registerAs registers an account by digest, with these identities, and lets it call.
+func (h *homeWorld) registerAs(user string, phone *party, identities string) {
+	h.t.Helper()
+	phone.send(phone.homeRegister("To: <sip:"+user+"@home.test>", strings.Replace(digest, "dana", user, 1)))
+	h.accept(h.icscf.expect("REGISTER"), "P-Associated-URI: <sip:"+user+"@home.test>, <"+identities+">")
+	phone.expect("200")
+	h.answerSubscribe()
+}
+
+func TestEachAssertedURILeadsToItsOwnCaller(t *testing.T) {
+	for name, numbers := range map[string][2]string{
+		"a shared number": {danaTel, danaTel},
+		"local numbers":   {"tel:1001;phone-context=a.test", "tel:1001;phone-context=b.test"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			eachNode(t, func(h *homeWorld, later *host) {
+				h.nameless()
+				h.attach("127.0.0.22", erin)
+				other := h.world.phone("127.0.0.22:5060")
+				h.registerAs("dana", h.phone, numbers[0])
+				h.registerAs("erin", other, numbers[1])
+				h.callAndHangUp(h.phone, danaFrom).has(danaSIP, numbers[0])
+				h.sleep(time.Second)
+				h.callAndHangUp(other, "From: <"+erinSIP+">;tag=e").has(erinSIP, numbers[1])
+				h.sleep(time.Second)
+				h.ecscf.through(later)
+				h.reaches(danaSIP, h.phone)
+				h.reaches(erinSIP, other)
+				h.reaches(numbers[1], other)
+				if numbers[0] != numbers[1] {
+					h.reaches(numbers[0], h.phone)
+				}
+			})
+		})
+	}
+}
+
+func TestTwoLinesOnOnePort(t *testing.T) {
+	playHome(t, func(h *homeWorld) {
+		h.nameless()
+		h.registerAs("dana", h.phone, danaTel)
+		h.callAndHangUp(h.phone, danaFrom)
+		h.sleep(time.Second)
+		h.registerAs("erin", h.phone, erinTel)
+		h.reaches(danaTel, h.phone)
+	})
+}
+
+func TestStrangersWithOneContactUserAreToldApart(t *testing.T) {
+	play(t, func(w *world) {
+		const contact = "Contact: <sip:ue@" + aliceAt + ">"
+		phone := w.phone(aliceAt)
+		w.misbehave(&pcrf.Fault{Delay: 700 * time.Millisecond})
+		call := func() string {
+			phone.send(phone.request("INVITE", sosURN, contact))
+			phone.expect("100")
+			w.sleep(600 * time.Millisecond)
+			c := w.answer(phone, w.ecscf.expect("INVITE"))
+			w.sleep(time.Second)
+			c.phone.exchange(c.psap, "BYE")
+			return c.invite.temporary()
+		}
+		first := call()
+		w.attach("127.0.0.11", carol)
+		if call() == first {
+			t.Error("both have one identity")
+		}
+		w.misbehave(nil)
+		w.ecscf.expectFailure("480", w.callBack(first))
+	})
+}
+
+func TestReleaseDuringACallIsNotForgotten(t *testing.T) {
+	for name, fault := range map[string]*pcrf.Fault{"a prompt PCRF": nil, "a slow one": {Delay: 700 * time.Millisecond}} {
+		t.Run(name, func(t *testing.T) {
+			play(t, func(w *world) {
+				w.nameless()
+				phone := w.phone(aliceAt)
+				c := w.voiceCall(phone)
+				w.misbehave(fault)
+				w.detach("127.0.0.11")
+				w.sleep(time.Second)
+				w.misbehave(nil)
+				w.attach("127.0.0.11", carol)
+				sent := c.psap.send(c.psap.request("INVITE"))
+				c.psap.expect("100")
+				c.psap.expectFailure("481", sent)
+				for range 4 { // no BYE comes, so the call keeps its mapping
+					w.ecscf.expectFailure("480", w.callBack(c.invite.temporary()))
+					w.sleep(time.Hour)
+				}
+				phone.expectNothing()
+			})
+		})
+	}
+}
+
+func TestMessageOnABriefConnectionSparesTheWayOfACall(t *testing.T) {
+	for _, nameless := range []bool{false, true} {
+		eachNode(t, func(h *homeWorld, later *host) {
+			if nameless {
+				h.nameless()
+			}
+			phone, brief := h.world.phone(aliceAt), h.tcpPhone("127.0.0.11:41000").through(later)
+			called := h.callAndHangUp(phone, instance(phone, "", alice.IMEI)).First(message.PAssertedIdentity)
+			h.sleep(time.Minute)
+			brief.send(brief.request("MESSAGE", sosURN, instance(brief, ";transport=tcp", alice.IMEI)))
+			h.ecscf.through(later).send(h.ecscf.expect("MESSAGE").reply("200 OK", "psap"))
+			brief.leave()
+			h.sleep(time.Second)
+			h.reaches(strings.Trim(called, "<>"), phone)
+		})
+	}
+}
+
+func TestCallbackTriesTheNextWayAfterARefusal(t *testing.T) {
+	for _, tc := range []struct {
+		responses []string
+		next      bool
+	}{
+		{[]string{"404 Not Found"}, true},
+		{[]string{"480 Unavailable"}, true},
+		{[]string{"503 Unavailable"}, true},
+		{[]string{"486 Busy"}, false},
+		{[]string{"180 Ringing", "480 No Answer"}, false},
+	} {
+		playHome(t, func(h *homeWorld) {
+			h.attach("127.0.0.23", dana)
+			urgent := h.world.phone("127.0.0.23:5060")
+			h.callAndHangUp(urgent)
+			h.sleep(time.Second)
+			h.registered()
+			h.callBack(danaTel)
+			invite := h.phone.expect("INVITE")
+			for _, status := range tc.responses {
+				h.phone.send(invite.reply(status, "d"))
+			}
+			if tried := !urgent.idle(); tried != tc.next || tried != h.ecscf.idle() {
+				t.Errorf("after %v the next way got %q, and the PSAP %q", tc.responses, names(urgent.drain()), names(h.ecscf.drain()))
+			}
+		})
+	}
+}
+
+func TestLongCallbackHoldsEveryAssertedIdentity(t *testing.T) {
+	playHome(t, func(h *homeWorld) {
+		h.registered("Expires: 600000")
+		h.callAndHangUp(h.phone, danaFrom).has(danaSIP, danaTel)
+		h.callBack(danaTel)
+		h.phone.send(h.phone.expect("INVITE").reply("200 OK", "d", "Contact: <sip:"+danaAt+">"))
+		h.ecscf.expect("200")
+		h.sleep(55 * time.Minute)
+		h.reaches(danaSIP, h.phone)
+	})
+}
