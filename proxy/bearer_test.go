@@ -164,6 +164,7 @@ func TestMediaTroubleNeverTouchesTheCall(t *testing.T) {
 		w.sleep(time.Minute)
 		w.wantMetric(1, "pcscf_rx_bearer_faults_total", "refused")
 		c.phone.exchange(c.psap, "BYE")
+		w.sleep(time.Minute) // the STR does not overtake the AAR that is being repeated
 		w.wantSessions(0)
 	})
 }

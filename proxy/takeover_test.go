@@ -223,6 +223,37 @@ func TestCallThatWasAnsweredBehindItsNodesBackEnds(t *testing.T) {
 	}
 }
 
+func TestCallThatBeganAndEndedBehindItsNodesBackIsNotRevived(t *testing.T) {
+	for _, early := range []string{"100 Trying", "180 Ringing"} {
+		playReplicas(t, func(w *world, b *host) {
+			phone := w.phone(aliceAt)
+			_, invite := w.ring(phone)
+			w.ecscf.send(invite.reply(early, "psap", psapContact))
+			w.redis.SetDown(true)
+			w.sleep(5 * time.Second)
+			w.ecscf.through(b).send(invite.reply("200 OK", "psap", psapContact))
+			w.sleep(2 * time.Second)
+			phone.through(b).callerEnd(phone.last("200")).exchange(w.ecscf.calleeEnd(invite, "psap"), "BYE")
+			w.sleep(5 * time.Second)
+			w.redis.SetDown(false)
+			w.sleep(2 * time.Minute)
+			w.wantSessions(0)
+			w.wantOutcome(callrecord.Answered)
+		})
+	}
+}
+
+func TestAnswerThatCrossesTheByeGrantsNoTarget(t *testing.T) {
+	playReplicas(t, func(w *world, _ *host) {
+		c := w.call(w.phone(aliceAt))
+		c.phone.send(c.phone.request("UPDATE"))
+		update := c.psap.expect("UPDATE")
+		c.phone.exchange(c.psap, "BYE")
+		c.psap.send(update.reply("200 OK", "", psapContact))
+		w.wantKeys("target", 0)
+	})
+}
+
 func TestTakenOverCallGetsItsBearerBackFromARestartedPCRF(t *testing.T) {
 	playReplicas(t, func(w *world, _ *host) {
 		w.voiceCall(w.phone(aliceAt))

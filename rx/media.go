@@ -5,6 +5,7 @@ import (
 	"net/netip"
 	"slices"
 	"strconv"
+	"time"
 
 	"github.com/pcscf/pcscf/internal/policy/diameter"
 )
@@ -62,6 +63,7 @@ type update struct {
 	components []MediaComponent
 	forked     bool
 	tries      int
+	losses     int // of the session that it was sent in
 }
 
 // Authorise asks for bearers. forked marks the media of a further early dialog,
@@ -78,10 +80,26 @@ func (s *Session) Authorise(components []MediaComponent, forked bool) {
 	if !s.closed && len(s.updates) < maxUpdates {
 		s.updates = append(s.updates, update{components: components, forked: forked})
 	}
-	if s.leg == nil && s.opening == nil && s.unanswered == 0 && s.reopen {
-		s.open() // the PCRF was away when the call began
+	s.proceed()
+}
+
+// proceed sends what waits. If the PCRF was away when the call began, it opens the session first.
+func (s *Session) proceed() {
+	switch {
+	case s.leg != nil || s.opening != nil || !s.reopen || len(s.updates) == 0:
+		s.sendUpdate()
+	case s.unanswered > 0: // a late answer may yet open it
+		s.retryLater()
+	default:
+		s.open()
 	}
-	s.sendUpdate()
+}
+
+// retryLater keeps asking for media for as long as the session lasts.
+func (s *Session) retryLater() {
+	const interval = 5 * time.Second
+	s.retryAt = time.Now().Add(interval)
+	s.client.stalled[s] = struct{}{}
 }
 
 // sendUpdate sends the next update, unless one is under way: the PCRF must see them in order.
@@ -120,10 +138,11 @@ func (s *Session) updated(u update, err error) {
 				s.granted = append(s.granted, c.Number)
 			}
 		}
-	case code == diameter.UnknownSessionID && u.tries < 3:
+	case code == diameter.UnknownSessionID && u.losses < 2:
 		// The PCRF has restarted.
 		delete(s.client.legs, s.leg.route.id)
 		s.leg, s.granted, s.resumed = nil, nil, false
+		u.losses++
 		s.updates = append([]update{u}, s.updates...)
 		s.open()
 	case superseded:
@@ -131,10 +150,17 @@ func (s *Session) updated(u update, err error) {
 		s.updates = append([]update{u}, s.updates...)
 		s.client.stalled[s] = struct{}{} // for a moment, so that a busy PCRF is not hammered
 		return
-	case code.Permanent() && len(u.components) > 1:
+	case !code.Permanent():
+		if u.tries == 3 {
+			s.tell(Event{Kind: MediaRefused, Err: err})
+		}
+		s.updates = append([]update{u}, s.updates...)
+		s.retryLater()
+		return
+	case len(u.components) > 1:
 		s.updates = append(u.split(), s.updates...)
 	default:
-		if kind := u.components[0].Type; code.Permanent() && kind != Audio {
+		if kind := u.components[0].Type; kind != Audio {
 			s.refused = append(s.refused, kind)
 		}
 		s.tell(Event{Kind: MediaRefused, Err: err})
@@ -160,8 +186,13 @@ func (c *Client) resumeUpdates() {
 		return
 	}
 	c.stalled = map[*Session]struct{}{}
+	now := time.Now()
 	for s := range stalled {
-		s.sendUpdate()
+		if now.Before(s.retryAt) {
+			c.stalled[s] = struct{}{}
+		} else {
+			s.proceed()
+		}
 	}
 }
 

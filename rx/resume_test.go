@@ -58,3 +58,35 @@ func TestSessionHearsOfALostConnection(t *testing.T) {
 		}
 	})
 }
+
+func TestMediaIsAskedForUntilAPCRFAnswers(t *testing.T) {
+	for name, before := range map[string]func(l *lab) session{
+		"a session that never opened": func(l *lab) session {
+			l.misbehave("a", pcrf.Fault{Ignore: true}, diameter.AA)
+			return l.start(rx.Request{})
+		},
+		"one that is open": func(l *lab) session {
+			s := l.open(nil, 0)
+			l.misbehave("a", pcrf.Fault{Result: diameter.TooBusy}, diameter.AA)
+			return s
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			play(t, "a", func(l *lab) {
+				s := before(l)
+				s.Authorise(components(rx.Audio), false)
+				time.Sleep(time.Minute)
+				if asked := len(l.got("a", diameter.AA)); asked > 17 {
+					t.Errorf("it asked %d times in a minute", asked)
+				}
+				l.misbehave("a", pcrf.Fault{})
+				time.Sleep(time.Minute)
+				if stats := l.pcrfs["a"].Stats(); stats.Bearers != 1 {
+					t.Errorf("the PCRF has %+v", stats)
+				}
+				s.Close()
+				l.wantNoSessions()
+			})
+		})
+	}
+}

@@ -79,8 +79,9 @@ type Session struct {
 
 	updates  []update
 	updating bool
-	ending   *route // whose STR waits for that update
-	granted  []int  // the numbers of the media components that the PCRF has
+	retryAt  time.Time // of updates that no PCRF would answer
+	ending   *route    // whose STR waits for that update
+	granted  []int     // the numbers of the media components that the PCRF has
 	refused  []MediaType
 }
 
@@ -192,6 +193,9 @@ func (s *Session) resolve(a Answer) {
 	}
 	result, _ := errors.AsType[ResultError](a.Err)
 	s.opening, s.request.OnAnswer, s.reopen = nil, nil, !diameter.Result(result).Permanent()
+	if a.Err != nil && s.reopen && len(s.updates) > 0 {
+		s.retryLater()
+	}
 }
 
 // answered takes the outcome of a leg's first AAR.

@@ -32,7 +32,6 @@ type midDialog struct {
 	// elsewhere is what another node knows of the dialog, if one has it.
 	elsewhere  *view
 	unrecorded bool // Redis has no such call
-	over       bool // another node has seen it end
 	phoneGone  bool
 	own        []relay.Hop // to the phone's end as the dialog has shown it, if that is among its ways
 }
@@ -140,8 +139,10 @@ func (m *midDialog) find(req *message.Message) {
 	}
 	cs.shard.Hold(req.CallID)
 	cs.locate(m.id, m.phoneFlow(), func(v *view, unrecorded bool) {
-		m.unrecorded, m.over = unrecorded, v != nil && v.Ended
-		if !m.over {
+		m.unrecorded = unrecorded
+		if v != nil && v.Ended {
+			cs.ended.addDialog(m.id)
+		} else {
 			m.elsewhere = v
 		}
 		cs.shard.Release(req.CallID, func() { m.check(req) })
@@ -168,7 +169,7 @@ func (m *midDialog) checkSource(req *message.Message) {
 	cs := m.calls
 	trusted := cs.site.rules.Settings.Load().Trusts(m.from)
 	live := m.elsewhere != nil || cs.dialogs[m.id] != nil || cs.live(m.id.callID, m.id.phone) != nil
-	over := !live && (m.over || cs.ended.hasDialog(m.id))
+	over := !live && cs.ended.hasDialog(m.id)
 	// Its Call-ID may have come again, at a node that cannot be asked.
 	ended := over || !live && cs.ended.has(m.id.callID, m.id.phone) && (m.unrecorded || !cs.site.shared())
 	// A subscription may outlive its call (RFC 5057), and a BYE may have crossed the phone's.
@@ -289,15 +290,19 @@ func (m *midDialog) complete(fromPhone *message.Message, location string) {
 // report lets the node that decides about the call see a request.
 func (m *midDialog) report(req *message.Message, d *dialog) {
 	cs := m.calls
+	if d == nil && req.Method == message.BYE {
+		d = cs.missedDialog(m.id)
+	}
 	switch {
 	case d != nil:
 		d.sawRequest(req, m.from)
 		if req.Method == message.BYE && !d.confirmed { // another node may have seen it answered
-			cs.reportEnd(m.id, req, m.from, m.phoneFlow(), true)
+			cs.reportEnd(m.id, req, m.from, m.phoneFlow())
 		}
 	case req.Method == message.BYE:
 		cs.ended.add(m.id.callID, m.id.phone)
-		cs.reportEnd(m.id, req, m.from, m.phoneFlow(), m.elsewhere != nil)
+		cs.ended.addDialog(m.id)
+		cs.reportEnd(m.id, req, m.from, m.phoneFlow())
 	case m.elsewhere != nil:
 		cs.site.tell(m.id, req, relay.Hop{Flow: m.from})
 	}

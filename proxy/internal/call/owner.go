@@ -2,6 +2,7 @@ package call
 
 import (
 	"context"
+	"slices"
 
 	"github.com/pcscf/pcscf/internal/base/overload"
 	"github.com/pcscf/pcscf/internal/base/store"
@@ -30,6 +31,11 @@ func (id dialogID) question() question {
 	return question{id.callID, id.phoneTag, id.peerTag, id.phone.String()}
 }
 
+func (q question) id() (dialogID, bool) {
+	phone, err := identity.ParsePhone(q.Phone)
+	return dialogID{q.CallID, q.PhoneTag, q.PeerTag, phone}, err == nil
+}
+
 // view is what the owner of a dialog knows beyond its tokens.
 type view struct {
 	Phone    string              `json:"phone"`
@@ -48,8 +54,8 @@ func (v *view) heard() bool { return v != nil && v.Followed }
 
 // dialogFor returns the dialog that a question names, or nil.
 func (cs *Calls) dialogFor(q question) *dialog {
-	if phone, err := identity.ParsePhone(q.Phone); err == nil {
-		return cs.dialogs[dialogID{q.CallID, q.PhoneTag, q.PeerTag, phone}]
+	if id, ok := q.id(); ok {
+		return cs.dialogs[id]
 	}
 	for c := range cs.withID(q.CallID) {
 		if d := cs.dialogs[dialogID{q.CallID, q.PhoneTag, q.PeerTag, c.phone()}]; d != nil {
@@ -64,11 +70,11 @@ func (cs *Calls) describe(q question) *view {
 		c := d.call
 		return &view{Phone: d.id.phone.String(), Party: c.Party, Location: c.bearer.location, Targets: d.targets, Followed: true, Ends: d.ends(), Own: d.own()}
 	}
-	switch phone, err := identity.ParsePhone(q.Phone); {
-	case err != nil:
-	case cs.live(q.CallID, phone) != nil: // a fork that it does not follow
+	switch id, ok := q.id(); {
+	case !ok:
+	case cs.live(q.CallID, id.phone) != nil: // a fork that it does not follow
 		return &view{Phone: q.Phone}
-	case cs.ended.hasDialog(dialogID{q.CallID, q.PhoneTag, q.PeerTag, phone}):
+	case cs.ended.hasDialog(id):
 		return &view{Ended: true}
 	}
 	return nil
@@ -167,6 +173,9 @@ func (s *Site) takeReport(r report, reply func(struct{}, bool)) {
 	}
 	s.onShard(m.CallID, func(cs *Calls) {
 		d := cs.dialogFor(r.Dialog)
+		if id, ok := r.Dialog.id(); ok && d == nil && m.Method == message.BYE {
+			d = cs.missedDialog(id)
+		}
 		defer reply(struct{}{}, d != nil)
 		switch {
 		case d == nil:
@@ -178,19 +187,38 @@ func (s *Site) takeReport(r report, reply func(struct{}, bool)) {
 	})
 }
 
+// missedDialog is for a BYE. If its call still rings here, the 2xx passed this node
+// by. It returns a dialog for the BYE to end, so that the 2xx cannot revive it; else nil.
+func (cs *Calls) missedDialog(id dialogID) *dialog {
+	c := cs.live(id.callID, id.phone)
+	if c == nil || c.first == nil || len(c.dialogs) >= maxDialogs || slices.ContainsFunc(c.dialogs, func(d *dialog) bool { return d.id == id }) {
+		return nil
+	}
+	return c.addDialog(id)
+}
+
 // reportEnd sees to it that some node ends a call that has had its BYE.
-func (cs *Calls) reportEnd(id dialogID, bye *message.Message, from, phone transport.Flow, hasOwner bool) {
-	switch {
-	case !cs.site.shared():
-	case hasOwner:
-		cs.site.reports.Ask(reportOf(id, bye, relay.Hop{Flow: from}), func(_ struct{}, outcome replica.Outcome) {
-			if outcome != replica.Taken {
-				cs.shard.Post(func() { cs.windUp(id, phone, from.Side, 0) })
+func (cs *Calls) reportEnd(id dialogID, bye *message.Message, from, phone transport.Flow) {
+	if cs.site.shared() {
+		cs.insist(reportOf(id, bye, relay.Hop{Flow: from}), 0, func() { cs.windUp(id, phone, from.Side, 0) })
+	}
+}
+
+// insist repeats a report until every replica has had it. unheeded is called if the first is not taken.
+func (cs *Calls) insist(r report, tries int, unheeded func()) {
+	cs.site.reports.Ask(r, func(_ struct{}, outcome replica.Outcome) {
+		if outcome == replica.Taken {
+			return
+		}
+		cs.shard.Post(func() {
+			if tries == 0 {
+				unheeded()
+			}
+			if outcome == replica.Unknown {
+				cs.retryLater(tries, func() { cs.insist(r, tries+1, unheeded) })
 			}
 		})
-	default:
-		cs.windUp(id, phone, from.Side, 0)
-	}
+	})
 }
 
 // windUp ends a call from its record, which may be on its way to Redis, or in a Redis that is on its way back.

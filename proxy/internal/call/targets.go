@@ -55,6 +55,9 @@ func (d *dialog) revokeTargets() {
 
 // grantUnfollowed is for a dialog that no node follows: a subscription, or a call that was forgotten.
 func (cs *Calls) grantUnfollowed(id dialogID, m *message.Message) {
+	if (m.Method == message.INVITE || m.Method == message.UPDATE) && cs.ended.hasDialog(id) { // it has crossed the BYE
+		return
+	}
 	lifetime, state := cs.config().Limits.CallDuration, message.Params(m.Get(message.SubscriptionState))
 	left := state.Get("expires")
 	switch {
