@@ -1,0 +1,248 @@
+package sim
+
+import (
+	"cmp"
+	"slices"
+	"time"
+)
+
+// Rule 1: the call goes through, and stays up.
+
+func (w *world) judgeAttempt(a *attempt) {
+	e := a.exchange
+	if e.arrived == forever {
+		return
+	}
+	w.sawIf(a.call != nil, emergencyCall)
+	w.sawIf(a.call == nil, emergencyText)
+	if e.ended == forever {
+		w.saw(callerLeft)
+		return
+	}
+	w.judgePromptness(a)
+	w.judgeOutcome(a)
+	w.judgeBranches(a)
+}
+
+// lostWithNode returns why a request may have had no outcome.
+func (w *world) lostWithNode(a *attempt) Exemption {
+	e := a.exchange
+	during := span{e.arrived, e.ended}
+	return cmp.Or(
+		unless(died(e.carriers, span{e.arrived, e.ended + stopping}) && (a.call == nil || w.bereft(a.call, e.ended+stopping)), diedWithRequest),
+		unless(w.forgotten(e), peerForgot),
+		unless(w.deserted(during), noNode),
+		unless(w.cutOff(during), redisAway),
+	)
+}
+
+// forgotten reports whether an E-CSCF lost a ringing call in a way that does not show: over UDP, and too briefly for two probes to fail.
+func (w *world) forgotten(e *exchange) bool {
+	const twoProbes = 13 * time.Second
+	return slices.ContainsFunc(e.deliveries, func(d *delivery) bool {
+		return d.packet.connection == nil && d.status == 0 && slices.ContainsFunc(w.facts.troubles, func(t trouble) bool {
+			return t.action == ECSCFDead && t.during.from == d.ended && t.during.to-t.during.from < twoProbes
+		})
+	})
+}
+
+func (w *world) judgePromptness(a *attempt) {
+	e := a.exchange
+	deadline := e.arrived + setupBudget + sharing
+	if w.onlyRefusals(span{e.arrived - slowness, deadline}) {
+		deadline = e.arrived + promptSetup
+	}
+	taken := slices.ContainsFunc(e.deliveries, func(d *delivery) bool { return d.at <= deadline && d.status != 503 })
+	refused := len(e.answers) > 0 && e.answers[0].left <= deadline
+	if !taken && !refused {
+		w.brokeUnless(unless(died(e.takers, span{e.arrived, deadline}), diedWithRequest), slowSetup, e.request.callID, "arrived at %s", e.arrived)
+	}
+}
+
+// onlyRefusals reports whether no E-CSCF kept the node waiting in a span: each was well, or refused at once.
+func (w *world) onlyRefusals(during span) bool {
+	return !w.setup.Loss && !w.facts.troubled(during, ECSCFSlow, ECSCFSilent, ECSCFHangs) && !w.facts.troubled(during, nodeTroubles...) && !w.cutOff(during)
+}
+
+func (w *world) judgeOutcome(a *attempt) {
+	e, id := a.exchange, a.exchange.request.callID
+	if e.final == nil || a.call != nil && a.call.abandoned {
+		w.brokeUnless(w.lostWithNode(a), neverAnswered, id, "the phone gave up at %s", e.ended)
+		return
+	}
+	switch status := e.final.status; {
+	case status == 487 && a.call != nil && a.call.cancel != nil:
+		w.saw(callCancelled)
+	case status != 503 && status != 487 && slices.ContainsFunc(e.deliveries, func(d *delivery) bool { return d.status == status }):
+		w.sawIf(a.call != nil && status == 200, callAnswered)
+		w.sawIf(status != 200, callRefusedByPSAP)
+	case status != 380:
+		w.brokeUnless(w.lostWithNode(a), turnedAway, id, "with %d", status)
+	case !w.wayOpen(span{e.arrived, e.ended}):
+		w.saw(noWayOpen)
+	case !w.setup.Anonymous && len(e.deliveries) == 0:
+		w.judgeBarring(a)
+	default:
+		w.brokeUnless(w.lostWithNode(a), turnedAway, id, "with 380")
+	}
+}
+
+// wayOpen reports whether some E-CSCF would have taken a call throughout a span. One that is slow, or hangs on TCP alone, would.
+func (w *world) wayOpen(during span) bool {
+	return slices.ContainsFunc(w.ecscfs, func(e *ecscf) bool {
+		return !w.facts.troubledAt(e.index, during, ECSCFSilent, ECSCFDead, ECSCFRefuses)
+	})
+}
+
+// judgeBarring is for a 380 where the operator wants a registration.
+func (w *world) judgeBarring(a *attempt) {
+	e, p := a.exchange, a.place.phone
+	r := p.registration(e.sent)
+	// Without the PCRF's word, only its claim ties a request to a registration.
+	if r == nil || p.claimed() != p.subscriber && (w.pcrfAway(span{r.exchange.sent, e.ended}) || p.subscriber.isHome()) {
+		w.saw(unregisteredBarred)
+		return
+	}
+	accepted := r.exchange.answers[0]
+	w.brokeUnless(w.unshared(accepted.life, accepted.left, e.answers[0].life, e.arrived), turnedAway, e.request.callID, "with 380, though it registered at %s", r.exchange.ended)
+}
+
+// judgeBranches lets a call be tried twice only for a reason.
+func (w *world) judgeBranches(a *attempt) {
+	e := a.exchange
+	if len(e.deliveries) < 2 {
+		return
+	}
+	w.sawIf(e.deliveries[0].to != e.deliveries[1].to, failedOver)
+	during := span{e.arrived - recovery, e.deliveries[1].at}
+	// Two losses in a row keep an E-CSCF silent for most of the 2 s that it is given.
+	if w.facts.troubled(during, ecscfTroubles...) || w.setup.Loss && e.deliveries[1].packet.left-e.arrived > time.Second {
+		return
+	}
+	exemption := cmp.Or(unless(e.raced(), twoReplicas), unless(died(e.carriers, during), diedWithRequest), unless(w.cutOff(during), redisAway))
+	w.brokeUnless(exemption, placedTwice, e.request.callID, "at %s and %s", e.deliveries[0].at, e.deliveries[1].at)
+}
+
+// judgeAnswers follows each branch of an INVITE to its end.
+func (w *world) judgeAnswers(e *exchange) {
+	c := w.facts.calls[e.request.callID]
+	if e.request.method != "INVITE" || e.forbidden {
+		return
+	}
+	for _, d := range e.deliveries {
+		if d.leg != nil {
+			w.judgeACK(e, d)
+		}
+	}
+	if e.leg != nil || c.cancel == nil || c.cancel.exchange.arrived == forever {
+		return
+	}
+	cancel := c.cancel.exchange
+	w.sawIf(cancel.takers[0] != e.takers[0], cancelElsewhere)
+	refused := cancel.final != nil && !cancel.final.succeeded()
+	for _, d := range e.deliveries {
+		// A CANCEL may be late by what it takes to repeat lost messages. If the node refuses it, nothing will follow.
+		grace := time.Second
+		if w.setup.Loss && !refused || w.facts.troubled(span{d.at - slowness, d.ended}, ECSCFSlow) {
+			grace = transit + slowness
+		}
+		during := span{e.arrived, min(d.ended, d.at+patience)}
+		if d.ended > max(cancel.arrived, d.at)+grace && !d.to.gone && !e.sender.gone {
+			exemption := cmp.Or(w.hindered(e, d.to, during), unless(e.raced(), twoReplicas))
+			w.brokeUnless(exemption, ringsOn, c.id, "at %s until %s; the CANCEL arrived at %s", d.to.name, d.ended, cancel.arrived)
+		}
+	}
+}
+
+// hindered returns why a request or its answer may not have got through to a party.
+func (w *world) hindered(e *exchange, peer *agent, during span) Exemption {
+	return cmp.Or(
+		unless(w.ecscfAway(peer, during) || w.ecscfAway(e.sender, during), peerAway),
+		unless(w.deserted(during), noNode),
+		unless(died(e.carriers, during), diedWithRequest),
+		unless(w.cutOff(during), redisAway),
+	)
+}
+
+// settled reports whether a leg's party stayed where its peer knew it to be.
+func (l *leg) settled(during span) bool {
+	p := l.agent.phone
+	if p == nil {
+		return true
+	}
+	i := slices.IndexFunc(p.places, func(pl *place) bool { return pl.during.from <= during.from && during.to < pl.during.to })
+	if i < 0 {
+		return false
+	}
+	moved := p.places[i].during.from
+	return moved <= l.call.invite.exchange.sent || slices.ContainsFunc(l.announcements, func(s span) bool { return moved <= s.from && s.to+sharing < during.from })
+}
+
+func (w *world) judgeACK(e *exchange, d *delivery) {
+	during := span{d.ended, d.ended + timeout}
+	caller := d.leg.peer()
+	if d.acknowledged || caller == nil || !caller.settled(span{e.sent, during.to}) || !d.leg.settled(span{e.sent, during.to}) {
+		return
+	}
+	if min(d.leg.during.to, caller.during.to) < d.ended+transit { // the BYE may have overtaken it
+		return
+	}
+	exemption := cmp.Or(w.hindered(e, d.to, during), unless(w.bereft(d.leg.call, during.to), diedWithState))
+	w.brokeUnless(exemption, ackLost, e.request.callID, "for CSeq %d, answered at %s", e.request.cseq, d.ended)
+}
+
+// judgeDialogRequest wants each request of a dialog that both ends hold to reach the peer once, and to succeed.
+func (w *world) judgeDialogRequest(e *exchange) {
+	l := e.leg
+	if l == nil || l != l.call.caller && l.peer() != l.call.caller || l.call.caller == nil || e.ended == forever {
+		return
+	}
+	c, peer, during := l.call, l.peer(), span{e.sent, e.ended}
+	peerHungUp := peer.during.to <= e.ended && !slices.ContainsFunc(e.deliveries, func(d *delivery) bool { return d.at == peer.during.to })
+	hungUp := l.during.to <= e.ended && e.request.method != "BYE"
+	if peerHungUp || hungUp || l.repeats(e) || peer.during.from > e.sent || !peer.settled(during) || c.releasable() {
+		return
+	}
+	origin := c.invite.exchange.takers[0]
+	w.saw(dialogRequest)
+	w.sawIf(len(e.takers) > 0 && e.takers[0].host != origin.host, dialogElsewhere)
+	w.sawIf(origin.serving.to < e.sent, callOutlivedNode)
+	exemption := cmp.Or(unless(e.raced(), twoReplicas), w.hindered(e, peer.agent, during), w.outOfDate(c, during))
+	switch {
+	case e.final == nil:
+		w.brokeUnless(exemption, dialogBroken, c.id, "%s of %s at %s timed out", e.request.method, e.sender.name, e.sent)
+	case !e.final.succeeded():
+		w.brokeUnless(exemption, dialogBroken, c.id, "%s of %s at %s got %d", e.request.method, e.sender.name, e.sent, e.final.status)
+	case len(e.deliveries) > 1:
+		w.brokeUnless(exemption, deliveredTwice, c.id, "%s of %s at %s", e.request.method, e.sender.name, e.sent)
+	}
+}
+
+// outOfDate returns why the nodes may have missed an earlier change to a call.
+func (w *world) outOfDate(c *call, during span) Exemption {
+	for cseq := 1; cseq <= c.cseq; cseq++ {
+		for _, method := range []string{"INVITE", "UPDATE"} {
+			e := w.facts.exchanges[exchangeID{c.id, method, cseq}]
+			if e == nil || e.sent > during.to {
+				continue
+			}
+			change := span{e.sent, min(e.ended, during.to) + sharing}
+			exemption := cmp.Or(unless(w.cutOff(change), redisAway), unless(died(w.facts.lives, change), diedWithState), unless(cseq == 1 && e.raced(), twoReplicas))
+			if exemption != "" {
+				return exemption
+			}
+		}
+	}
+	return unless(w.bereft(c, during.to), diedWithState)
+}
+
+// releasable reports whether the node may end the call itself: an ordinary one that has lost its bearer.
+func (c *call) releasable() bool {
+	ordinary := c.step.Action == CallOrdinary || c.step.Action == ReceiveCall
+	return ordinary && c.aborted(forever)
+}
+
+// aborted reports whether the PCRF has aborted the call's session by a moment.
+func (c *call) aborted(until time.Duration) bool {
+	return slices.ContainsFunc(c.phoneLeg().agent.phone.aborts, span{c.invite.exchange.sent, until}.contains)
+}

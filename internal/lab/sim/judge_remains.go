@@ -1,0 +1,228 @@
+package sim
+
+import (
+	"bytes"
+	"cmp"
+	"encoding/json"
+	"fmt"
+	"maps"
+	"net/netip"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+)
+
+// Rule 5: a call has what it needs while it lasts, and leaves nothing but its record.
+
+// bearerSample is a moment in a live call, and the port that its bearer must then be for.
+type bearerSample struct {
+	call *call
+	at   time.Duration
+	port int
+}
+
+// sampleBearer skips a call whose media has only just been agreed, or is in doubt.
+func (w *world) sampleBearer(c *call) {
+	l := c.phoneLeg()
+	if l.up() && l.peer().up() && !c.failed() && w.now() > max(l.negotiated, l.peer().negotiated)+time.Second {
+		w.facts.samples = append(w.facts.samples, bearerSample{c, w.now(), l.port})
+	}
+}
+
+func (w *world) judgeBearer(sample bearerSample) {
+	c, at := sample.call, sample.at
+	if c.aborted(at) {
+		return
+	}
+	w.saw(bearerChecked)
+	p := c.phoneLeg().agent.phone
+	wanted := fmt.Sprintf("%s %d", p.agent.address, sample.port)
+	if slices.ContainsFunc(p.sessions, func(s *session) bool { return s.during.contains(at) && strings.Contains(s.flowsAt(at)+" ", wanted+" ") }) {
+		return
+	}
+	lately := span{at - recovery, at}
+	exemption := cmp.Or(
+		unless(w.pcrfAway(lately) || w.facts.troubled(span{c.invite.exchange.sent, at}, PCRFSilent), pcrfAway),
+		w.outOfDate(c, lately),
+	)
+	w.brokeUnless(exemption, bearerMissing, c.id, "at %s no session is for %s", at, wanted)
+}
+
+func (s *session) flowsAt(at time.Duration) (flows string) {
+	for _, request := range s.media {
+		if request.at <= at {
+			flows = request.flows
+		}
+	}
+	return flows
+}
+
+// inspectRemains looks at the PCRF, Redis and the nodes once all is quiet.
+func (w *world) inspectRemains() {
+	for _, address := range slices.SortedFunc(maps.Keys(w.facts.holders), netip.Addr.Compare) {
+		for p := w.facts.holders[address]; p != nil; p = p.predecessor {
+			for _, s := range p.sessions {
+				if s.during.to != forever {
+					continue
+				}
+				id, exemption := w.whyLeft(s)
+				w.brokeUnless(exemption, sessionLeft, id, "of %s, opened by %s at %s", p.subscriber.name, s.opener.name, s.during.from)
+			}
+		}
+	}
+	w.inspectLeftovers()
+}
+
+// whyLeft returns the call that a session is for, if its media shows that, and why no node may have ended it.
+func (w *world) whyLeft(s *session) (callID string, exemption Exemption) {
+	// A node that stops cannot keep an STR for a PCRF that is away.
+	exemption = unless(slices.ContainsFunc(w.facts.lives, func(l *life) bool {
+		end := l.serving.to
+		return end != forever && end > s.during.from && w.pcrfAway(span{end - timeout, end})
+	}), pcrfAway)
+	for _, c := range w.facts.callsInOrder {
+		e := c.invite.exchange
+		switch {
+		case len(s.media) > 0 && strings.Contains(s.media[0].flows+" ", fmt.Sprintf("%s %d ", s.phone.agent.address, c.firstPort())):
+			return c.id, cmp.Or(w.whyUnended(c), exemption)
+		case len(s.media) == 0 && c.involves(":"+s.phone.agent.address.String()+":") && span{e.arrived, e.arrived + time.Second}.contains(s.during.from):
+			callID, exemption = c.id, cmp.Or(w.whyUnended(c), exemption)
+		}
+	}
+	return callID, cmp.Or(unless(s.opener.killed && len(s.media) == 0, leftByKilled), exemption)
+}
+
+// whyUnended returns why the nodes may not know that a call is over.
+func (w *world) whyUnended(c *call) Exemption {
+	e := c.invite.exchange
+	last := min(e.ended, e.sent+patience)
+	for _, l := range c.legs {
+		for _, bye := range l.byes {
+			ended := min(bye.ended, bye.sent+timeout)
+			last = max(last, ended)
+			if died(bye.carriers, span{bye.sent, ended + sharing}) || died(e.carriers, span{bye.sent, ended + sharing}) {
+				return diedWithState
+			}
+		}
+	}
+	return cmp.Or(unless(w.bereft(c, last+recovery), diedWithState), unless(e.raced(), twoReplicas), unless(w.forgotten(e), peerForgot))
+}
+
+// inspectLeftovers excuses no more than the calls whose end the nodes may have missed can account for.
+func (w *world) inspectLeftovers() {
+	var unended []*call
+	for _, c := range w.facts.callsInOrder {
+		if c.invite.exchange.arrived != forever && w.whyUnended(c) != "" {
+			unended = append(unended, c)
+		}
+	}
+	held := 0
+	for _, l := range w.nodes {
+		page := l.node.Metrics()
+		calls := gauge(page, "pcscf_calls")
+		held += calls
+		if calls > 0 {
+			w.brokeUnless(unless(calls <= len(unended), endMissed), stateLeft, "", "%s has %d calls", l.name, calls)
+		}
+		if sessions := gauge(page, "pcscf_rx_sessions"); sessions > calls {
+			w.broke(stateLeft, "", "%s has %d Rx sessions", l.name, sessions)
+		}
+		const probes = 3 * 2 * 7 // to three hops, by two transports, every 5 s, each lingering for 32 s
+		if transactions := gauge(page, "pcscf_sip_transactions"); transactions > probes {
+			w.broke(stateLeft, "", "%s has %d transactions", l.name, transactions)
+		}
+		if panics := gauge(page, "pcscf_panics_total"); panics > 0 {
+			w.broke(nodePanicked, "", "%d times at %s", panics, l.name)
+		}
+	}
+	for _, key := range w.redis.Keys("pcscf:") {
+		renewed := held > 0 && (strings.HasPrefix(key, "pcscf:callback:") || strings.HasPrefix(key, "pcscf:caller:"))
+		ofUnended := slices.ContainsFunc(unended, func(c *call) bool { return c.involves(key) })
+		w.brokeUnless(unless(renewed || ofUnended, endMissed), keyLeft, strings.Split(key, ":")[1], "%s", key)
+	}
+}
+
+// involves reports whether a key has the address of the call's phone.
+func (c *call) involves(key string) bool {
+	agents := []*agent{c.invite.agent}
+	for _, d := range c.invite.exchange.deliveries {
+		agents = append(agents, d.to)
+	}
+	return slices.ContainsFunc(agents, func(a *agent) bool { return strings.Contains(key, ":"+a.address.String()+":") })
+}
+
+func gauge(page, series string) int {
+	_, rest, found := strings.Cut(page, "\n"+series+" ")
+	if !found {
+		panic("the node has no series " + series)
+	}
+	text, _, _ := strings.Cut(rest, "\n")
+	value, _ := strconv.Atoi(text)
+	return value
+}
+
+// callRecord is a line as docs/records.md has it.
+type callRecord struct {
+	Event    string `json:"event"`
+	ID       string `json:"id"`
+	CallID   string `json:"call_id"`
+	Address  string `json:"address"`
+	Callback string `json:"callback"`
+	Outcome  string `json:"outcome"`
+	Status   int    `json:"status"`
+	IMSI     struct {
+		Value string `json:"value"`
+	} `json:"imsi"`
+}
+
+func (w *world) judgeRecords() {
+	lines := map[string][]callRecord{}
+	for _, l := range w.facts.lives {
+		for line := range bytes.Lines(l.records) {
+			var r callRecord
+			err := json.Unmarshal(line, &r)
+			if err != nil {
+				w.broke(recordFalse, "", "%q: %v", line, err)
+			}
+			lines[r.CallID] = append(lines[r.CallID], r)
+		}
+	}
+	for _, a := range w.facts.attempts {
+		if a.exchange.arrived != forever {
+			w.judgeRecord(a, lines[a.exchange.request.callID])
+		}
+	}
+}
+
+func (w *world) judgeRecord(a *attempt, lines []callRecord) {
+	e, p := a.exchange, a.place.phone
+	id := e.request.callID
+	if len(lines) == 0 {
+		w.brokeUnless(unless(died(e.takers, span{e.arrived, e.arrived + sharing}), diedWithState), recordMissing, id, "it has no line")
+		return
+	}
+	ends := slices.DeleteFunc(lines, func(r callRecord) bool { return r.Event != "end" })
+	exemption := unless(died(e.takers, span{e.arrived, min(e.ended, e.arrived+timeout) + sharing}), diedWithState)
+	if a.call != nil {
+		exemption = cmp.Or(exemption, w.whyUnended(a.call))
+	}
+	if len(ends) == 0 {
+		w.brokeUnless(exemption, recordMissing, id, "it has no end")
+		return
+	}
+	for _, r := range ends {
+		stranger := r.IMSI.Value != "" && r.IMSI.Value != p.subscriber.imsi && (p.claimed() == nil || r.IMSI.Value != p.claimed().imsi)
+		if stranger || !strings.HasPrefix(r.Address, p.agent.address.String()+":") {
+			w.broke(recordFalse, id, "it is of %s, and says %+v", p.subscriber.name, r)
+		}
+	}
+	agrees := func(r callRecord) bool {
+		sent := slices.ContainsFunc(e.answers, func(p packet) bool { return p.sip.status == r.Status })
+		given := slices.ContainsFunc(e.deliveries, func(d *delivery) bool { return slices.Contains(d.packet.sip.asserted(), r.Callback) })
+		return sent && (r.Outcome == "answered") == (r.Status == 200) && (given || len(e.deliveries) == 0)
+	}
+	if !slices.ContainsFunc(ends, agrees) {
+		w.brokeUnless(cmp.Or(exemption, unless(w.cutOff(span{e.arrived, e.ended}), redisAway)), recordFalse, id, "it says %+v", ends)
+	}
+}

@@ -1,0 +1,173 @@
+package sim
+
+import (
+	"slices"
+	"strings"
+	"time"
+)
+
+// leg is one end of a dialog (RFC 3261 section 12).
+type leg struct {
+	call          *call
+	agent         *agent
+	local, remote string
+	tag, peerTag  string
+	user          string // of its Contact
+	target        string
+	routes        []string
+	invites       map[int][]*delivery // that it has accepted, by CSeq
+	during        span
+
+	port, version int
+	negotiated    time.Duration // when it last offered or answered
+	byes          []*exchange
+	failed        bool   // one of its requests came to nothing
+	announcements []span // its successful requests, each of which gives the peer its Contact
+}
+
+// newLeg takes the peer's Contact from the message that makes the dialog.
+func (c *call) newLeg(a *agent, local, remote string, from *sip, routes []string) *leg {
+	now := c.w.now()
+	l := &leg{
+		call: c, agent: a, local: local, remote: remote, tag: parameter(local, "tag"), peerTag: parameter(remote, "tag"), user: a.user,
+		target: uriIn(from.get("Contact")), routes: routes, invites: map[int][]*delivery{}, during: span{now, forever}, port: c.firstPort(), version: 1, negotiated: now,
+	}
+	a.legs, c.legs = append(a.legs, l), append(c.legs, l)
+	return l
+}
+
+func (l *leg) up() bool { return l != nil && l.during.to == forever && !l.agent.gone }
+
+// peer returns the other end, or nil.
+func (l *leg) peer() *leg {
+	for _, other := range l.call.legs {
+		if other.tag == l.peerTag && other.peerTag == l.tag {
+			return other
+		}
+	}
+	return nil
+}
+
+func (l *leg) end() {
+	l.during.to = min(l.during.to, l.call.w.now())
+	l.agent.legs = slices.DeleteFunc(l.agent.legs, func(other *leg) bool { return other == l })
+}
+
+func (l *leg) contact() string { return "Contact: <" + l.agent.contactURI(l.user) + ">" }
+
+func (l *leg) draft(method string, cseq int) draft {
+	return draft{method: method, uri: l.target, from: l.local, to: l.remote, callID: l.call.id, cseq: cseq, lines: listField("Route", l.routes)}
+}
+
+func (l *leg) request(d draft, hear func(*sip)) *client {
+	c := l.agent.request(d, hear)
+	c.exchange.leg = l
+	return c
+}
+
+func (l *leg) acknowledge(cseq int) {
+	l.agent.send(l.agent.write(l.draft("ACK", cseq)), l.agent.sendsByTCP)
+}
+
+// hangUp tries again if no node can have seen its BYE, so that in the end each call has had one.
+func (l *leg) hangUp() {
+	if !l.up() {
+		return
+	}
+	l.end()
+	var bye func(triesLeft int)
+	bye = func(triesLeft int) {
+		c := l.request(l.draft("BYE", l.call.nextCSeq()), func(response *sip) {
+			if triesLeft > 0 && (response == nil || response.status == 503) {
+				l.agent.after(2*time.Second, func() { bye(triesLeft - 1) })
+			}
+		})
+		l.byes = append(l.byes, c.exchange)
+	}
+	bye(2)
+}
+
+// repeats reports whether a request follows a BYE of the same leg, which has ended the dialog for the nodes.
+func (l *leg) repeats(e *exchange) bool { return len(l.byes) > 0 && l.byes[0].sent < e.sent }
+
+// take sends a re-INVITE or an UPDATE, and calls done when that has ended.
+func (l *leg) take(kind TurnKind, done func()) {
+	d, direction := l.draft("INVITE", l.call.nextCSeq()), "sendrecv"
+	switch kind {
+	case Refresh:
+		d.method = "UPDATE"
+	case SlowUpdate:
+		d.method, d.lines = "UPDATE", append(d.lines, "Subject: slow")
+	case Hold:
+		direction = "sendonly"
+	case NewMedia:
+		l.port += 2
+	case NewContact:
+		l.user += "x"
+	}
+	d.lines = slices.Concat(d.lines, l.call.sessionTimer(), []string{l.contact()})
+	if d.method == "INVITE" {
+		d.lines, d.body = append(d.lines, sdpType), l.describe(direction)
+	}
+	over, sent := false, l.call.w.now()
+	c := l.request(d, func(response *sip) {
+		if response != nil && response.status < 200 {
+			return
+		}
+		succeeded := response != nil && response.succeeded()
+		if succeeded && d.method == "INVITE" {
+			l.acknowledge(d.cseq)
+		}
+		if over {
+			return
+		}
+		over, l.failed = true, l.failed || !succeeded
+		if succeeded {
+			l.announcements = append(l.announcements, span{sent, l.call.w.now()})
+		}
+		if succeeded && d.method == "INVITE" {
+			l.negotiated = l.call.w.now()
+		}
+		done()
+	})
+	l.agent.after(timeout+t2, c.giveUp)
+}
+
+func (l *leg) describe(direction string) string {
+	l.version++
+	l.negotiated = l.call.w.now()
+	return sdp(l.agent, l.port, l.version, direction)
+}
+
+// accept answers an INVITE, and hangs up if no ACK comes.
+func (l *leg) accept(s *server, lines ...string) {
+	direction := "sendrecv"
+	if strings.Contains(s.request.body, "a=sendonly") {
+		direction = "recvonly"
+	}
+	l.invites[s.request.cseq], s.delivery.leg = append(l.invites[s.request.cseq], s.delivery), l
+	s.respond(200, l.describe(direction), slices.Concat(lines, l.call.sessionTimer(), []string{l.contact(), sdpType})...)
+	l.agent.after(timeout, func() {
+		if !s.delivery.acknowledged {
+			l.hangUp()
+		}
+	})
+}
+
+func (l *leg) serve(s *server) {
+	if contact := s.request.get("Contact"); contact != "" {
+		l.target = uriIn(contact)
+	}
+	confirm := func() { s.respond(200, "", append(l.call.sessionTimer(), l.contact())...) }
+	switch {
+	case s.request.method == "BYE":
+		l.end()
+		s.respond(200, "")
+	case s.request.method == "INVITE":
+		l.accept(s)
+	case s.request.get("Subject") == "slow":
+		l.agent.after(slowness, confirm)
+	default:
+		confirm()
+	}
+}

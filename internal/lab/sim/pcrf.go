@@ -1,0 +1,287 @@
+package sim
+
+import (
+	"context"
+	"net"
+	"net/netip"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/pcscf/pcscf/internal/policy/diameter"
+)
+
+const (
+	rxLatency      = time.Millisecond
+	bearerReleased = 0 // Abort-Cause
+	updateRequest  = 1 // Rx-Request-Type
+
+	// The Rx client redials after a random time. An outage between these bounds ends during
+	// its first dial, which is held until then, so that the random time does not show.
+	shortestCut, longestCut = 300 * time.Millisecond, 2500 * time.Millisecond
+)
+
+// pcrf knows the truth about addresses, and notes when it has told a node.
+type pcrf struct {
+	w        *world
+	identity diameter.Node
+	trouble  Action
+	backAt   time.Duration
+	links    []*rxLink
+	sessions map[string]*session
+	requests uint32
+}
+
+type rxLink struct {
+	life   *life
+	socket net.Conn
+	conn   *diameter.Conn
+	closed bool
+}
+
+// session is an Rx session.
+type session struct {
+	id     string
+	nth    int // of its phone
+	phone  *phone
+	opener *life
+	link   *rxLink // of its latest request
+	during span
+	media  []mediaRequest
+	busy   time.Duration // until its last message has been sent
+	// aborted is set once the PCRF has sent an ASR.
+	aborted bool
+	// ignored is set if a request was, so that the node may believe that it has media.
+	ignored bool
+}
+
+type mediaRequest struct {
+	at    time.Duration
+	flows string
+}
+
+func newPCRF(w *world) *pcrf {
+	return &pcrf{w: w, identity: diameter.NewNode("pcrf.lab.test", "lab.test", 1), sessions: map[string]*session{}}
+}
+
+func (l *life) dialPCRF(ctx context.Context, _ string) (net.Conn, error) {
+	w, accepted := l.w, make(chan net.Conn, 1)
+	w.post(l.name, func() {
+		w.after(max(w.pcrf.backAt-w.now(), rxLatency), func() {
+			if ctx.Err() == nil && l.alive() {
+				accepted <- w.pcrf.accept(l)
+			}
+		})
+	})
+	select {
+	case conn := <-accepted:
+		return conn, nil
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	case <-l.over:
+		return nil, net.ErrClosed
+	}
+}
+
+func (p *pcrf) accept(l *life) net.Conn {
+	near, far := net.Pipe()
+	link := &rxLink{life: l, socket: far, conn: diameter.NewConn(far, false)}
+	p.links = append(p.links, link)
+	p.w.running.Go(func() {
+		defer link.conn.Close()
+		for {
+			m, _, err := link.conn.Read()
+			if err != nil {
+				p.w.post(l.name+"~", func() { link.closed = true })
+				return
+			}
+			p.w.post(l.name+" Rx", func() { p.receive(link, m) })
+		}
+	})
+	return near
+}
+
+// dropLinks ends those of one node, or with nil all.
+func (p *pcrf) dropLinks(of *life) {
+	for _, link := range p.links {
+		if of == nil || link.life == of {
+			link.closed = true
+			_ = link.socket.Close()
+		}
+	}
+}
+
+func (p *pcrf) suffer(step Step) {
+	w := p.w
+	p.trouble = step.Action
+	if step.Action == PCRFCut || step.Action == PCRFRestart {
+		p.backAt = w.now() + step.For
+		p.dropLinks(nil)
+	}
+	if step.Action == PCRFRestart {
+		p.identity = diameter.NewNode("pcrf.lab.test", "lab.test", uint32(2+w.now()/time.Millisecond))
+		for _, s := range p.sessions {
+			p.close(s)
+		}
+	}
+	w.after(step.For, func() {
+		w.noteText("the PCRF is well")
+		p.trouble = ""
+	})
+}
+
+func (p *pcrf) close(s *session) {
+	s.during.to = min(s.during.to, p.w.now())
+	delete(p.sessions, s.id)
+}
+
+// send keeps the messages of one session in order. delivered is called as the node gets it.
+func (p *pcrf) send(link *rxLink, s *session, delay time.Duration, m *diameter.Message, label string, delivered func()) {
+	w := p.w
+	if s != nil {
+		s.busy = max(s.busy, w.now()+delay)
+		delay = s.busy - w.now()
+	}
+	w.after(delay, func() {
+		if link.closed {
+			return
+		}
+		link.conn.Send(m)
+		w.noteRx(link.life, inward, label, s)
+		delivered()
+	})
+}
+
+func (p *pcrf) receive(link *rxLink, m *diameter.Message) {
+	s := p.sessions[m.Text(diameter.SessionID)]
+	switch {
+	case link.closed:
+	case m.Command == diameter.CapabilitiesExchange:
+		link.conn.Send(p.identity.Answer(m, diameter.Success).Add(p.identity.Capabilities(link.socket.LocalAddr())...))
+	case !m.IsRequest():
+		if m.Command == diameter.AbortSession && !m.Result().OK() && s != nil {
+			p.close(s) // no STR will come
+		}
+	case m.Application != diameter.RxApplication:
+		link.conn.Send(p.identity.Answer(m, diameter.Success))
+	case p.trouble == PCRFSilent:
+		if s != nil {
+			s.ignored = true
+		}
+	case m.Command == diameter.AA:
+		p.authorise(link, m, s)
+	case s == nil:
+		p.send(link, nil, rxLatency, p.identity.Answer(m, diameter.UnknownSessionID), "", func() {})
+	default:
+		p.w.noteRx(link.life, outward, "STR", s)
+		p.close(s)
+		p.send(link, s, rxLatency, p.identity.Answer(m, diameter.Success), "", func() {})
+	}
+}
+
+// authorise answers by who holds the address when the request arrives, however late the answer then leaves.
+func (p *pcrf) authorise(link *rxLink, aar *diameter.Message, s *session) {
+	w, application := p.w, diameter.AuthApplicationID.Uint32(diameter.RxApplication)
+	address, _ := netip.AddrFromSlice([]byte(aar.Text(diameter.FramedIPAddress)))
+	d := w.dice.on("Rx", address.String()).nth(int(w.now() / time.Second))
+	delay := d.between(rxLatency, 5*rxLatency)
+	if p.trouble == PCRFSlow {
+		delay = d.between(300*time.Millisecond, 1500*time.Millisecond)
+	}
+	holder := w.facts.holders[address]
+	if s != nil {
+		holder = s.phone
+	}
+	switch {
+	case s == nil && aar.Has(diameter.RxRequestType, updateRequest):
+		p.send(link, nil, delay, p.identity.Answer(aar, diameter.UnknownSessionID), "AAA 5002 "+address.String(), func() {})
+		return
+	case holder == nil || holder.agent.gone:
+		refusal := p.identity.ExperimentalAnswer(aar, diameter.IPCANSessionNotAvailable).Add(application)
+		p.send(link, s, delay, refusal, "AAA 5065 "+address.String(), func() { holder.confirmAbort(link.life) })
+		return
+	case s == nil:
+		s = &session{id: aar.Text(diameter.SessionID), nth: len(holder.sessions) + 1, phone: holder, opener: link.life, during: span{w.now(), forever}}
+		p.sessions[s.id], holder.sessions = s, append(holder.sessions, s)
+	}
+	s.link = link
+	label := "AAR"
+	if flows := flowsIn(aar); flows != "" {
+		s.media, label = append(s.media, mediaRequest{w.now(), flows}), "AAR with media"
+	}
+	w.noteRx(link.life, outward, label, s)
+	aaa := p.identity.Answer(aar, diameter.Success).Add(application)
+	if w.setup.Nameless || !aar.Has(diameter.AFRequestedData, diameter.EPCLevelIdentities) {
+		p.send(link, s, delay, aaa, "AAA", func() {})
+		return
+	}
+	p.send(link, s, delay, aaa.Add(p.identities(holder.subscriber)...), "AAA names "+holder.subscriber.name, func() { holder.named(link.life) })
+}
+
+func flowsIn(aar *diameter.Message) string {
+	var flows []string
+	for component := range aar.Groups(diameter.MediaComponentDescription) {
+		for sub := range component.Groups(diameter.MediaSubComponent) {
+			flows = slices.AppendSeq(flows, sub.Texts(diameter.FlowDescription))
+		}
+	}
+	return strings.Join(flows, " ")
+}
+
+func (p *pcrf) identities(s *subscriber) []diameter.AVP {
+	id := func(kind uint32, digits string) diameter.AVP {
+		return diameter.SubscriptionID.Group(diameter.SubscriptionIDType.Uint32(kind), diameter.SubscriptionIDData.Text(digits))
+	}
+	avps := []diameter.AVP{
+		id(diameter.EndUserIMSI, s.imsi),
+		diameter.UserEquipmentInfo.Group(diameter.UserEquipmentInfoType.Uint32(diameter.IMEISV), diameter.UserEquipmentInfoValue.Text(s.imei+"01")),
+	}
+	switch {
+	case s.number != "":
+		return append(avps, id(diameter.EndUserE164, s.number))
+	case p.w.setup.ZeroNumbers:
+		return append(avps, id(diameter.EndUserE164, "000000000000000"))
+	}
+	return avps
+}
+
+// release aborts the sessions of a phone that has detached.
+func (p *pcrf) release(of *phone) {
+	for _, s := range of.sessions {
+		p.abort(s, bearerReleased)
+	}
+}
+
+// abortCalls aborts the sessions that have media. The phone stays attached.
+func (p *pcrf) abortCalls(of *phone, cause uint32) {
+	for _, s := range of.sessions {
+		if len(s.media) > 0 && s.during.to == forever {
+			p.w.saw(sessionAborted)
+			of.aborts = append(of.aborts, p.w.now())
+			p.abort(s, cause)
+		}
+	}
+}
+
+// abort forgets a session whose node it cannot reach. Otherwise it waits for the STR.
+func (p *pcrf) abort(s *session, cause uint32) {
+	if s.during.to != forever || s.aborted {
+		return
+	}
+	i := slices.IndexFunc(p.links, func(link *rxLink) bool { return !link.closed && link.life.host == s.link.life.host })
+	if i < 0 {
+		p.close(s)
+		return
+	}
+	link := p.links[i]
+	asr := diameter.NewRequest(diameter.AbortSession, diameter.SessionID.Text(s.id), p.identity.Host, p.identity.Realm,
+		diameter.DestinationRealm.Text("lab.test"), diameter.DestinationHost.Text(link.life.originHost()),
+		diameter.AuthApplicationID.Uint32(diameter.RxApplication), diameter.AbortCause.Uint32(cause))
+	p.requests++
+	asr.HopByHop, asr.EndToEnd, s.aborted = p.requests, p.requests, true
+	p.send(link, s, rxLatency, asr, "ASR", func() {
+		if s.phone.agent.gone && link == s.link && s.during.to == forever {
+			s.phone.abortedAt(link.life, len(s.media) > 0 || s.ignored)
+		}
+	})
+}

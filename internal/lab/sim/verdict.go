@@ -1,0 +1,197 @@
+package sim
+
+import (
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+)
+
+// Breach is a way to break a rule. It starts with that rule's number in docs/simulator.md.
+type Breach string
+
+const (
+	slowSetup        Breach = "1: neither a PSAP nor a refusal in time"
+	neverAnswered    Breach = "1: no final response"
+	turnedAway       Breach = "1: turned away while a way was open"
+	placedTwice      Breach = "1: placed twice"
+	ringsOn          Breach = "1: rings on after its end"
+	dialogBroken     Breach = "1: a request in a live dialog failed"
+	deliveredTwice   Breach = "1: a request in a dialog was delivered twice"
+	ackLost          Breach = "1: the ACK never arrived"
+	wrongIdentity    Breach = "2: asserted as somebody else"
+	identityMissing  Breach = "2: an identity is missing"
+	wrongPhone       Breach = "2: reached another subscriber"
+	wrongDialog      Breach = "2: a request in a dialog reached another subscriber"
+	wrongPhoneRings  Breach = "2: rings on at another subscriber"
+	callbackFailed   Breach = "3: the callback did not arrive"
+	relayedOpenly    Breach = "4: a forbidden request got through"
+	messageAltered   Breach = "4: a body or a foreign header changed"
+	messageMalformed Breach = "4: the node sent a malformed message"
+	bearerMissing    Breach = "5: a live call lacks its bearer"
+	sessionLeft      Breach = "5: an Rx session is left"
+	stateLeft        Breach = "5: a node holds state when all is quiet"
+	keyLeft          Breach = "5: a record is left in Redis"
+	recordMissing    Breach = "5: an attempt has no complete call record"
+	recordFalse      Breach = "5: a call record is false"
+	nodePanicked     Breach = "5: a node panicked"
+	reloadRefused    Breach = "5: a good configuration was refused"
+)
+
+// Violation is one breach in one history.
+type Violation struct {
+	Breach Breach
+	Call   string // its Call-ID, or the table of a record in Redis
+	Detail string
+}
+
+func (v Violation) String() string {
+	return fmt.Sprintf("rule %s: %s %s", v.Breach, strings.TrimSuffix(v.Call, ownCallID), v.Detail)
+}
+
+// Exemption names a case in which the product cannot keep a rule. The empty one is none.
+type Exemption string
+
+// docs/simulator.md explains each.
+const (
+	notTold         Exemption = "no node was told"
+	toldElsewhere   Exemption = "the news could not reach this node"
+	diedWithRequest Exemption = "a node died with the request"
+	diedWithState   Exemption = "a node died with the only copy"
+	tokenAlone      Exemption = "nothing spoke against the token"
+	leftByKilled    Exemption = "a killed node left a session without media"
+	endMissed       Exemption = "the end of a call could be missed"
+	peerForgot      Exemption = "the E-CSCF forgot a ringing call unseen"
+	identityExpired Exemption = "a forged claim got an expired temporary identity"
+	noNode          Exemption = "no node was up"
+	redisAway       Exemption = "the replicas could not talk"
+	peerAway        Exemption = "the E-CSCF was away"
+	pcrfAway        Exemption = "the PCRF was away"
+	twoReplicas     Exemption = "a replica had no word of the first copy"
+	neverIdentified Exemption = "the caller was never identified"
+)
+
+// Situation is something that must arise now and then, or the rules about it are not being tested.
+type Situation string
+
+const (
+	emergencyCall       Situation = "emergency call"
+	emergencyText       Situation = "emergency MESSAGE"
+	callAnswered        Situation = "call answered"
+	callCancelled       Situation = "call cancelled"
+	callRefusedByPSAP   Situation = "call refused by the PSAP"
+	noWayOpen           Situation = "380, since no way was open"
+	unregisteredBarred  Situation = "380, since the caller was not registered"
+	failedOver          Situation = "call tried at two E-CSCFs"
+	callerLeft          Situation = "caller left before the outcome"
+	cancelElsewhere     Situation = "CANCEL through another replica"
+	dialogRequest       Situation = "request in a live dialog"
+	dialogElsewhere     Situation = "request in a dialog through another replica"
+	callOutlivedNode    Situation = "call outlived its node"
+	movedInCall         Situation = "phone changed port in a call"
+	addressInherited    Situation = "address inherited"
+	predecessorClaimed  Situation = "caller claimed its predecessor's identity"
+	temporaryIdentity   Situation = "temporary identity"
+	identityRemembered  Situation = "identity from a registration alone"
+	callbackDue         Situation = "callback due"
+	callbackElsewhere   Situation = "callback due through another replica"
+	callbackAfterMove   Situation = "callback due at a new port or address"
+	callbackToInherited Situation = "callback for an address that another holds"
+	homeRequest         Situation = "ordinary request delivered"
+	sessionAborted      Situation = "session of a live call aborted"
+	bearerChecked       Situation = "bearer checked"
+	trespassInDialog    Situation = "request in a dialog aimed elsewhere"
+	dialogBorrowed      Situation = "request in another's dialog"
+	tokenOfEndedCall    Situation = "stranger with the token of an ended call"
+	datagramLost        Situation = "datagram lost"
+	datagramDuplicated  Situation = "datagram duplicated"
+)
+
+func situations() []Situation {
+	all := []Situation{
+		emergencyCall, emergencyText, callAnswered, callCancelled, callRefusedByPSAP, noWayOpen, unregisteredBarred, failedOver, callerLeft, cancelElsewhere,
+		dialogRequest, dialogElsewhere, callOutlivedNode, movedInCall, addressInherited, predecessorClaimed, temporaryIdentity, identityRemembered,
+		callbackDue, callbackElsewhere, callbackAfterMove, callbackToInherited, homeRequest, sessionAborted, bearerChecked,
+		trespassInDialog, dialogBorrowed, tokenOfEndedCall, datagramLost, datagramDuplicated,
+	}
+	for _, action := range slices.Concat(pcrfTroubles, ecscfTroubles, redisTroubles, nodeTroubles) {
+		all = append(all, troubleSituation(action))
+	}
+	return all
+}
+
+func troubleSituation(action Action) Situation {
+	switch subjectOf(action) {
+	case anECSCF:
+		return Situation("an E-CSCF " + action)
+	case aNode:
+		return Situation("a node " + action)
+	}
+	return Situation(action)
+}
+
+// Tally counts what arose, and what was excused.
+type Tally struct {
+	situations map[Situation]int
+	excused    map[excuse]int
+}
+
+type excuse struct {
+	breach    Breach
+	exemption Exemption
+}
+
+func newTally() Tally { return Tally{map[Situation]int{}, map[excuse]int{}} }
+
+func (t Tally) add(other Tally) {
+	for s, n := range other.situations {
+		t.situations[s] += n
+	}
+	for e, n := range other.excused {
+		t.excused[e] += n
+	}
+}
+
+func (t Tally) missing() []Situation {
+	return slices.DeleteFunc(situations(), func(s Situation) bool { return t.situations[s] > 0 })
+}
+
+func (t Tally) String() string {
+	var b strings.Builder
+	b.WriteString("Situations:\n")
+	for _, s := range situations() {
+		fmt.Fprintf(&b, "%9d  %s\n", t.situations[s], s)
+	}
+	b.WriteString("Exemptions:\n")
+	name := func(e excuse) string { return fmt.Sprintf("%s (rule %s)", e.exemption, e.breach) }
+	for _, e := range slices.SortedFunc(maps.Keys(t.excused), func(a, b excuse) int { return strings.Compare(name(a), name(b)) }) {
+		fmt.Fprintf(&b, "%9d  %s\n", t.excused[e], name(e))
+	}
+	return b.String()
+}
+
+type verdict struct {
+	violations []Violation
+	tally      Tally
+}
+
+func (w *world) saw(s Situation) { w.verdict.tally.situations[s]++ }
+
+func (w *world) sawIf(arose bool, s Situation) {
+	if arose {
+		w.saw(s)
+	}
+}
+
+func (w *world) broke(breach Breach, callID, format string, args ...any) {
+	w.verdict.violations = append(w.verdict.violations, Violation{breach, callID, fmt.Sprintf(format, args...)})
+}
+
+// brokeUnless is called only for a rule that was broken. So an exemption's count is of real harm.
+func (w *world) brokeUnless(exemption Exemption, breach Breach, callID, format string, args ...any) {
+	if exemption == "" {
+		w.broke(breach, callID, format, args...)
+	} else {
+		w.verdict.tally.excused[excuse{breach, exemption}]++
+	}
+}
