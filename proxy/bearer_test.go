@@ -78,6 +78,7 @@ func (e *end) offer(other *end, method, offer, answer string) {
 }
 
 func TestBearerFollowsHoldAndResume(t *testing.T) {
+	t.Parallel()
 	play(t, func(w *world) {
 		c := w.voiceCall(w.phone(aliceAt))
 		w.wantMedia("0/2/6000")
@@ -91,6 +92,7 @@ func TestBearerFollowsHoldAndResume(t *testing.T) {
 }
 
 func TestBearerWithPreconditions(t *testing.T) {
+	t.Parallel()
 	play(t, func(w *world) {
 		phone := w.phone(aliceAt)
 		invite := w.dial(phone, isSDP, phoneSDP("a=inactive\r\n"))
@@ -105,6 +107,7 @@ func TestBearerWithPreconditions(t *testing.T) {
 }
 
 func TestBearerOfACallbackWithALateOffer(t *testing.T) {
+	t.Parallel()
 	play(t, func(w *world) {
 		phone := w.phone(aliceAt)
 		w.callAndHangUp(phone)
@@ -117,6 +120,7 @@ func TestBearerOfACallbackWithALateOffer(t *testing.T) {
 }
 
 func TestBearersOfAFork(t *testing.T) {
+	t.Parallel()
 	play(t, func(w *world) {
 		phone := w.phone(aliceAt)
 		invite := w.dial(phone, isSDP, phoneSDP(""))
@@ -136,6 +140,7 @@ func TestBearersOfAFork(t *testing.T) {
 }
 
 func TestHandsetWithTextGetsItsVoiceBearer(t *testing.T) {
+	t.Parallel()
 	for open5GS, want := range map[bool]string{false: "0/2/6000,5/2/6002", true: "0/2/6000,5/2/6002 0/2/6000 5/2/6002"} {
 		play(t, func(w *world) {
 			phone := w.tcpPhone("127.0.0.11:41000")
@@ -150,6 +155,7 @@ func TestHandsetWithTextGetsItsVoiceBearer(t *testing.T) {
 }
 
 func TestMediaTroubleNeverTouchesTheCall(t *testing.T) {
+	t.Parallel()
 	play(t, func(w *world) {
 		phone := w.phone(aliceAt)
 		c := w.answer(phone, w.dial(phone, isSDP, "\n\xff\x00 no SDP"), isSDP, psapSDP(6000, ""))
@@ -170,6 +176,7 @@ func TestMediaTroubleNeverTouchesTheCall(t *testing.T) {
 }
 
 func TestMediaAndLocationCanBeTurnedOff(t *testing.T) {
+	t.Parallel()
 	play(t, func(w *world) {
 		w.voiceCall(w.phone(aliceAt))
 		if aars := w.rxRequests(diameter.AA); len(aars) != 1 || aars[0].Find(diameter.RequiredAccessInfo) != nil || aars[0].Find(diameter.ReservationPriority) != nil {
@@ -179,6 +186,7 @@ func TestMediaAndLocationCanBeTurnedOff(t *testing.T) {
 }
 
 func TestLocation(t *testing.T) {
+	t.Parallel()
 	const own = "3GPP-E-UTRAN-FDD;utran-cell-id-3gpp=0010100010000101"
 	for name, c := range map[string]struct {
 		wait, delay, held time.Duration
@@ -217,6 +225,7 @@ func TestLocation(t *testing.T) {
 }
 
 func TestNoWaitForALocationThatCannotCome(t *testing.T) {
+	t.Parallel()
 	play(t, func(w *world) {
 		w.callAndHangUp(w.phone("127.0.0.99:5060")) // the PCRF refuses the address
 
@@ -230,6 +239,7 @@ func TestNoWaitForALocationThatCannotCome(t *testing.T) {
 }
 
 func TestLostBearerAndAbortLeaveTheCallUp(t *testing.T) {
+	t.Parallel()
 	play(t, func(w *world) {
 		phone := w.phone(aliceAt)
 		phone.send(phone.register(alice))
@@ -254,6 +264,7 @@ func TestLostBearerAndAbortLeaveTheCallUp(t *testing.T) {
 }
 
 func TestSessionTimerCleansUpAndLeavesRoutingAlone(t *testing.T) {
+	t.Parallel()
 	play(t, func(w *world) {
 		c := w.voiceCall(w.phone(aliceAt), "x: 1800;refresher=uac")
 		for range 4 { // beyond limits.call_duration
@@ -272,6 +283,7 @@ func TestSessionTimerCleansUpAndLeavesRoutingAlone(t *testing.T) {
 }
 
 func TestShutdownSparesTheBearerOfACallInProgress(t *testing.T) {
+	t.Parallel()
 	play(t, func(w *world) {
 		c := w.voiceCall(w.phone(aliceAt))
 		w.dial(w.phone(bobAt))
@@ -282,6 +294,7 @@ func TestShutdownSparesTheBearerOfACallInProgress(t *testing.T) {
 }
 
 func TestTenThousandCallsLeaveNoSession(t *testing.T) {
+	t.Parallel()
 	const calls = 10_000
 	play(t, func(w *world) {
 		// Each goroutine has its own generator, so that the mix does not depend on scheduling.

@@ -56,6 +56,7 @@ func (h *homeWorld) registeredUnnamed(fields ...string) {
 }
 
 func TestPresentHolderNeverVouchesForAnOlderRegistration(t *testing.T) {
+	t.Parallel()
 	for name, next := range map[string]identity.Subscriber{"with a number": erin, "without": {IMSI: erin.IMSI}} {
 		t.Run(name, func(t *testing.T) {
 			playHome(t, func(h *homeWorld) {
@@ -77,6 +78,7 @@ func TestPresentHolderNeverVouchesForAnOlderRegistration(t *testing.T) {
 }
 
 func TestNextHoldersRegistrationDoesNotTieAnOlderOne(t *testing.T) {
+	t.Parallel()
 	playHome(t, func(h *homeWorld) {
 		h.registeredUnnamed(sosContact(h.phone))
 		h.attach("127.0.0.21", identity.Subscriber{IMSI: erin.IMSI})
@@ -87,6 +89,7 @@ func TestNextHoldersRegistrationDoesNotTieAnOlderOne(t *testing.T) {
 }
 
 func TestRegistrationMadeWhileThePCRFWasSilentServesItsOwner(t *testing.T) {
+	t.Parallel()
 	playHome(t, func(h *homeWorld) {
 		h.registeredUnnamed()
 		h.text(danaFrom).want(message.PAssertedIdentity, "<"+danaSIP+">") // the PCRF names her number
@@ -95,6 +98,7 @@ func TestRegistrationMadeWhileThePCRFWasSilentServesItsOwner(t *testing.T) {
 }
 
 func TestCallbackUsesWhatAnyNodeHasLearnt(t *testing.T) {
+	t.Parallel()
 	for name, nodes := range map[string][3]int{"one node": {0, 0, 0}, "the caller's": {0, 1, 0}, "the next holder's": {0, 1, 1}, "a third": {0, 1, 2}} {
 		t.Run(name, func(t *testing.T) {
 			play(t, func(w *world) {
@@ -118,6 +122,7 @@ func TestCallbackUsesWhatAnyNodeHasLearnt(t *testing.T) {
 }
 
 func TestCallbackStopsRingingWhenThePCRFNamesAnother(t *testing.T) {
+	t.Parallel()
 	play(t, func(w *world) {
 		phone := w.phone(aliceAt)
 		w.callAndHangUp(phone)
@@ -135,6 +140,7 @@ func TestCallbackStopsRingingWhenThePCRFNamesAnother(t *testing.T) {
 }
 
 func TestOrdinaryCallsStopWhenThePCRFNamesAnother(t *testing.T) {
+	t.Parallel()
 	playHome(t, func(h *homeWorld) {
 		h.registered()
 		h.attach("127.0.0.21", carol)
@@ -150,6 +156,7 @@ func TestOrdinaryCallsStopWhenThePCRFNamesAnother(t *testing.T) {
 }
 
 func TestIdentitiesOfAllZerosAreNone(t *testing.T) {
+	t.Parallel()
 	const zeros = "000000000000000"
 	for name, holders := range map[string][2]identity.Subscriber{
 		"MSISDN": {{IMSI: alice.IMSI, MSISDN: zeros}, {IMSI: bob.IMSI, MSISDN: zeros}},
@@ -169,6 +176,7 @@ func TestIdentitiesOfAllZerosAreNone(t *testing.T) {
 }
 
 func TestStaleCopyNeverEndsTheNextHoldersRegistration(t *testing.T) {
+	t.Parallel()
 	for name, linked := range map[string]bool{"linked": true, "without the rights to talk": false} {
 		t.Run(name, func(t *testing.T) {
 			play(t, func(w *world) {
@@ -190,6 +198,7 @@ func TestStaleCopyNeverEndsTheNextHoldersRegistration(t *testing.T) {
 }
 
 func TestOnlyAReleasedConnectionFreesTheAddress(t *testing.T) {
+	t.Parallel()
 	for cause := range uint32(5) {
 		for _, nameless := range []bool{false, true} {
 			play(t, func(w *world) {
@@ -211,6 +220,7 @@ func TestOnlyAReleasedConnectionFreesTheAddress(t *testing.T) {
 }
 
 func TestCallbackAfterTheConnectionHasEnded(t *testing.T) {
+	t.Parallel()
 	play(t, func(w *world) {
 		w.nameless()
 		phone := w.phone(aliceAt)
@@ -227,6 +237,7 @@ func TestCallbackAfterTheConnectionHasEnded(t *testing.T) {
 }
 
 func TestSessionsOfRegistrationsAreOpenedAgain(t *testing.T) {
+	t.Parallel()
 	for name, lose := range map[string]func(*homeWorld){
 		"the node restarts":  func(h *homeWorld) { h.restart() },
 		"the PCRF restarts":  func(h *homeWorld) { h.restartPCRF() },
@@ -253,6 +264,7 @@ func TestSessionsOfRegistrationsAreOpenedAgain(t *testing.T) {
 }
 
 func TestSessionsAreOpenedAgainAtAPace(t *testing.T) {
+	t.Parallel()
 	play(t, func(w *world) {
 		const phones = 400
 		for i := range phones {
@@ -273,6 +285,7 @@ func TestSessionsAreOpenedAgainAtAPace(t *testing.T) {
 }
 
 func TestUnconfirmedRegistrationGetsCallsAndNoMessages(t *testing.T) {
+	t.Parallel()
 	playHome(t, func(h *homeWorld) {
 		h.registered()
 		h.misbehave(&pcrf.Fault{Result: diameter.TooBusy})
@@ -289,6 +302,7 @@ func TestUnconfirmedRegistrationGetsCallsAndNoMessages(t *testing.T) {
 }
 
 func TestLiveCallGetsItsBearerBackAfterAPCRFRestart(t *testing.T) {
+	t.Parallel()
 	play(t, func(w *world) {
 		c := w.voiceCall(w.phone(aliceAt))
 		w.wantMedia("0/2/6000")
@@ -303,6 +317,7 @@ func TestLiveCallGetsItsBearerBackAfterAPCRFRestart(t *testing.T) {
 }
 
 func TestBothFormsOfANumberAreAsserted(t *testing.T) {
+	t.Parallel()
 	const sipForm = "sip:+447700900021@home.test"
 	for _, associated := range []string{"<" + sipForm + ">, <" + danaTel + ">", "<" + danaTel + ">, <" + sipForm + ">", "<" + sipForm + ">"} {
 		playHome(t, func(h *homeWorld) {
@@ -318,6 +333,7 @@ func TestBothFormsOfANumberAreAsserted(t *testing.T) {
 }
 
 func TestWhateverIsAssertedCanBeCalledBack(t *testing.T) {
+	t.Parallel()
 	for _, associated := range []string{"<" + danaSIP + ">, <" + danaTel + ">", "<" + danaSIP + ">", "<sip:7001234@home.test>", "<tel:1234;phone-context=home.test>"} {
 		playHome(t, func(h *homeWorld) {
 			b, roamer := h.addHost(), h.world.phone(aliceAt)
@@ -343,6 +359,7 @@ func TestWhateverIsAssertedCanBeCalledBack(t *testing.T) {
 }
 
 func TestAnotherAccountAtTheCallersPort(t *testing.T) {
+	t.Parallel()
 	playHome(t, func(h *homeWorld) {
 		h.registered(toDana, digest)
 		h.callAndHangUp(h.phone, danaFrom)
@@ -353,6 +370,7 @@ func TestAnotherAccountAtTheCallersPort(t *testing.T) {
 }
 
 func TestTetheredAccountGetsNoCallbackOfTheSIM(t *testing.T) {
+	t.Parallel()
 	playHome(t, func(h *homeWorld) {
 		h.registered()
 		h.callAndHangUp(h.phone, danaFrom)

@@ -1,14 +1,18 @@
 package proxy
 
 import (
+	"slices"
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/pcscf/pcscf/internal/sip/message"
 )
 
 // These tests are about which hop is next, and when the node gives up.
 
 func TestSlowHopStaysInTheRace(t *testing.T) {
+	t.Parallel()
 	for name, refusal := range map[string][]string{"503": {"503 Busy"}, "100 and 503": {"100 Trying", "503 Busy"}} {
 		t.Run(name, func(t *testing.T) {
 			play(t, func(w *world) {
@@ -29,6 +33,7 @@ func TestSlowHopStaysInTheRace(t *testing.T) {
 }
 
 func TestOvertakenHopIsAskedAgain(t *testing.T) {
+	t.Parallel()
 	play(t, func(w *world) {
 		phone, second := w.phone(aliceAt), w.core("127.0.0.3:5070")
 		_, first := w.ring(phone)
@@ -44,6 +49,7 @@ func TestOvertakenHopIsAskedAgain(t *testing.T) {
 }
 
 func TestHealthIsByTransport(t *testing.T) {
+	t.Parallel()
 	play(t, func(w *world) {
 		phone := w.phone(aliceAt)
 		w.ecscf.change(func() { w.ecscf.hangsOnTCP = true })
@@ -66,6 +72,7 @@ func TestHealthIsByTransport(t *testing.T) {
 }
 
 func TestHopThatDiesWhileItRings(t *testing.T) {
+	t.Parallel()
 	for name, c := range map[string]struct {
 		uriParams string
 		icmp      bool
@@ -101,6 +108,7 @@ func (p *party) idle() (empty bool) {
 }
 
 func TestHopThatOnlyLostItsConnectionKeepsTheCall(t *testing.T) {
+	t.Parallel()
 	play(t, func(w *world) {
 		phone, second := w.phone(aliceAt), w.core("127.0.0.3:5070")
 		_, invite := w.ring(phone)
@@ -117,6 +125,7 @@ func TestHopThatOnlyLostItsConnectionKeepsTheCall(t *testing.T) {
 }
 
 func TestHopThatIgnoresProbesKeepsARingingCall(t *testing.T) {
+	t.Parallel()
 	play(t, func(w *world) {
 		w.ecscf.change(func() { w.ecscf.deaf = true })
 		w.restart()
@@ -130,6 +139,7 @@ func TestHopThatIgnoresProbesKeepsARingingCall(t *testing.T) {
 }
 
 func TestICMPErrorsFailOverAtOnce(t *testing.T) {
+	t.Parallel()
 	play(t, func(w *world) {
 		phone := w.phone(aliceAt)
 		phone.change(func() { w.icmp = true })
@@ -138,11 +148,13 @@ func TestICMPErrorsFailOverAtOnce(t *testing.T) {
 		w.ecscf.leave()
 		sent := phone.send(phone.request("INVITE", sosURN))
 		phone.expect("100")
+		w.sleep(500 * time.Millisecond) // they may only be restarting
 		phone.expectFailure("380", sent)
 	}, "CORE_ECSCF=sip:127.0.0.3:5070,sip:127.0.0.4:5070,sip:127.0.0.2:5070")
 }
 
 func TestSlowPhoneOnTCPGetsOneCopy(t *testing.T) {
+	t.Parallel()
 	play(t, func(w *world) {
 		connection, listener := w.tcpPhone("127.0.0.11:41000"), w.phone(aliceAt)
 		c := w.call(connection, "Contact: <sip:127.0.0.11:5060>")
@@ -159,6 +171,7 @@ func TestSlowPhoneOnTCPGetsOneCopy(t *testing.T) {
 }
 
 func TestRefusalOfASecondCopyDoesNotWin(t *testing.T) {
+	t.Parallel()
 	play(t, func(w *world) {
 		source, contact := w.phone("127.0.0.11:39351"), w.phone(aliceAt)
 		c := w.call(source, "Contact: <sip:127.0.0.11:5060>")
@@ -176,6 +189,98 @@ func TestRefusalOfASecondCopyDoesNotWin(t *testing.T) {
 				w.sleep(4 * time.Second)
 				c.psap.expect("500").has("Out of order")
 			}
+		}
+	})
+}
+
+func TestRefusalWaitsForAHopThatIsOnlySlow(t *testing.T) {
+	t.Parallel()
+	for _, rings := range []bool{true, false} {
+		play(t, func(w *world) {
+			phone, second := w.phone(aliceAt), w.core("127.0.0.3:5070")
+			sent, invite := w.ring(phone)
+			w.sleep(2 * time.Second)
+			second.send(second.expect("INVITE").reply("403 Forbidden", "b"))
+			w.sleep(time.Second)
+			phone.expectNothing()
+			w.ecscf.drain()
+			if rings {
+				w.answer(phone, invite)
+				return
+			}
+			w.sleep(time.Second)
+			phone.expectFailure("403", sent)
+		}, twoECSCFs)
+	}
+}
+
+func TestOnlyHopThatRestartsGetsTheCall(t *testing.T) {
+	t.Parallel()
+	play(t, func(w *world) {
+		phone := w.phone(aliceAt)
+		w.ecscf.leave()
+		phone.change(func() { w.icmp = true })
+		phone.send(phone.request("INVITE", sosURN))
+		phone.expect("100")
+		w.sleep(300 * time.Millisecond)
+		w.ecscf = w.core("127.0.0.2:5070")
+		w.sleep(200 * time.Millisecond)
+		w.answer(phone, w.ecscf.expect("INVITE"))
+	})
+}
+
+func TestOnlyHopThatFreezesKeepsAQueuedCall(t *testing.T) {
+	t.Parallel()
+	for _, thaws := range []bool{true, false} {
+		play(t, func(w *world) {
+			phone := w.phone(aliceAt)
+			sent, invite := w.ring(phone)
+			w.ecscf.send(invite.reply("182 Queued", "psap"))
+			phone.expect("182")
+			w.ecscf.change(func() { w.ecscf.deaf = true })
+			w.sleep(30 * time.Second)
+			phone.expectNothing()
+			w.ecscf.last("INVITE") // the check
+			defer w.ecscf.change(func() { w.ecscf.deaf = false })
+			if thaws {
+				w.answer(phone, invite)
+				return
+			}
+			for phone.idle() {
+				w.sleep(100 * time.Millisecond)
+			}
+			phone.expectFailure("380", sent)
+			w.ecscf.last("CANCEL")
+		}, "CORE_PROBE_INTERVAL=5s")
+	}
+}
+
+func TestEarlyDialogThatWasDisownedIsStillAnswered(t *testing.T) {
+	t.Parallel()
+	play(t, func(w *world) {
+		phone := w.phone(aliceAt)
+		invite := w.dial(phone)
+		w.ecscf.send(invite.reply("183 Progress", "psap", psapContact))
+		phone.send(phone.callerEnd(phone.expect("183")).request("UPDATE"))
+		w.ecscf.send(w.ecscf.expect("UPDATE").reply("481 Unknown", ""))
+		phone.expect("481")
+		c := w.answer(phone, invite)
+		w.wantSessions(1)
+		c.psap.exchange(c.phone, "INVITE")
+	})
+}
+
+func TestAckLeavesAConnectionThatHasClosed(t *testing.T) {
+	t.Parallel()
+	play(t, func(w *world) {
+		connection, listener := w.tcpPhone("127.0.0.11:41000"), w.phone(aliceAt)
+		listener.change(func() { listener.noTCP = true })
+		c := w.call(connection, "Contact: <sip:127.0.0.11:5060>")
+		c.psap.exchange(c.phone, "INVITE")
+		connection.leave()
+		c.psap.send(c.psap.request("ACK"))
+		if vias := slices.Collect(listener.expect("ACK").Values(message.Via)); len(vias) != 2 || !strings.Contains(vias[0], "UDP") {
+			t.Errorf("its Vias are %q", vias)
 		}
 	})
 }

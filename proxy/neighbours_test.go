@@ -1,17 +1,21 @@
 package proxy
 
 import (
+	"fmt"
 	"strings"
 	"testing"
 	"time"
 
+	"github.com/pcscf/pcscf/internal/ims/identity"
 	"github.com/pcscf/pcscf/internal/lab/pcrf"
+	"github.com/pcscf/pcscf/internal/policy/diameter"
 	"github.com/pcscf/pcscf/internal/sip/message"
 )
 
 // These tests are about callers and clients that look alike: one address, one account, one number or one Contact.
 
 func TestSecondClientDoesNotTakeTheCall(t *testing.T) {
+	t.Parallel()
 	for name, contact := range map[string]string{
 		"with an instance of its own": `Contact: <sip:127.0.0.21:5066>;+sip.instance="<urn:uuid:1>"`,
 		"without":                     "Contact: <sip:127.0.0.21:5066>",
@@ -51,6 +55,7 @@ func (h *homeWorld) registerAs(user string, phone *party, identities string) {
 }
 
 func TestEachAssertedURILeadsToItsOwnCaller(t *testing.T) {
+	t.Parallel()
 	for name, numbers := range map[string][2]string{
 		"a shared number": {danaTel, danaTel},
 		"local numbers":   {"tel:1001;phone-context=a.test", "tel:1001;phone-context=b.test"},
@@ -79,6 +84,7 @@ func TestEachAssertedURILeadsToItsOwnCaller(t *testing.T) {
 }
 
 func TestTwoLinesOnOnePort(t *testing.T) {
+	t.Parallel()
 	playHome(t, func(h *homeWorld) {
 		h.nameless()
 		h.registerAs("dana", h.phone, danaTel)
@@ -90,6 +96,7 @@ func TestTwoLinesOnOnePort(t *testing.T) {
 }
 
 func TestStrangersWithOneContactUserAreToldApart(t *testing.T) {
+	t.Parallel()
 	play(t, func(w *world) {
 		const contact = "Contact: <sip:ue@" + aliceAt + ">"
 		phone := w.phone(aliceAt)
@@ -114,6 +121,7 @@ func TestStrangersWithOneContactUserAreToldApart(t *testing.T) {
 }
 
 func TestReleaseDuringACallIsNotForgotten(t *testing.T) {
+	t.Parallel()
 	for name, fault := range map[string]*pcrf.Fault{"a prompt PCRF": nil, "a slow one": {Delay: 700 * time.Millisecond}} {
 		t.Run(name, func(t *testing.T) {
 			play(t, func(w *world) {
@@ -139,17 +147,21 @@ func TestReleaseDuringACallIsNotForgotten(t *testing.T) {
 }
 
 func TestMessageOnABriefConnectionSparesTheWayOfACall(t *testing.T) {
+	t.Parallel()
 	for _, nameless := range []bool{false, true} {
 		eachNode(t, func(h *homeWorld, later *host) {
 			if nameless {
 				h.nameless()
 			}
-			phone, brief := h.world.phone(aliceAt), h.tcpPhone("127.0.0.11:41000").through(later)
+			phone := h.world.phone(aliceAt)
 			called := h.callAndHangUp(phone, instance(phone, "", alice.IMEI)).First(message.PAssertedIdentity)
-			h.sleep(time.Minute)
-			brief.send(brief.request("MESSAGE", sosURN, instance(brief, ";transport=tcp", alice.IMEI)))
-			h.ecscf.through(later).send(h.ecscf.expect("MESSAGE").reply("200 OK", "psap"))
-			brief.leave()
+			for port := 41000; port < 41004; port++ {
+				h.sleep(time.Minute)
+				brief := h.tcpPhone(fmt.Sprint("127.0.0.11:", port)).through(later)
+				brief.send(brief.request("MESSAGE", sosURN, instance(brief, ";transport=tcp", alice.IMEI)))
+				h.ecscf.through(later).send(h.ecscf.expect("MESSAGE").reply("200 OK", "psap"))
+				brief.leave()
+			}
 			h.sleep(time.Second)
 			h.reaches(strings.Trim(called, "<>"), phone)
 		})
@@ -157,6 +169,7 @@ func TestMessageOnABriefConnectionSparesTheWayOfACall(t *testing.T) {
 }
 
 func TestCallbackTriesTheNextWayAfterARefusal(t *testing.T) {
+	t.Parallel()
 	for _, tc := range []struct {
 		responses []string
 		next      bool
@@ -186,6 +199,7 @@ func TestCallbackTriesTheNextWayAfterARefusal(t *testing.T) {
 }
 
 func TestLongCallbackHoldsEveryAssertedIdentity(t *testing.T) {
+	t.Parallel()
 	playHome(t, func(h *homeWorld) {
 		h.registered("Expires: 600000")
 		h.callAndHangUp(h.phone, danaFrom).has(danaSIP, danaTel)
@@ -194,5 +208,95 @@ func TestLongCallbackHoldsEveryAssertedIdentity(t *testing.T) {
 		h.ecscf.expect("200")
 		h.sleep(55 * time.Minute)
 		h.reaches(danaSIP, h.phone)
+	})
+}
+
+func TestSessionThatOpensLateSaysNothingOfTheCaller(t *testing.T) {
+	t.Parallel()
+	play(t, func(w *world) {
+		w.misbehave(&pcrf.Fault{Result: diameter.TooBusy})
+		c := w.voiceCall(w.phone(aliceAt))
+		w.sleep(time.Second)
+		w.attach("127.0.0.11", carol)
+		w.misbehave(nil)
+		w.sleep(time.Minute)
+		w.wantSessions(1)
+		c.psap.exchange(c.phone, "BYE")
+		if calls := w.calls(""); calls[0].IMSI.Value != "" {
+			t.Errorf("the record is %+v", calls[0])
+		}
+		w.attach("127.0.0.13", carol)
+		moved := w.phone("127.0.0.13:5060")
+		w.registerRoamer(moved, carol)
+		w.callBack(c.invite.temporary())
+		moved.expectNothing()
+	})
+}
+
+func TestRefusalByAPhoneThatHasMovedGoesBack(t *testing.T) {
+	t.Parallel()
+	for _, icmp := range []bool{false, true} {
+		play(t, func(w *world) {
+			old, moved := w.phone(aliceAt), w.phone("127.0.0.11:6000")
+			c := w.call(old)
+			old.leave()
+			old.change(func() { w.icmp = icmp })
+			w.registerRoamer(moved, alice)
+			c.psap.send(c.psap.request("REFER"))
+			moved.send(moved.expect("REFER").reply("403 Forbidden", ""))
+			w.sleep(4 * time.Second)
+			c.psap.expect("403")
+		})
+	}
+}
+
+func TestCallOutlastsAnotherNumberOfItsSIM(t *testing.T) {
+	t.Parallel()
+	playHome(t, func(h *homeWorld) {
+		h.registeredUnnamed(sosContact(h.phone))
+		h.misbehave(&pcrf.Fault{Result: diameter.TooBusy})
+		c := h.voiceCall(h.phone)
+		h.attach("127.0.0.21", identity.Subscriber{IMSI: dana.IMSI, MSISDN: "447700900099"})
+		h.misbehave(nil)
+		h.sleep(time.Minute)
+		c.psap.exchange(c.phone, "UPDATE")
+	})
+}
+
+func TestRepeatedAnswerDoesNotMoveTheDialogBack(t *testing.T) {
+	t.Parallel()
+	play(t, func(w *world) {
+		old := w.phone(aliceAt)
+		c := w.call(old)
+		c.psap.send(c.psap.request("INVITE"))
+		c.psap.expect("100")
+		answer := old.send(old.expect("INVITE").reply("200 OK", "", "Contact: <sip:"+aliceAt+">"))
+		c.psap.expect("200")
+		c.phone.party = w.phone("127.0.0.11:6000")
+		c.phone.exchange(c.psap, "UPDATE", "Contact: <sip:127.0.0.11:6000>")
+		old.send(answer)
+		c.psap.expect("200")
+		c.psap.exchange(c.phone, "BYE")
+	})
+}
+
+func TestStrangerWhoAnswersACallbackDoesNotOutdateTheEvidence(t *testing.T) {
+	t.Parallel()
+	play(t, func(w *world) {
+		old, moved := w.phone(aliceAt), w.phone("127.0.0.13:5060")
+		w.callAndHangUp(old)
+		w.attach("127.0.0.11", carol)
+		w.attach("127.0.0.13", alice)
+		w.misbehave(&pcrf.Fault{Result: diameter.TooBusy})
+		w.callBack(aliceTel)
+		invite := old.expect("INVITE")
+		old.send(invite.reply("200 OK", "carol", "Contact: <sip:"+aliceAt+">"))
+		psap := w.ecscf.callerEnd(w.ecscf.expect("200"))
+		w.misbehave(nil)
+		w.sleep(time.Second)
+		w.callAndHangUp(moved)
+		old.calleeEnd(invite, "carol").exchange(psap, "UPDATE", "Contact: <sip:carol@"+aliceAt+">")
+		w.misbehave(&pcrf.Fault{Result: diameter.TooBusy})
+		w.reaches(aliceTel, moved)
 	})
 }

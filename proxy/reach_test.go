@@ -19,6 +19,7 @@ func eachNode(t *testing.T, test func(h *homeWorld, later *host), settings ...st
 }
 
 func TestCallbackFollowsARoamerThatRegistersAgain(t *testing.T) {
+	t.Parallel()
 	for name, at := range map[string]string{"port": "127.0.0.11:6000", "address": "127.0.0.13:5060"} {
 		t.Run(name, func(t *testing.T) {
 			eachNode(t, func(h *homeWorld, later *host) {
@@ -40,6 +41,7 @@ func TestCallbackFollowsARoamerThatRegistersAgain(t *testing.T) {
 }
 
 func TestCallbackFollowsAHomePhoneThatRegistersAgain(t *testing.T) {
+	t.Parallel()
 	for _, nameless := range []bool{false, true} {
 		for _, at := range []string{"127.0.0.21:6000", "127.0.0.23:5060"} {
 			eachNode(t, func(h *homeWorld, later *host) {
@@ -67,6 +69,7 @@ func TestCallbackFollowsAHomePhoneThatRegistersAgain(t *testing.T) {
 }
 
 func TestAnotherDeviceOfTheAccountIsNotTheCaller(t *testing.T) {
+	t.Parallel()
 	playHome(t, func(h *homeWorld) {
 		h.nameless()
 		caller := h.phone
@@ -84,6 +87,7 @@ func TestAnotherDeviceOfTheAccountIsNotTheCaller(t *testing.T) {
 }
 
 func TestCallbackFallsBackOnAnOlderWay(t *testing.T) {
+	t.Parallel()
 	eachNode(t, func(h *homeWorld, later *host) {
 		h.registered()
 		h.attach("127.0.0.23", dana) // her emergency connection
@@ -108,6 +112,7 @@ func TestCallbackFallsBackOnAnOlderWay(t *testing.T) {
 }
 
 func TestCallerWhoseAddressWasReusedIsReachedOnceItRegisters(t *testing.T) {
+	t.Parallel()
 	eachNode(t, func(h *homeWorld, later *host) {
 		old, moved := h.world.phone(aliceAt), h.world.phone("127.0.0.13:5060")
 		h.callAndHangUp(old)
@@ -124,6 +129,7 @@ func TestCallerWhoseAddressWasReusedIsReachedOnceItRegisters(t *testing.T) {
 }
 
 func TestMessageWithoutAContactSparesTheCalls(t *testing.T) {
+	t.Parallel()
 	eachNode(t, func(h *homeWorld, later *host) {
 		phone := h.world.phone(aliceAt)
 		h.callAndHangUp(phone, "Contact: <sip:alice@127.0.0.11:5060>")
@@ -139,6 +145,7 @@ func TestMessageWithoutAContactSparesTheCalls(t *testing.T) {
 }
 
 func TestDialogFollowsAPhoneThatMoves(t *testing.T) {
+	t.Parallel()
 	for name, move := range map[string]func(h *homeWorld, c established, later *host) *party{
 		"by re-INVITE": func(h *homeWorld, c established, later *host) *party {
 			c.phone.party = h.world.phone("127.0.0.11:6000").through(later)
@@ -189,6 +196,7 @@ func TestDialogFollowsAPhoneThatMoves(t *testing.T) {
 }
 
 func TestAnotherSubscriberCannotMoveADialog(t *testing.T) {
+	t.Parallel()
 	play(t, func(w *world) {
 		c, thief := w.call(w.phone(aliceAt)), w.phone(bobAt)
 		w.registerRoamer(thief, bob)
@@ -200,6 +208,7 @@ func TestAnotherSubscriberCannotMoveADialog(t *testing.T) {
 }
 
 func TestDialogDoesNotReachTheNextHolder(t *testing.T) {
+	t.Parallel()
 	play(t, func(w *world) {
 		phone := w.phone(aliceAt)
 		c := w.call(phone)
@@ -213,6 +222,7 @@ func TestDialogDoesNotReachTheNextHolder(t *testing.T) {
 }
 
 func TestAckFollowsTheWayThatWorked(t *testing.T) {
+	t.Parallel()
 	for name, between := range map[string]func(*world){"with its call": func(*world) {}, "by its token alone": (*world).restart} {
 		t.Run(name, func(t *testing.T) {
 			play(t, func(w *world) {
@@ -231,6 +241,7 @@ func TestAckFollowsTheWayThatWorked(t *testing.T) {
 }
 
 func TestCallbackHoldsTheMapping(t *testing.T) {
+	t.Parallel()
 	eachNode(t, func(h *homeWorld, later *host) {
 		phone := h.world.phone(aliceAt)
 		h.callAndHangUp(phone)

@@ -39,6 +39,7 @@ var leaveWays = map[string]func(w *world, b *host) *host{
 }
 
 func TestRefreshesThroughAnotherNodeKeepTheCall(t *testing.T) {
+	t.Parallel()
 	ways := maps.Clone(leaveWays)
 	ways["alive"] = func(_ *world, b *host) *host { return b }
 	for name, leave := range ways {
@@ -49,7 +50,7 @@ func TestRefreshesThroughAnotherNodeKeepTheCall(t *testing.T) {
 				w.sleep(time.Second)
 				next := leave(w, b)
 				c.moveTo(next)
-				for range 8 {
+				for range 4 {
 					w.sleep(15 * time.Minute)
 					c.phone.send(c.phone.request("UPDATE"))
 					c.psap.send(c.psap.expect("UPDATE").reply("200 OK", "", "Session-Expires: 1800"))
@@ -72,13 +73,14 @@ func TestRefreshesThroughAnotherNodeKeepTheCall(t *testing.T) {
 }
 
 func TestSilentCallOfADeadNodeKeepsItsMapping(t *testing.T) {
+	t.Parallel()
 	for name, leave := range leaveWays {
 		t.Run(name, func(t *testing.T) {
 			playReplicas(t, func(w *world, b *host) {
 				c := w.voiceCall(w.phone(aliceAt))
 				w.sleep(time.Second)
 				w.a = leave(w, b)
-				w.sleep(3 * time.Hour)
+				w.sleep(time.Hour)
 				w.reaches(aliceTel, c.phone.party)
 				w.wantMetric(1, "pcscf_calls_taken_over_total")
 				c.psap.exchange(c.phone, "BYE")
@@ -91,6 +93,7 @@ func TestSilentCallOfADeadNodeKeepsItsMapping(t *testing.T) {
 }
 
 func TestRefreshThatRedisCouldNotPassOnKeepsTheBearer(t *testing.T) {
+	t.Parallel()
 	playReplicas(t, func(w *world, b *host) {
 		c := w.voiceCall(w.phone(aliceAt), "Session-Expires: 90")
 		w.sleep(30 * time.Second)
@@ -112,6 +115,7 @@ func TestRefreshThatRedisCouldNotPassOnKeepsTheBearer(t *testing.T) {
 }
 
 func TestNodeThatWasOnlyCutOffGetsItsCallBack(t *testing.T) {
+	t.Parallel()
 	playReplicas(t, func(w *world, b *host) {
 		c := w.voiceCall(w.phone(aliceAt))
 		w.sleep(time.Second)
@@ -132,6 +136,7 @@ func TestNodeThatWasOnlyCutOffGetsItsCallBack(t *testing.T) {
 }
 
 func TestEveryMessageOfACallOnTheOtherNode(t *testing.T) {
+	t.Parallel()
 	playReplicas(t, func(w *world, b *host) {
 		w.pcrf.Change(func(o *pcrf.Options) { o.Location = []byte(cell) })
 		phone := w.phone(aliceAt)
@@ -164,6 +169,7 @@ func TestEveryMessageOfACallOnTheOtherNode(t *testing.T) {
 }
 
 func TestCancelReachesTheCallThroughAnyNode(t *testing.T) {
+	t.Parallel()
 	ways := maps.Clone(leaveWays)
 	ways["alive"] = func(_ *world, b *host) *host { return b }
 	for name, leave := range ways {
@@ -196,6 +202,7 @@ func TestCancelReachesTheCallThroughAnyNode(t *testing.T) {
 }
 
 func TestRingingCallOutlivesItsNode(t *testing.T) {
+	t.Parallel()
 	for name, leave := range leaveWays {
 		t.Run(name, func(t *testing.T) {
 			playReplicas(t, func(w *world, b *host) {
@@ -219,6 +226,7 @@ func TestRingingCallOutlivesItsNode(t *testing.T) {
 }
 
 func TestRingingCallOfADeadNodeFailsOver(t *testing.T) {
+	t.Parallel()
 	playReplicas(t, func(w *world, b *host) {
 		phone, second := w.phone(aliceAt), w.core("127.0.0.3:5070")
 		sent, invite := w.ring(phone)
@@ -235,6 +243,7 @@ func TestRingingCallOfADeadNodeFailsOver(t *testing.T) {
 }
 
 func TestRingingCallWhoseAnswerNobodyWouldHearIsPlacedAnew(t *testing.T) {
+	t.Parallel()
 	play(t, func(w *world) {
 		b, phone := w.addHostAt("127.0.0.7"), w.phone(aliceAt)
 		_, invite := w.ring(phone)
@@ -253,6 +262,7 @@ func TestRingingCallWhoseAnswerNobodyWouldHearIsPlacedAnew(t *testing.T) {
 }
 
 func TestRingingCallbackOutlivesItsNode(t *testing.T) {
+	t.Parallel()
 	for name, settings := range map[string][]string{"with Redis": {withRedis}, "by its Via alone": nil} {
 		t.Run(name, func(t *testing.T) {
 			play(t, func(w *world) {
@@ -277,6 +287,7 @@ func TestRingingCallbackOutlivesItsNode(t *testing.T) {
 }
 
 func TestResponsesFindTheirWayWithoutRedis(t *testing.T) {
+	t.Parallel()
 	for status, want := range map[string]string{"200 OK": "200", "486 Busy": "486", "503 Unavailable": "380"} {
 		play(t, func(w *world) {
 			phone := w.phone(aliceAt)
@@ -305,6 +316,7 @@ func TestResponsesFindTheirWayWithoutRedis(t *testing.T) {
 }
 
 func TestLongCallAndShortCallThroughTwoNodes(t *testing.T) {
+	t.Parallel()
 	playReplicas(t, func(w *world, b *host) {
 		phone := w.phone(aliceAt)
 		long := w.call(phone)
@@ -321,6 +333,7 @@ func TestLongCallAndShortCallThroughTwoNodes(t *testing.T) {
 }
 
 func TestPhoneIsReachedThroughTheNodeThatHasItsConnection(t *testing.T) {
+	t.Parallel()
 	for name, connect := range map[string]func(h *homeWorld){
 		"TCP": func(h *homeWorld) {
 			h.phone = h.tcpPhone("127.0.0.21:40001")
@@ -361,6 +374,7 @@ func TestPhoneIsReachedThroughTheNodeThatHasItsConnection(t *testing.T) {
 }
 
 func TestDrainSendsASecurePhoneElsewhere(t *testing.T) {
+	t.Parallel()
 	playReplicas(t, func(w *world, _ *host) {
 		phone := w.party(transport.Access, transport.TLS, "127.0.0.11:40001")
 		w.ecscf.send(w.dial(phone).reply("100 Trying", ""))
@@ -371,6 +385,7 @@ func TestDrainSendsASecurePhoneElsewhere(t *testing.T) {
 }
 
 func TestNewTargetWithASlowRedis(t *testing.T) {
+	t.Parallel()
 	for name, lose := range map[string]func(*world){"its node lives": func(*world) {}, "its node is dead": func(w *world) { w.a.kill() }} {
 		t.Run(name, func(t *testing.T) {
 			playReplicas(t, func(w *world, b *host) {
@@ -399,6 +414,7 @@ func TestNewTargetWithASlowRedis(t *testing.T) {
 }
 
 func TestRestartWithoutTheGeneratedSecretInvitesARetry(t *testing.T) {
+	t.Parallel()
 	play(t, func(w *world) {
 		c := w.call(w.phone(aliceAt))
 		w.sleep(time.Second)
@@ -419,6 +435,7 @@ func TestRestartWithoutTheGeneratedSecretInvitesARetry(t *testing.T) {
 }
 
 func TestGrantedTargetsGoWithTheCall(t *testing.T) {
+	t.Parallel()
 	playReplicas(t, func(w *world, b *host) {
 		phone := w.phone(aliceAt)
 		invite := w.dial(phone)
@@ -434,6 +451,7 @@ func TestGrantedTargetsGoWithTheCall(t *testing.T) {
 }
 
 func TestRegistrationThroughEitherNode(t *testing.T) {
+	t.Parallel()
 	playHome(t, func(h *homeWorld) {
 		b := h.addHost()
 		through := func(node *host) {

@@ -35,6 +35,7 @@ func (p *party) last(what string) (found received) {
 }
 
 func TestCallThatNoHopHadAnsweredOutlivesItsNode(t *testing.T) {
+	t.Parallel()
 	for _, name := range []string{"killed", "restarted"} {
 		t.Run(name, func(t *testing.T) {
 			playReplicas(t, func(w *world, b *host) {
@@ -57,6 +58,7 @@ func TestCallThatNoHopHadAnsweredOutlivesItsNode(t *testing.T) {
 }
 
 func TestCallWhoseCallerHasGivenUpIsNotPlacedAgain(t *testing.T) {
+	t.Parallel()
 	play(t, func(w *world) {
 		w.dial(w.phone(aliceAt))
 		w.sleep(200 * time.Millisecond)
@@ -69,6 +71,7 @@ func TestCallWhoseCallerHasGivenUpIsNotPlacedAgain(t *testing.T) {
 }
 
 func TestNodeIsKilledAsItsCallFailsOver(t *testing.T) {
+	t.Parallel()
 	for _, stored := range []bool{true, false} {
 		for _, final := range []string{"200", "503"} {
 			playReplicas(t, func(w *world, b *host) {
@@ -106,6 +109,7 @@ func TestNodeIsKilledAsItsCallFailsOver(t *testing.T) {
 }
 
 func TestLateRefusalOfAnEarlierHopSparesATakenOverCall(t *testing.T) {
+	t.Parallel()
 	playReplicas(t, func(w *world, b *host) {
 		phone, slow, second := w.phone(aliceAt), w.ecscf, w.core("127.0.0.3:5070")
 		_, first := w.ring(phone)
@@ -123,6 +127,7 @@ func TestLateRefusalOfAnEarlierHopSparesATakenOverCall(t *testing.T) {
 }
 
 func TestTakenOverCallLeavesAHopThatDies(t *testing.T) {
+	t.Parallel()
 	playReplicas(t, func(w *world, b *host) {
 		phone, second := w.phone(aliceAt), w.core("127.0.0.3:5070")
 		_, invite := w.ring(phone)
@@ -141,6 +146,7 @@ func TestTakenOverCallLeavesAHopThatDies(t *testing.T) {
 }
 
 func TestRetriedInviteIsTakenOverByTheNodeThatRefusedTheFirst(t *testing.T) {
+	t.Parallel()
 	playReplicas(t, func(w *world, b *host) {
 		phone, second := w.phone(aliceAt).through(b), w.core("127.0.0.3:5070")
 		same := []string{"Call-ID: retried", "From: <sip:anonymous@anonymous.invalid>;tag=a"}
@@ -162,6 +168,7 @@ func TestRetriedInviteIsTakenOverByTheNodeThatRefusedTheFirst(t *testing.T) {
 }
 
 func TestReplicaLeavesTheBearerOfANodeThatIsOnlyCutOff(t *testing.T) {
+	t.Parallel()
 	t.Run("answered", func(t *testing.T) {
 		playReplicas(t, func(w *world, _ *host) {
 			c := w.voiceCall(w.phone(aliceAt), "Session-Expires: 90")
@@ -194,6 +201,7 @@ func TestReplicaLeavesTheBearerOfANodeThatIsOnlyCutOff(t *testing.T) {
 }
 
 func TestCallThatWasAnsweredBehindItsNodesBackEnds(t *testing.T) {
+	t.Parallel()
 	for _, cutFor := range []time.Duration{0, 10 * time.Second, 3 * time.Minute} {
 		for _, byeAfter := range []time.Duration{0, 10 * time.Second, 20 * time.Minute} {
 			playReplicas(t, func(w *world, b *host) {
@@ -224,6 +232,7 @@ func TestCallThatWasAnsweredBehindItsNodesBackEnds(t *testing.T) {
 }
 
 func TestCallThatBeganAndEndedBehindItsNodesBackIsNotRevived(t *testing.T) {
+	t.Parallel()
 	for _, early := range []string{"100 Trying", "180 Ringing"} {
 		playReplicas(t, func(w *world, b *host) {
 			phone := w.phone(aliceAt)
@@ -244,6 +253,7 @@ func TestCallThatBeganAndEndedBehindItsNodesBackIsNotRevived(t *testing.T) {
 }
 
 func TestAnswerThatCrossesTheByeGrantsNoTarget(t *testing.T) {
+	t.Parallel()
 	playReplicas(t, func(w *world, _ *host) {
 		c := w.call(w.phone(aliceAt))
 		c.phone.send(c.phone.request("UPDATE"))
@@ -255,6 +265,7 @@ func TestAnswerThatCrossesTheByeGrantsNoTarget(t *testing.T) {
 }
 
 func TestTakenOverCallGetsItsBearerBackFromARestartedPCRF(t *testing.T) {
+	t.Parallel()
 	playReplicas(t, func(w *world, _ *host) {
 		w.voiceCall(w.phone(aliceAt))
 		w.sleep(time.Second)
@@ -269,6 +280,7 @@ func TestTakenOverCallGetsItsBearerBackFromARestartedPCRF(t *testing.T) {
 }
 
 func TestTakenOverOrdinaryCallIsReleasedWithItsVoiceBearer(t *testing.T) {
+	t.Parallel()
 	playHome(t, func(h *homeWorld) {
 		h.registered()
 		const video = "m=video 7000 RTP/AVP 96\r\n"
@@ -287,6 +299,7 @@ func TestTakenOverOrdinaryCallIsReleasedWithItsVoiceBearer(t *testing.T) {
 }
 
 func TestEndedCallsTokenIsRefusedByEveryNode(t *testing.T) {
+	t.Parallel()
 	playReplicas(t, func(w *world, b *host) {
 		c, stranger := w.call(w.phone(aliceAt)), w.core("127.0.0.9:5070")
 		c.phone.exchange(c.psap, "BYE")
@@ -308,6 +321,7 @@ func TestEndedCallsTokenIsRefusedByEveryNode(t *testing.T) {
 }
 
 func TestSlowRedisCostsNoRegistration(t *testing.T) {
+	t.Parallel()
 	slowly := func(h *homeWorld, b *host, fields ...string) {
 		h.sleep(time.Second)
 		h.redis.SetDelay(150 * time.Millisecond)

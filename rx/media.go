@@ -91,6 +91,7 @@ func (s *Session) proceed() {
 	case s.unanswered > 0: // a late answer may yet open it
 		s.retryLater()
 	default:
+		s.request.OnLateAnswer = nil // the address may have changed hands since Open
 		s.open()
 	}
 }

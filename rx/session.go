@@ -45,6 +45,7 @@ type Request struct {
 	OnAnswer func(Answer)
 	// OnLateAnswer, if set, gets a PCRF's acceptance or refusal that came after OnAnswer
 	// was told of a failure. It does so even if the session has been closed meanwhile.
+	// The answer to a later attempt at opening the session is an Identified event alone.
 	OnLateAnswer func(Answer)
 	// OnEvent, if set, hears what the PCRF says later.
 	OnEvent func(Event)
@@ -69,7 +70,6 @@ type Session struct {
 	// Client.mu guards the rest.
 	leg        *leg // the one that a PCRF accepted
 	closed     bool
-	accepted   bool     // by some PCRF, at some time
 	opening    *opening // nil unless a peer is being sought
 	unanswered int      // first AARs under way
 	reopen     bool     // the last search failed for want of a peer, not by a refusal
@@ -219,17 +219,23 @@ func (l *leg) answered(aaa *diameter.Message, err error) {
 		s.subscriber = subscriber
 	}
 	answer := Answer{Subscriber: subscriber, PLMN: plmnOf(aaa), Discarded: discarded}
+	if s.request.OnAnswer == nil {
+		s.tellLate(answer)
+	}
+	s.request.OnLateAnswer = nil
 	if s.request.OnAnswer == nil && s.leg == l && subscriber.Known() {
 		s.tell(Event{Kind: Identified, Subscriber: subscriber})
 	}
-	if late := s.request.OnLateAnswer; late != nil && s.request.OnAnswer == nil && !s.accepted {
-		c.later(func() { late(answer) })
-	}
-	s.accepted = true
 	if s.opening != nil {
 		s.resolve(answer)
 	}
 	s.sendUpdate()
+}
+
+func (s *Session) tellLate(a Answer) {
+	if late := s.request.OnLateAnswer; late != nil {
+		s.client.later(func() { late(a) })
+	}
 }
 
 func (l *leg) failed(err error) {
@@ -245,8 +251,8 @@ func (l *leg) failed(err error) {
 	if peerFailed {
 		l.route.peer.penalise()
 	}
-	if late := s.request.OnLateAnswer; late != nil && s.opening == nil && !peerFailed && !s.accepted && s.unanswered == 0 {
-		c.later(func() { late(Answer{Err: err}) })
+	if s.opening == nil && !peerFailed && s.unanswered == 0 {
+		s.tellLate(Answer{Err: err})
 	}
 	if s.opening == nil {
 		return

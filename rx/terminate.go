@@ -54,16 +54,16 @@ func (c *Client) End(h Handle) {
 }
 
 // Resume takes over a session that another client opened, or an earlier run of this one.
-// It sends nothing, and r.OnAnswer is not called. With the zero Handle, the first Authorise opens a session.
+// It sends nothing, and no answer is reported. With the zero Handle, the first Authorise opens a session.
 func (c *Client) Resume(h Handle, r Request) *Session {
-	r.OnAnswer = nil
+	r.OnAnswer, r.OnLateAnswer = nil, nil
 	s := &Session{client: c, request: r, reopen: true}
 	if h.SessionID == "" {
 		return s
 	}
 	c.mu.Lock()
 	defer c.unlock()
-	s.leg, s.accepted, s.resumed = &leg{s, route{id: h.SessionID, host: h.Host, realm: h.Realm}}, true, true
+	s.leg, s.resumed = &leg{s, route{id: h.SessionID, host: h.Host, realm: h.Realm}}, true
 	c.legs[h.SessionID] = s.leg
 	return s
 }

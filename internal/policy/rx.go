@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"maps"
+	"slices"
 	"sync/atomic"
 
 	"github.com/pcscf/pcscf/internal/ims/identity"
@@ -60,16 +62,22 @@ func nobodyHolds(err error) bool {
 
 func (p *pcrf) Status() Status { return Status(p.client.Status()) }
 
+func (p *pcrf) allUp() bool {
+	return !slices.Contains(slices.Collect(maps.Values(p.client.Status().Peers)), false)
+}
+
 func (p *pcrf) Ready(ctx context.Context) { _ = p.client.Ready(ctx) } // the pool logs each peer that is down
 
 func (p *pcrf) Shutdown(ctx context.Context) { _ = p.client.Shutdown(ctx) } // past the grace there is nothing more to do
 
 // rxSession translates between an rx.Session and its Listener.
 type rxSession struct {
-	pcrf               *pcrf
-	request            Request
-	session            *rx.Session
-	accepted, hasMedia atomic.Bool
+	pcrf     *pcrf
+	request  Request
+	session  *rx.Session
+	hasMedia atomic.Bool
+	// toldLate is set from a late answer until the Identified event that repeats it.
+	toldLate atomic.Bool
 }
 
 func (p *pcrf) Open(r Request) Session {
@@ -80,7 +88,6 @@ func (p *pcrf) Open(r Request) Session {
 
 func (p *pcrf) Resume(h Handle, r Request) Session {
 	s := &rxSession{pcrf: p, request: r}
-	s.accepted.Store(h != Handle{})
 	s.hasMedia.Store(true)
 	s.session = p.client.Resume(rx.Handle(h), s.rxRequest())
 	return s
@@ -105,7 +112,6 @@ func (s *rxSession) Leave()         { s.session.Leave() }
 
 func (s *rxSession) answered(a rx.Answer) {
 	p := s.pcrf
-	s.accepted.Store(a.Err == nil)
 	if a.Discarded > 0 {
 		p.metrics.RxDiscarded.Add(float64(a.Discarded))
 		p.log.Warn("the PCRF gave an identity that is not well formed")
@@ -130,7 +136,7 @@ func (s *rxSession) answeredLate(a rx.Answer) {
 	if a.Err != nil {
 		return
 	}
-	s.accepted.Store(true)
+	s.toldLate.Store(a.Subscriber.Known())
 	s.request.Listener.Heard(Event{Kind: AnsweredLate, Subscriber: a.Subscriber})
 }
 
@@ -140,8 +146,9 @@ var eventKinds = map[rx.EventKind]EventKind{
 }
 
 func (s *rxSession) heard(e rx.Event) {
-	if e.Kind == rx.Identified && !s.accepted.Load() {
-		return // answeredLate follows
+	repeat := s.toldLate.Swap(false)
+	if e.Kind == rx.Identified && repeat {
+		return
 	}
 	event := Event{Kind: eventKinds[e.Kind], Subscriber: e.Subscriber, Media: e.Media, Err: e.Err}
 	if e.Kind == rx.Located {
@@ -163,7 +170,7 @@ func (s *rxSession) checkConnection(holder identity.Subscriber) {
 	r, answered := &s.request, make(chan struct{})
 	conclude := func(a rx.Answer) {
 		switch {
-		case nobodyHolds(a.Err):
+		case nobodyHolds(a.Err) && s.pcrf.allUp(): // else the one that has the phone may not have been asked
 			r.Listener.Heard(Event{Kind: Released, Subscriber: holder})
 		case a.Subscriber.Known():
 			r.Listener.Heard(Event{Kind: Identified, Subscriber: a.Subscriber})

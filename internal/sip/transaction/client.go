@@ -225,7 +225,7 @@ func (c *Client) Fire() {
 	case c.state > proceeding:
 		c.terminate()
 	case c.checking():
-		c.stall()
+		c.stall(ErrTimeout)
 	case c.invite && c.state == proceeding && !c.cancelled: // Timer C (RFC 3261 16.8)
 		c.fail(ErrTimeout, func() { c.Cancel(nil) })
 	default:

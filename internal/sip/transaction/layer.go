@@ -195,11 +195,10 @@ func (l *Layer) Deliver(res *message.Message, from transport.Flow) bool {
 	return l.timerK.has(key)
 }
 
-// SendAck sends the ACK for a 2xx, which has no transaction. Its branch
+// AddAckVia completes the ACK for a 2xx, which has no transaction. Its branch
 // follows from the one it came with, so that a repeat looks like a repeat.
-func (l *Layer) SendAck(ack *message.Message, to transport.Flow) {
+func (l *Layer) AddAckVia(ack *message.Message, to transport.Flow) {
 	ack.PushVia(l.sender.Via(to, branchText(l.keyOf(ack, message.ACK, to)[0], "")))
-	l.sender.Send(to, ack.Bytes(), nil)
 }
 
 // Answer responds without keeping state (RFC 3261 8.2.7). edit completes the response.

@@ -16,8 +16,8 @@ const (
 )
 
 // Supervisor is a User that wants to know when the peer of a ringing INVITE is
-// found dead. The transaction goes on, since the peer may yet return.
-type Supervisor interface{ Stalled() }
+// found dead: by ErrTransport or ErrTimeout. The transaction goes on, since the peer may yet return.
+type Supervisor interface{ Stalled(cause error) }
 
 // silence is the state of a request that awaits a sign of life.
 type silence struct {
@@ -77,7 +77,7 @@ func (c *Client) TransportError() {
 	case c.state == trying:
 		c.fail(ErrTransport, c.terminate)
 	case c.checking():
-		c.stall()
+		c.stall(ErrTransport)
 	case c.flow.Reliable() && c.silence.reconnections < maxReconnections:
 		c.silence.reconnections++
 		c.check()
@@ -107,10 +107,10 @@ func (c *Client) check() {
 
 func (c *Client) checking() bool { return c.state == proceeding && c.silence.awaited }
 
-func (c *Client) stall() {
+func (c *Client) stall(cause error) {
 	c.stopListening()
 	c.awaitTimerC()
 	if user, ok := c.user.(Supervisor); ok {
-		user.Stalled()
+		user.Stalled(cause)
 	}
 }

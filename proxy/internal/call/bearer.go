@@ -36,11 +36,12 @@ type bearer struct {
 
 // session implements policy.Listener. A call that moves to another address gets a new one.
 type session struct {
-	call    *Call
-	policy  policy.Session
-	address netip.Addr
-	service emergency.Service
-	then    func(policy.Answer)
+	call     *Call
+	policy   policy.Session
+	address  netip.Addr
+	service  emergency.Service
+	then     func(policy.Answer)
+	standing bool // it would have been aborted with the phone's connection
 }
 
 func (c *Call) newSession(address netip.Addr, service emergency.Service) (*session, policy.Request) {
@@ -104,7 +105,7 @@ func (s *session) Answered(a policy.Answer) {
 	}
 	c.calls.shard.Post(func() {
 		then := s.then
-		s.then = nil
+		s.then, s.standing = nil, a.Outcome == policy.Accepted
 		if c.first != nil {
 			c.bearer.answer = a
 			c.first.Step(func() { then(a) })
@@ -126,6 +127,7 @@ func (c *Call) hear(e policy.Event) {
 	series, log := c.calls.site.rules.Metrics, c.calls.site.rules.Log
 	switch e.Kind {
 	case policy.AnsweredLate:
+		c.bearer.session.standing = true
 		c.identifyLate(e.Subscriber)
 		c.share()
 	case policy.Identified:
@@ -149,11 +151,13 @@ func (c *Call) hear(e policy.Event) {
 		log.Warn("a call lost its bearer", "call_id", c.ID())
 		c.lostBearer(e.Media)
 	case policy.Aborted:
+		c.bearer.session.standing = false
 		series.BearerFaults.WithLabelValues("aborted").Inc()
 		log.Warn("the PCRF aborted a call's session", "call_id", c.ID())
 		c.lostBearer(nil)
 		c.stopAwaitingLocation()
 	case policy.Interrupted:
+		c.bearer.session.standing = false
 		if d := c.bearer.owner; d != nil && !c.closed && !d.ended {
 			c.authorise(d) // a policy function that has lost the session says so, and is asked anew
 		}

@@ -61,6 +61,7 @@ type Call struct {
 	invite      bool
 	phoneCalled bool
 	confirmed   bool // it has been answered
+	vouched     bool // the network has confirmed who was called
 	counted     bool // against its source
 	urgent      bool // and then among its emergency calls
 	closed      bool

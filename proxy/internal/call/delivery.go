@@ -228,11 +228,11 @@ func (d *Delivery) Inbound(res *message.Message, from relay.Hop) {
 	}
 	c.calls.tokens.rebuildForCore(res, d.from, from, d.peer.routes)
 	if !c.confirmed {
-		c.flow, c.contact = from.Flow, t.way.Contact
+		c.flow, c.contact, c.vouched = from.Flow, t.way.Contact, t.asserted != ""
 	}
 	if c.flow == from.Flow { // a second answer by another way is routed, and not followed
 		if m := &c.hold.Mapping; !c.confirmed && res.Status.Success() && !t.dropped && (m.Address != t.way.Tie.Flow.Remote || m.Contact != t.way.Contact) {
-			c.hold.Move(t.way.Tie.Flow, t.way.Contact, c.calls.site.directory.Now())
+			c.hold.Move(t.way.Tie.Flow, t.way.Contact, t.way.Tie.At) // that someone answers does not say who
 		}
 		c.track(res, transport.Access, res.ToTag, d.peer)
 	}

@@ -38,6 +38,9 @@ type dialog struct {
 	onlyTarget routetoken.Target
 	targets    []routetoken.Target // granted beside it
 
+	// fresh is the lowest CSeq of the core whose answer can say something new of where the phone is.
+	fresh uint32
+
 	cseq    [2]uint32 // the highest, by side
 	media   *media.Negotiation
 	parties *parties // of an ordinary call
@@ -131,12 +134,11 @@ func (d *dialog) ends() []phoneEnd {
 	c, own := d.call, d.own()
 	dir := c.calls.site.directory
 	way := directory.Way{Tie: c.Party.Tie(own.Flow, d.heard)}
-	way.Tie.Live = true
-	holder := dir.Holder(way.Tie, identity.Subscriber{})
+	left := d.hasLeft(way.Tie)
 	var newer, older []phoneEnd
 	for _, w := range dir.WaysBeside(c.Party, way) {
 		// Another address with the other kind of registration is another connection, which lacks the dialog.
-		replaces := w.Tie.Phone() == way.Tie.Phone() || w.Emergency == c.urgent || holder.Gone()
+		replaces := w.Tie.Phone() == way.Tie.Phone() || w.Emergency == c.urgent || left
 		switch {
 		case w.Since > d.heard && replaces:
 			newer = append(newer, endAt(w.Tie.Flow, w.Contact))
@@ -144,12 +146,22 @@ func (d *dialog) ends() []phoneEnd {
 			older = append(older, endAt(w.Tie.Flow, w.Contact))
 		}
 	}
-	// Unlike a registration, a dialog goes on if its phone is seen to have the address again.
-	regained := holder == directory.Vacated && !dir.Holder(c.Party.Tie(own.Flow, d.heard), identity.Subscriber{}).Gone()
-	if !holder.Gone() || regained || own.Flow.Protected {
+	if !left || own.Flow.Protected {
 		newer = append(newer, own)
 	}
 	return append(newer, older...)
+}
+
+// hasLeft reports whether the phone is known to have lost the dialog's address. That ends the call, so it takes more than for a callback.
+func (d *dialog) hasLeft(t directory.Tie) bool {
+	dir, s := d.call.calls.site.directory, d.call.bearer.session
+	t.Numbers = nil // a SIM's own number need not be the registered one
+	regained := !dir.Holder(t, identity.Subscriber{}).Gone()
+	t.Live = true
+	holder := dir.Holder(t, identity.Subscriber{})
+	// The news of a release can be late, and about an earlier connection.
+	attached := s != nil && s.standing && identity.PhoneAt(s.address) == t.Phone()
+	return holder == directory.Other || holder == directory.Vacated && !regained && !attached
 }
 
 // followPhone keeps up with a request from the phone (RFC 3261 12.2.2).
@@ -172,7 +184,10 @@ func (d *dialog) followPhone(req *message.Message, from transport.Flow) {
 
 // followAnswer keeps up with a 2xx from the phone: the way that worked, and any new target (RFC 3261 12.2.1.2).
 func (d *dialog) followAnswer(res *message.Message, by phoneEnd) {
-	d.heard = d.call.calls.site.directory.Now()
+	if res.CSeq < d.fresh {
+		return
+	}
+	d.heard, d.fresh = d.call.calls.site.directory.Now(), res.CSeq+1
 	if contact := contactURI(res); refreshesTarget(res.Method) && isStorable(contact) && !registry.SameContact(contact, d.contact) {
 		d.move(endAt(by.Flow, contact), contact)
 	} else if !samePlace(by.Flow, d.own().Flow) {
@@ -186,11 +201,11 @@ func (d *dialog) move(to phoneEnd, contact string) {
 	if samePlace(to.Flow, was.Flow) && to.Pinned == was.Pinned && contact == d.contact {
 		return
 	}
-	d.moved, d.contact = &to, strings.Clone(contact)
+	d.moved, d.contact, d.fresh = &to, strings.Clone(contact), max(d.fresh, d.cseq[transport.Core]+1)
 	if !c.Ordinary {
 		c.holdAssociation(to.Flow)
 	}
-	if c.holds() && samePlace(endAt(to.Flow, contact).Flow, to.Flow) { // else the Contact would lead a callback astray
+	if c.holds() && (c.phoneCalled || c.vouched) && samePlace(endAt(to.Flow, contact).Flow, to.Flow) { // else the Contact would lead a callback astray
 		c.hold.Move(to.Flow, d.contact, d.heard)
 		c.renew()
 	}
@@ -235,7 +250,7 @@ func (d *dialog) sawResponse(res *message.Message, from transport.Side) {
 	}
 	switch c := d.call; {
 	case res.Method != message.INVITE && res.Method != message.UPDATE:
-	case res.Status == message.NoSuchCall:
+	case res.Status == message.NoSuchCall && d.confirmed: // an early one may yet be answered
 		d.end("an end had lost the dialog") // RFC 3261 12.2.1.2
 	case res.Status.Success() && d == c.answeredDialog():
 		c.followSessionTimer(res)

@@ -33,7 +33,6 @@ type midDialog struct {
 	elsewhere  *view
 	unrecorded bool // Redis has no such call
 	phoneGone  bool
-	own        []relay.Hop // to the phone's end as the dialog has shown it, if that is among its ways
 }
 
 // InDialog serves a request that has a To tag, and an ACK.
@@ -321,12 +320,14 @@ func (m *midDialog) planToPhone(req *message.Message, d *dialog) (plan relay.Pla
 	} else if m.elsewhere.heard() {
 		ends, own = m.elsewhere.Ends, m.elsewhere.Own
 	}
-	if len(ends) > 1 && slices.Contains(ends, own) {
-		m.own = own.hops()
-	}
 	m.phoneGone = len(ends) == 0
 	for _, e := range ends {
 		plan.Hops = append(plan.Hops, cs.hopsTo(e, req, plan.Hops)...)
+	}
+	if len(ends) > 1 && slices.Contains(ends, own) {
+		for i, hop := range plan.Hops {
+			plan.Hops[i].Guess = !slices.ContainsFunc(own.hops(), hop.SameEnd)
+		}
 	}
 	if d != nil && cs.site.shared() && d.call.Party != (directory.Party{}) {
 		tried := slices.Clone(plan.Hops)
@@ -370,7 +371,7 @@ func (m *midDialog) Inbound(res *message.Message, from relay.Hop) {
 	case m.elsewhere != nil && res.Method != message.BYE:
 		cs.site.tell(m.id, res, from)
 	}
-	if d == nil && from.Flow.Side == transport.Core && res.Status < 300 && refreshesTarget(res.Method) && !m.elsewhere.heard() {
+	if d == nil && from.Flow.Side == transport.Core && res.Status < 300 && refreshesTarget(res.Method) && !m.elsewhere.heard() && targetOf(res) != m.token.Target {
 		cs.grantUnfollowed(m.id, res)
 	}
 	if from.Flow.Side == transport.Access {
@@ -380,8 +381,7 @@ func (m *midDialog) Inbound(res *message.Message, from relay.Hop) {
 
 // FailsOver keeps another client at the phone's address, which has never heard of the dialog, from ending it.
 func (m *midDialog) FailsOver(status message.Status, from relay.Hop) bool {
-	disowned := slices.Contains([]message.Status{message.Forbidden, message.NotFound, message.TemporarilyUnavailable, message.NoSuchCall}, status)
-	return disowned && m.own != nil && !slices.ContainsFunc(m.own, from.SameEnd)
+	return status == message.NoSuchCall && from.Guess
 }
 
 // HopFailed implements relay.Failover.

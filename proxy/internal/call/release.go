@@ -15,6 +15,7 @@ type parties struct {
 	ends   [2]dialogEnd // by side
 	routes []string     // beyond this node
 	core   relay.Hop
+	skip   uint32 // CSeqs that may have been used unseen
 }
 
 type dialogEnd struct {
@@ -51,12 +52,12 @@ func (d *dialog) storeParties() *storedParties {
 
 func (d *dialog) restoreParties(stored *storedParties) {
 	const unstored = 1000 // requests since the record was written. A CSeq may skip numbers (RFC 3261 12.2.2).
-	d.parties = &parties{routes: stored.Routes, core: relay.Hop{Flow: stored.Core, Pinned: stored.Pinned}}
+	d.parties = &parties{routes: stored.Routes, skip: unstored, core: relay.Hop{Flow: stored.Core, Pinned: stored.Pinned}}
 	d.parties.core.Flow.Side = transport.Core
 	for side := range d.parties.ends {
 		d.parties.ends[side] = dialogEnd{stored.Addresses[side], stored.Targets[side]}
-		d.cseq[side] = stored.CSeqs[side] + unstored
 	}
+	d.cseq = stored.CSeqs
 }
 
 // follow keeps up with a message of the dialog.
@@ -89,7 +90,7 @@ func (d *dialog) release() {
 	cs, ps := d.call.calls, d.parties
 	for side, to := range ps.ends {
 		from := ps.ends[1-side]
-		bye := message.NewRequest(message.BYE, to.target, from.address, to.address, d.id.callID, d.cseq[1-side]+1)
+		bye := message.NewRequest(message.BYE, to.target, from.address, to.address, d.id.callID, d.cseq[1-side]+1+ps.skip)
 		bye.Add(message.Reason, bearerLost)
 		var hops []relay.Hop
 		if transport.Side(side) == transport.Core {

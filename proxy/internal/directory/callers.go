@@ -149,12 +149,23 @@ func (d *Directory) Spare(ctx context.Context, h Hold, hasContact bool) Hold {
 		return h
 	}
 	if hasContact {
-		h.Hint = old
+		h.Hint = d.sparedBefore(ctx, h.Mapping.ID, old)
 	} else {
 		h.Mapping, h.Hint = earlier, own
 	}
 	h.Hint.Hint = true
 	return h
+}
+
+// sparedBefore returns the way that a mapping has itself spared, if it is a MESSAGE's; else the mapping's own.
+func (d *Directory) sparedBefore(ctx context.Context, id callbackmap.ID, own trace) trace {
+	r, _ := d.callers.Get(ctx, string(id)) // without it, the mapping's will do
+	for _, t := range r.Value.Traces {
+		if t.Hint && t.At < own.At && t.phone() == own.phone() && r.Since.UnixMicro() == own.At {
+			return t
+		}
+	}
+	return own
 }
 
 // Keep stores the way back, for at least this long. No other call's time is cut short.

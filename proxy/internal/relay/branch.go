@@ -163,6 +163,9 @@ func (b *branch) refused(res *message.Message) {
 		b.holdBack(res)
 	case b.mayBeDuplicate(res.Status):
 		b.holdBack(res)
+	case b.mayBeBettered(res.Status):
+		r.fallback = &heldResponse{b, res}
+		r.race.linger(&b.runner)
 	default:
 		r.finish(b.passUp(res), nil)
 	}
@@ -178,6 +181,9 @@ func (b *branch) holdBack(res *message.Message) {
 
 // mayBeWrongWay reports whether a phone's failure may only say that the callee is not to be had by this way.
 func (b *branch) mayBeWrongWay(status message.Status) bool {
+	if b.runner.hop.Guess {
+		return slices.Contains([]message.Status{403, 404, 480}, status)
+	}
 	return b.runner.hop.Flow.Side == transport.Access && b.relay.request.ToTag == "" && !b.rang &&
 		slices.Contains([]message.Status{404, 408, 410, 480, 500, 502, 503, 504}, status)
 }
@@ -190,6 +196,15 @@ func (b *branch) mayBeDuplicate(status message.Status) bool {
 		return (o.runner.fate == silent || o.runner.fate == paused) && o.runner.hop.Target == b.runner.hop.Target
 	})
 	return earlier && slices.Contains([]message.Status{400, 403, 404, 481, 482, 491, 494, 500}, status)
+}
+
+// mayBeBettered reports whether a hop that has the request and is yet to answer may take what this one refuses.
+// A callee's own word goes back at once, and so does a failure that the sender can put right.
+func (b *branch) mayBeBettered(status message.Status) bool {
+	race := &b.relay.race
+	waiting := slices.ContainsFunc(race.runners, func(o *runner) bool { return o != &b.runner && (o.fate == silent || o.fate == paused) })
+	return race.insistent && race.phase != cancelling && waiting && !b.rang &&
+		status/100 == 4 && !slices.Contains([]message.Status{401, 407, 420, 421, 422, 486, 487}, status)
 }
 
 func (b *branch) Failure(cause error) {
@@ -211,6 +226,7 @@ func (b *branch) Failure(cause error) {
 		b.send()
 	default:
 		if unreachable {
+			b.runner.closed = true
 			b.queueTCP()
 		}
 		r.race.failed(&b.runner, cause)
@@ -230,7 +246,8 @@ func (b *branch) queueTCP() {
 	}
 }
 
-func (b *branch) Stalled() {
+func (b *branch) Stalled(cause error) {
+	b.runner.closed = errors.Is(cause, ErrUnreachable)
 	b.relay.Step(func() { b.relay.race.stall(&b.runner) })
 }
 

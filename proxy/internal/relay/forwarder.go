@@ -104,17 +104,30 @@ func (f *Forwarder) remember(winner *branch, res *message.Message) {
 	f.shard.After(transaction.Timeout, func() { delete(f.detours, id) })
 }
 
-// Ack forwards the ACK for a 2xx: by the way that its INVITE took, else to the first hop.
+// Ack forwards the ACK for a 2xx: by the way that its INVITE took, else by the first hop that takes it.
 func (f *Forwarder) Ack(ack *message.Message, hops []Hop) {
-	hop, detour := f.detours[inviteID{ack.CallID, ack.FromTag, ack.CSeq}]
 	if len(hops) == 0 {
 		return
 	}
-	if !detour || hop.Flow.Side != hops[0].Flow.Side {
-		hop = hops[0]
+	if hop, ok := f.detours[inviteID{ack.CallID, ack.FromTag, ack.CSeq}]; ok && hop.Flow.Side == hops[0].Flow.Side {
+		hops = slices.Insert(hops, 0, hop)
 	}
 	ack.SpendHop()
-	f.chooseTransport(ack, 0, hop, func(flow transport.Flow) { f.shard.Transactions.SendAck(ack, flow) })
+	f.sendAck(ack, hops[0], hops[1:])
+}
+
+func (f *Forwarder) sendAck(ack *message.Message, hop Hop, others []Hop) {
+	f.chooseTransport(ack, 0, hop, func(flow transport.Flow) {
+		f.shard.Transactions.AddAckVia(ack, flow)
+		if !flow.Reliable() || len(others) == 0 {
+			f.shard.Send(flow, ack)
+			return
+		}
+		f.shard.SendOr(flow, ack, func() {
+			ack.Pop(message.Via)
+			f.sendAck(ack, others[0], others[1:])
+		})
+	})
 }
 
 // Send sends a request of the node's own to one hop. started, if set, gets its transaction.

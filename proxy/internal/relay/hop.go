@@ -20,6 +20,8 @@ type Hop struct {
 	Flow    transport.Flow
 	Pinned  bool // its protocol holds whatever the size of the request
 	Private bool // the sender is withheld from it
+	// Guess is set if it may lead to another client, which lacks the dialog.
+	Guess bool
 	// URI, if set, replaces the Request-URI.
 	URI string
 	// Patience, if set, replaces the constant of that name.
@@ -60,6 +62,9 @@ type Plan struct {
 	Hops []Hop
 	// Deadline, by the shard's clock, is when to give up on hops that are all silent. With none, their transactions decide.
 	Deadline time.Duration
+	// Insistent is for a request that has nowhere else to go. Before it is given up, hops
+	// that were closed get a second try, and one that rang and fell silent gets time to return.
+	Insistent bool
 	// More, if set, finds further hops when those have failed or have had their time. The Deadline of its plan is not used.
 	More func(then func(Plan))
 }

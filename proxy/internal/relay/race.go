@@ -14,6 +14,9 @@ const (
 	overtime = 1500 * time.Millisecond
 	// freshStart is the most time that the other hops get after one has rung in vain.
 	freshStart = 4 * Patience
+	// An insistent race tries closed hops again after restartTime, and waits thawTime for one that rang and fell silent.
+	restartTime = 500 * time.Millisecond
+	thawTime    = 30 * time.Second
 )
 
 // phase is the state of a race.
@@ -53,6 +56,7 @@ type runner struct {
 	hop        Hop
 	fate       fate
 	passedOver bool
+	closed     bool // nothing listened there
 	// alternative is another transport to the same peer, for when this one stays silent.
 	alternative *Hop
 }
@@ -85,6 +89,9 @@ type race struct {
 	queue   []Hop
 	runners []*runner
 	cause   error // why the latest hop was passed over
+
+	insistent       bool // see Plan
+	retried, waited bool // it has insisted in this way
 
 	deadline time.Duration // zero: none
 	ceiling  time.Duration // of the deadline, while no hop has shown life
@@ -146,11 +153,34 @@ func (r *race) advance(cause error) {
 		}
 		r.launch()
 	case !r.has(silent):
-		r.course.giveUp(cause)
+		r.insist(cause)
 	case r.deadline == 0:
 		r.course.stopAlarm()
 	case left > 0:
 		r.course.setAlarm(left)
+	default:
+		r.insist(cause)
+	}
+}
+
+// insist gives up, unless a hop may only be restarting or frozen.
+func (r *race) insist(cause error) {
+	var closed []Hop
+	frozen := false
+	for _, b := range r.runners {
+		if hop := b.hop; b.closed && !hop.again {
+			hop.again = true
+			closed = append(closed, hop)
+		}
+		frozen = frozen || b.fate == stalled && !b.closed
+	}
+	switch {
+	case r.insistent && !r.retried && len(closed) > 0 && r.course.now()+restartTime < r.deadline:
+		r.retried, r.queue = true, closed
+		r.course.setAlarm(restartTime)
+	case r.insistent && !r.waited && frozen:
+		r.waited = true
+		r.course.setAlarm(thawTime)
 	default:
 		r.course.giveUp(cause)
 	}
@@ -262,7 +292,8 @@ func (r *race) showedLife(b *runner) {
 			r.queue = slices.Insert(r.queue, 0, hop)
 		}
 	default:
-		r.phase, b.fate, b.passedOver = ringing, alive, false
+		r.phase, r.waited = ringing, false
+		b.fate, b.passedOver, b.closed = alive, false, false
 		r.course.stopAlarm()
 		r.holdOthers()
 	}
@@ -327,13 +358,26 @@ func (r *race) reopen(cause error) {
 	}
 	r.extendTo(r.course.now() + chance)
 	r.ceiling = r.deadline + overtime
+	r.resumePaused()
+	r.advance(cause)
+}
+
+func (r *race) resumePaused() {
 	for _, b := range r.runners {
 		if b.fate == paused {
 			b.fate = silent
 			r.course.resume(b)
 		}
 	}
-	r.advance(cause)
+}
+
+// linger takes a refusal that is final, unless a hop that has the request already shows life within a turn.
+func (r *race) linger(b *runner) {
+	b.fate = ended
+	r.queue, r.supply, r.retried = nil, exhausted, true
+	r.deadline = min(r.course.now()+Patience, max(r.ceiling, r.course.now()))
+	r.resumePaused()
+	r.advance(nil)
 }
 
 // hurry bounds the wait for the silent branches, when there is an answer to fall back on.

@@ -136,7 +136,7 @@ func (m *model) act(p *modelPeer, what int) {
 		p.ringing, p.dead, m.rang = true, false, true
 		m.race.showedLife(p.runner)
 	case 1:
-		p.refused = true
+		p.refused, p.runner.closed = true, !p.ringing && m.random.IntN(2) == 0
 		m.race.failed(p.runner, nil)
 	default:
 		p.dead = p.ringing
@@ -150,6 +150,7 @@ func TestRaceAgainstAModel(t *testing.T) {
 		m := &model{t: t, random: rand.New(rand.NewPCG(seed, 1)), untried: map[string]bool{}}
 		m.race.course = m
 		m.deadline = 8 * time.Second * time.Duration(m.random.IntN(2))
+		m.race.insistent = m.deadline != 0 && m.random.IntN(2) == 0
 		m.note("seed %d, deadline %v", seed, m.deadline)
 		m.race.begin(m.hops(5), m.deadline, m.random.IntN(3) == 0)
 		for !m.over {

@@ -111,6 +111,7 @@ func (r *Relay) Reply(status message.Status) *message.Message { return r.server.
 func (r *Relay) Forward(plan Plan) {
 	r.request, r.more = r.server.Request, plan.More
 	r.request.SpendHop()
+	r.race.insistent = plan.Insistent
 	r.race.begin(plan.Hops, plan.Deadline, plan.More != nil)
 }
 

@@ -99,7 +99,7 @@ func (f *Forwarder) Resume(state Ringing) (*Relay, Hop, bool) {
 // Continue lets a resumed request ring on. plan is for when its hop fails, and may have that hop too.
 func (r *Relay) Continue(plan Plan) {
 	b := r.branches[0]
-	r.more = plan.More
+	r.more, r.race.insistent = plan.More, plan.Insistent
 	// If it is only the way back that is lost, the same hop can take the request anew.
 	same := func(h Hop) bool { return h.Flow.Remote == b.runner.hop.Flow.Remote }
 	hops := slices.DeleteFunc(slices.Clone(plan.Hops), same)

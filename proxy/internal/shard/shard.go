@@ -184,6 +184,20 @@ func (s *Shard) AfterSending(f func()) { s.deferred = append(s.deferred, f) }
 // Send sends a message that belongs to no transaction.
 func (s *Shard) Send(to transport.Flow, m *message.Message) { s.out.Send(to, m.Bytes(), nil) }
 
+// SendOr is Send, and runs failed on the shard if the message could not leave.
+func (s *Shard) SendOr(to transport.Flow, m *message.Message, failed func()) {
+	s.out.Send(to, m.Bytes(), unanswered{s, failed})
+}
+
+// unanswered implements transport.Watcher for a message that gets no response.
+type unanswered struct {
+	shard  *Shard
+	failed func()
+}
+
+func (u unanswered) SendFailed() { u.shard.Post(u.failed) }
+func (unanswered) Waiting() bool { return false }
+
 // sender is the way out as transactions see it.
 type sender struct {
 	out   *wire.Out

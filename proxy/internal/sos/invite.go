@@ -186,7 +186,7 @@ func (a *attempt) route() {
 
 func (a *attempt) plan() relay.Plan {
 	settings := a.procedures.Settings.Load()
-	plan := relay.Plan{Hops: a.procedures.Forwarder.HopsTo(settings.ECSCFs...), Deadline: a.arrived + setupBudget}
+	plan := relay.Plan{Hops: a.procedures.Forwarder.HopsTo(settings.ECSCFs...), Deadline: a.arrived + setupBudget, Insistent: true}
 	if settings.Config.Loaded.PSAPs != nil {
 		plan.More = a.choosePSAPs
 	}
