@@ -284,3 +284,18 @@ func TestAckLeavesAConnectionThatHasClosed(t *testing.T) {
 		}
 	})
 }
+
+func TestLastHopGetsItsTimeAfterAnotherHasRung(t *testing.T) {
+	t.Parallel()
+	play(t, func(w *world) {
+		phone, second := w.phone(aliceAt), w.core("127.0.0.3:5070")
+		_, invite := w.ring(phone)
+		w.ecscf.send(invite.reply("180 Ringing", "a"))
+		phone.expect("180")
+		w.sleep(20 * time.Second)
+		w.ecscf.send(invite.reply("503 Busy", "a"))
+		w.sleep(5 * time.Second)
+		second.send(second.last("INVITE").reply("180 Ringing", "b"))
+		phone.expect("180")
+	}, twoECSCFs)
+}

@@ -300,3 +300,18 @@ func TestStrangerWhoAnswersACallbackDoesNotOutdateTheEvidence(t *testing.T) {
 		w.reaches(aliceTel, moved)
 	})
 }
+
+func TestReleaseWhileTheRegistrarDecidesEndsTheRegistration(t *testing.T) {
+	t.Parallel()
+	playHome(t, func(h *homeWorld) {
+		h.nameless()
+		h.phone.send(h.phone.homeRegister(sosContact(h.phone)))
+		register := h.icscf.expect("REGISTER")
+		h.detach("127.0.0.21")
+		h.attach("127.0.0.21", erin)
+		h.accept(register)
+		h.phone.expect("200")
+		h.sleep(time.Minute)
+		h.callAndHangUp(h.phone, danaFrom).temporary()
+	})
+}

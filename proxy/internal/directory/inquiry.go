@@ -54,6 +54,14 @@ func (d *Directory) inquire(address netip.Addr, service emergency.Service, ties 
 	return i
 }
 
+// before returns the earlier of a moment and the inquiry's own, if there is an inquiry.
+func (i *Inquiry) before(m Moment) Moment {
+	if i == nil {
+		return m
+	}
+	return min(m, i.opened)
+}
+
 // Close ends the session. It does nothing to a nil inquiry.
 func (i *Inquiry) Close() {
 	if i != nil {

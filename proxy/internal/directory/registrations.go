@@ -60,12 +60,12 @@ func (d *Directory) registrationsAt(phone identity.Phone) (all []Tie) {
 
 // RegisterRoamer stores a registration that this node answered. It takes the inquiry over.
 func (d *Directory) RegisterRoamer(r emergency.Registration, expiry time.Duration, asked *Inquiry) {
-	phone, now, expires := identity.PhoneAt(r.Flow.Remote.Addr()), d.Now(), time.Now().Add(expiry)
-	r.Since, r.Watcher = now, d.self()
+	phone, began, expires := identity.PhoneAt(r.Flow.Remote.Addr()), asked.before(d.Now()), time.Now().Add(expiry)
+	r.Since, r.Watcher = began, d.self()
 	if old, t, ok := d.roamerAt(phone); ok && old.Value.Flow == r.Flow && old.Value.Contact == r.Contact && d.Holder(t, r.Subscriber) == This {
 		r.Since = old.Value.Since
 	}
-	d.roamers.Put(phone.String(), store.Record[emergency.Registration]{Value: r, Since: time.UnixMicro(now), Expires: expires})
+	d.roamers.Put(phone.String(), store.Record[emergency.Registration]{Value: r, Since: time.UnixMicro(began), Expires: expires})
 	d.noteWhereabouts(nameOfSIM(r.Subscriber.IMSI), true, phone, expires)
 	d.keepWatch(registry.Locator{Phone: phone}, r.Flow.Remote.Addr(), emergency.SOS, expires, asked)
 }
@@ -96,10 +96,11 @@ func (d *Directory) Diverted(ctx context.Context, phone identity.Phone) bool {
 }
 
 // Bind stores a registration that a registrar has accepted, and takes the inquiry over, if there is one.
+// began is when its REGISTER came: what the network has said since then bears on it.
 // It reports whether the registration lacks a subscription that this node renews.
-func (d *Directory) Bind(b registry.Binding, asked *Inquiry) (unsubscribed bool) {
+func (d *Directory) Bind(b registry.Binding, began Moment, asked *Inquiry) (unsubscribed bool) {
 	locator, expires := b.Locator(), time.Unix(b.Expires, 0)
-	b.Seen, b.Watcher = d.Now(), d.self()
+	b.Seen, b.Watcher = asked.before(began), d.self()
 	b.Since = b.Seen
 	if old := d.BindingsAt(locator.Phone).Find(locator); old != nil && !d.isOver(TieOf(old)) && !b.Subscriber.Differs(old.Subscriber) {
 		b.Subscription, b.Subscriber = old.Subscription, b.Subscriber.Or(old.Subscriber)

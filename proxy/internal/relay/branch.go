@@ -18,7 +18,6 @@ type branch struct {
 
 	bySize    bool // it went by TCP only because it is large
 	resent    bool // after its connection failed
-	rang      bool // it has sent a provisional response other than 100
 	withheld  bool // it was paused before it could leave
 	inherited bool // another node sent it, and no response has come here yet
 }
@@ -142,7 +141,7 @@ func (b *branch) proceed(res *message.Message) {
 		return
 	}
 	if res.Status != message.Trying {
-		b.rang = true
+		b.runner.rang = true
 		r.server.Respond(b.passUp(res))
 	}
 	if was != alive && !r.Finished() {
@@ -184,7 +183,7 @@ func (b *branch) mayBeWrongWay(status message.Status) bool {
 	if b.runner.hop.Guess {
 		return slices.Contains([]message.Status{403, 404, 480}, status)
 	}
-	return b.runner.hop.Flow.Side == transport.Access && b.relay.request.ToTag == "" && !b.rang &&
+	return b.runner.hop.Flow.Side == transport.Access && b.relay.request.ToTag == "" && !b.runner.rang &&
 		slices.Contains([]message.Status{404, 408, 410, 480, 500, 502, 503, 504}, status)
 }
 
@@ -203,7 +202,7 @@ func (b *branch) mayBeDuplicate(status message.Status) bool {
 func (b *branch) mayBeBettered(status message.Status) bool {
 	race := &b.relay.race
 	waiting := slices.ContainsFunc(race.runners, func(o *runner) bool { return o != &b.runner && (o.fate == silent || o.fate == paused) })
-	return race.insistent && race.phase != cancelling && waiting && !b.rang &&
+	return race.insistent && race.phase != cancelling && waiting && !b.runner.rang &&
 		status/100 == 4 && !slices.Contains([]message.Status{401, 407, 420, 421, 422, 486, 487}, status)
 }
 

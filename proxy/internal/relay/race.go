@@ -56,6 +56,7 @@ type runner struct {
 	hop        Hop
 	fate       fate
 	passedOver bool
+	rang       bool // it has sent a provisional response other than 100
 	closed     bool // nothing listened there
 	// alternative is another transport to the same peer, for when this one stays silent.
 	alternative *Hop
@@ -353,7 +354,8 @@ func (r *race) stall(b *runner) {
 // reopen goes back from ringing to trying. However long that took, the others get a fair chance.
 func (r *race) reopen(cause error) {
 	chance := min(freshStart, Patience*time.Duration(max(len(r.queue), 1)))
-	if r.supply != exhausted {
+	// A sender that has heard ringing no longer counts the seconds.
+	if r.supply != exhausted || slices.ContainsFunc(r.runners, func(b *runner) bool { return b.rang }) {
 		chance = freshStart
 	}
 	r.extendTo(r.course.now() + chance)
