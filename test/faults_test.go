@@ -215,7 +215,7 @@ func TestEachStepOnAnotherReplica(t *testing.T) {
 		s.wantSessions(1) // the roamer's registration
 		nodes[3].callBack(c.number, c.phone, port)
 	}
-	s.until("the call's own node has sent its STR", func() bool { return nodes[1].metric("pcscf_rx_requests_total", "STR", "success") == 2 })
+	s.until("the call's own node has sent its STR", func() bool { return nodes[1].metric("pcscf_rx_requests_total", "STR", "success") == 1 })
 }
 
 func TestPSAPEndsACallWhoseNodeWasKilled(t *testing.T) {

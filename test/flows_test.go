@@ -39,7 +39,7 @@ func TestRegistrationCallAndCallback(t *testing.T) {
 	s.startProxy()
 	s.awaitPeers()
 	s.callBack("tel:+447700900001", alice, port)
-	s.wantSessions(0)
+	s.wantSessions(1) // it watches the registration again
 }
 
 func TestTemporaryIdentityAndItsCallback(t *testing.T) {

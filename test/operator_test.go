@@ -51,7 +51,7 @@ func TestWelfareListSurvivesACrash(t *testing.T) {
 	}
 
 	s.proxy.Kill()
-	s.startProxy(settings...)
+	s.startProxy(append(settings, "REDIS_URL=")...) // or it would let the call ring on
 	s.contains(s.cli("calls", "-c", config, "--format", "json"), aliceIMSI, bobIMSI)
 	list := s.cli("calls", "-c", config, "--failed", "--since", "1h", "--format", "csv")
 	rows := must(csv.NewReader(strings.NewReader(list)).ReadAll())

@@ -34,7 +34,8 @@ func TestEachKindOfRxMessage(t *testing.T) {
 	s.wantSessions(0)
 
 	pcrf := fmt.Sprintf("pcrf-%d.lab.test", s.rx)
-	s.wantDecoded("diameter.AF-Requested-Data", "diameter.Specific-Action diameter.Required-Access-Info diameter.Feature-List diameter.Reservation-Priority", "2,4,9,12|0|51|9")
+	s.wantDecoded("diameter.AF-Requested-Data", "diameter.Specific-Action diameter.Required-Access-Info diameter.Feature-List diameter.Reservation-Priority",
+		"2,4,9,12|0|51|9", "2,4,9||51|") // the second asks whether the phone is still attached
 	s.wantDecoded("diameter.Media-Component-Description",
 		"diameter.Destination-Host diameter.Rx-Request-Type diameter.Service-URN diameter.Reservation-Priority diameter.Media-Component-Number diameter.Media-Type "+
 			"diameter.Flow-Status diameter.Max-Requested-Bandwidth-UL diameter.Max-Requested-Bandwidth-DL diameter.Flow-Number diameter.Flow-Usage diameter.Flow-Description",
