@@ -299,3 +299,59 @@ func TestLastHopGetsItsTimeAfterAnotherHasRung(t *testing.T) {
 		phone.expect("180")
 	}, twoECSCFs)
 }
+
+func TestFrozenHopKeepsTheCallThatAnotherRefuses(t *testing.T) {
+	t.Parallel()
+	for _, responses := range [][]string{{"100 Trying", "503 Busy"}, {"403 Forbidden"}} {
+		play(t, func(w *world) {
+			phone, second := w.phone(aliceAt), w.core("127.0.0.3:5070")
+			_, invite := w.ring(phone)
+			w.ecscf.send(invite.reply("182 Queued", "psap"))
+			phone.expect("182")
+			w.ecscf.change(func() { w.ecscf.deaf = true })
+			for second.idle() {
+				w.sleep(100 * time.Millisecond)
+			}
+			copied := second.expect("INVITE")
+			for _, status := range responses {
+				second.send(copied.reply(status, "b"))
+			}
+			w.sleep(10 * time.Second)
+			w.ecscf.change(func() { w.ecscf.deaf = false })
+			if got := names(w.ecscf.drain()); strings.Contains(got, "CANCEL") {
+				t.Errorf("after %v it got %s", responses, got)
+			}
+			w.answer(phone, invite)
+		}, twoECSCFs, "CORE_PROBE_INTERVAL=5s")
+	}
+}
+
+func TestHopThatRestartsIsTriedAgainWhileAnotherIsSilent(t *testing.T) {
+	t.Parallel()
+	play(t, func(w *world) {
+		phone := w.phone(aliceAt)
+		w.core("127.0.0.3:5070")
+		w.ecscf.leave()
+		phone.change(func() { w.icmp = true })
+		phone.send(phone.request("INVITE", sosURN))
+		phone.expect("100")
+		w.ecscf = w.core("127.0.0.2:5070")
+		w.sleep(2500 * time.Millisecond)
+		w.answer(phone, w.ecscf.expect("INVITE"))
+	}, twoECSCFs)
+}
+
+func TestRefusalIsForgottenOnceAnotherHopRings(t *testing.T) {
+	t.Parallel()
+	play(t, func(w *world) {
+		phone, second, third := w.phone(aliceAt), w.core("127.0.0.3:5070"), w.core("127.0.0.4:5070")
+		sent, invite := w.ring(phone)
+		w.sleep(2 * time.Second)
+		second.send(second.expect("INVITE").reply("403 Forbidden", "b"))
+		w.ecscf.send(invite.reply("180 Ringing", "a"))
+		phone.expect("180")
+		w.ecscf.send(invite.reply("503 Busy", "a"))
+		third.send(third.expect("INVITE").reply("503 Busy", "c"))
+		phone.expectFailure("380", sent)
+	}, twoECSCFs+",sip:127.0.0.4:5070")
+}

@@ -315,3 +315,19 @@ func TestReleaseWhileTheRegistrarDecidesEndsTheRegistration(t *testing.T) {
 		h.callAndHangUp(h.phone, danaFrom).temporary()
 	})
 }
+
+func TestLateReleaseOfAnOldConnectionSparesARegistrationUnderWay(t *testing.T) {
+	t.Parallel()
+	playHome(t, func(h *homeWorld) {
+		h.registered()
+		h.phone.send(h.phone.homeRegister())
+		register := h.icscf.expect("REGISTER")
+		h.pcrf.Release(h.phone.addr.Addr()) // she has attached again meanwhile
+		h.sleep(10 * time.Millisecond)
+		h.accept(register)
+		h.phone.expect("200")
+		h.answerSubscribe()
+		h.scscf.send(h.scscf.request("MESSAGE", "sip:"+danaAt, "Route: "+h.path))
+		h.phone.expect("MESSAGE")
+	})
+}

@@ -41,6 +41,8 @@ type Event struct {
 	Media []int
 	Err   error
 	Cause AbortCause
+	// Peer is the one that an abort came through, by its name in Status.
+	Peer string
 }
 
 func (s *Session) tell(e Event) {
@@ -65,7 +67,7 @@ func (l *link) serveSession(req *diameter.Message) {
 		if req.Command == diameter.ReAuth {
 			leg.session.reported(req)
 		} else {
-			leg.session.aborted(req)
+			leg.session.aborted(req, l.peer)
 		}
 	}
 }
@@ -90,9 +92,9 @@ func (s *Session) reported(rar *diameter.Message) {
 	}
 }
 
-func (s *Session) aborted(asr *diameter.Message) {
+func (s *Session) aborted(asr *diameter.Message, from *peer) {
 	cause, _ := asr.Uint32(diameter.AbortCause)
-	s.tell(Event{Kind: Aborted, Subscriber: s.subscriber, Cause: AbortCause(cause)})
+	s.tell(Event{Kind: Aborted, Subscriber: s.subscriber, Cause: AbortCause(cause), Peer: from.endpoint.Name()})
 	s.close()
 }
 

@@ -4,8 +4,6 @@ import (
 	"context"
 	"errors"
 	"log/slog"
-	"maps"
-	"slices"
 	"sync/atomic"
 
 	"github.com/pcscf/pcscf/internal/ims/identity"
@@ -61,10 +59,6 @@ func nobodyHolds(err error) bool {
 }
 
 func (p *pcrf) Status() Status { return Status(p.client.Status()) }
-
-func (p *pcrf) allUp() bool {
-	return !slices.Contains(slices.Collect(maps.Values(p.client.Status().Peers)), false)
-}
 
 func (p *pcrf) Ready(ctx context.Context) { _ = p.client.Ready(ctx) } // the pool logs each peer that is down
 
@@ -158,7 +152,7 @@ func (s *rxSession) heard(e rx.Event) {
 	switch {
 	case e.Kind != rx.Aborted || e.Cause != rx.BearerReleased:
 	case s.hasMedia.Load():
-		go s.checkConnection(e.Subscriber)
+		go s.checkConnection(e.Subscriber, e.Peer)
 	default:
 		s.request.Listener.Heard(Event{Kind: Released, Subscriber: e.Subscriber})
 	}
@@ -166,11 +160,11 @@ func (s *rxSession) heard(e rx.Event) {
 
 // checkConnection asks whether the phone is still attached. A PCRF gives one and the same cause
 // when the connection ends and when a call merely loses all its bearers (TS 29.214 4.4.6.1 and 4.4.6.2).
-func (s *rxSession) checkConnection(holder identity.Subscriber) {
+func (s *rxSession) checkConnection(holder identity.Subscriber, peer string) {
 	r, answered := &s.request, make(chan struct{})
 	conclude := func(a rx.Answer) {
 		switch {
-		case nobodyHolds(a.Err) && s.pcrf.allUp(): // else the one that has the phone may not have been asked
+		case nobodyHolds(a.Err) && s.pcrf.client.Status().Peers[peer]: // else only peers that never had the phone were asked
 			r.Listener.Heard(Event{Kind: Released, Subscriber: holder})
 		case a.Subscriber.Known():
 			r.Listener.Heard(Event{Kind: Identified, Subscriber: a.Subscriber})

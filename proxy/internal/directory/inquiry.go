@@ -3,6 +3,7 @@ package directory
 import (
 	"context"
 	"net/netip"
+	"sync/atomic"
 	"time"
 
 	"github.com/pcscf/pcscf/internal/ims/emergency"
@@ -21,6 +22,7 @@ type Inquiry struct {
 	ties     bool
 	onAnswer func(policy.Answer)
 	session  policy.Session
+	vacated  atomic.Bool
 
 	// watches.mu guards the rest.
 	watch    *watch // nil until it is attached
@@ -54,12 +56,13 @@ func (d *Directory) inquire(address netip.Addr, service emergency.Service, ties 
 	return i
 }
 
-// before returns the earlier of a moment and the inquiry's own, if there is an inquiry.
-func (i *Inquiry) before(m Moment) Moment {
-	if i == nil {
-		return m
+// date returns the moment of a registration that is accepted now. If its inquiry
+// has heard of the address's release meanwhile, it dates from before that.
+func (i *Inquiry) date(now Moment) Moment {
+	if i != nil && i.vacated.Load() {
+		return i.opened
 	}
-	return min(m, i.opened)
+	return now
 }
 
 // Close ends the session. It does nothing to a nil inquiry.
@@ -180,6 +183,7 @@ func (i *Inquiry) Heard(e policy.Event) {
 // released ends the inquiry's own registration, even if the news is too late to say anything of the address.
 func (i *Inquiry) released(holder identity.Subscriber) {
 	d := i.directory
+	i.vacated.Store(true)
 	d.watches.mu.Lock()
 	w := i.current()
 	d.watches.mu.Unlock()

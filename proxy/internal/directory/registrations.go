@@ -60,7 +60,7 @@ func (d *Directory) registrationsAt(phone identity.Phone) (all []Tie) {
 
 // RegisterRoamer stores a registration that this node answered. It takes the inquiry over.
 func (d *Directory) RegisterRoamer(r emergency.Registration, expiry time.Duration, asked *Inquiry) {
-	phone, began, expires := identity.PhoneAt(r.Flow.Remote.Addr()), asked.before(d.Now()), time.Now().Add(expiry)
+	phone, began, expires := identity.PhoneAt(r.Flow.Remote.Addr()), asked.date(d.Now()), time.Now().Add(expiry)
 	r.Since, r.Watcher = began, d.self()
 	if old, t, ok := d.roamerAt(phone); ok && old.Value.Flow == r.Flow && old.Value.Contact == r.Contact && d.Holder(t, r.Subscriber) == This {
 		r.Since = old.Value.Since
@@ -96,11 +96,10 @@ func (d *Directory) Diverted(ctx context.Context, phone identity.Phone) bool {
 }
 
 // Bind stores a registration that a registrar has accepted, and takes the inquiry over, if there is one.
-// began is when its REGISTER came: what the network has said since then bears on it.
 // It reports whether the registration lacks a subscription that this node renews.
-func (d *Directory) Bind(b registry.Binding, began Moment, asked *Inquiry) (unsubscribed bool) {
+func (d *Directory) Bind(b registry.Binding, asked *Inquiry) (unsubscribed bool) {
 	locator, expires := b.Locator(), time.Unix(b.Expires, 0)
-	b.Seen, b.Watcher = asked.before(began), d.self()
+	b.Seen, b.Watcher = asked.date(d.Now()), d.self()
 	b.Since = b.Seen
 	if old := d.BindingsAt(locator.Phone).Find(locator); old != nil && !d.isOver(TieOf(old)) && !b.Subscriber.Differs(old.Subscriber) {
 		b.Subscription, b.Subscriber = old.Subscription, b.Subscriber.Or(old.Subscriber)

@@ -136,12 +136,15 @@ func (b *branch) Response(res *message.Message) {
 
 func (b *branch) proceed(res *message.Message) {
 	r, was := b.relay, b.runner.fate
+	b.runner.rang = b.runner.rang || res.Status != message.Trying
 	r.race.showedLife(&b.runner)
 	if b.runner.fate != alive {
 		return
 	}
+	if b.runner.rang {
+		r.fallback = nil
+	}
 	if res.Status != message.Trying {
-		b.runner.rang = true
 		r.server.Respond(b.passUp(res))
 	}
 	if was != alive && !r.Finished() {
@@ -201,7 +204,7 @@ func (b *branch) mayBeDuplicate(status message.Status) bool {
 // A callee's own word goes back at once, and so does a failure that the sender can put right.
 func (b *branch) mayBeBettered(status message.Status) bool {
 	race := &b.relay.race
-	waiting := slices.ContainsFunc(race.runners, func(o *runner) bool { return o != &b.runner && (o.fate == silent || o.fate == paused) })
+	waiting := slices.ContainsFunc(race.runners, func(o *runner) bool { return o != &b.runner && (o.fate == silent || o.fate == paused || o.frozen()) })
 	return race.insistent && race.phase != cancelling && waiting && !b.runner.rang &&
 		status/100 == 4 && !slices.Contains([]message.Status{401, 407, 420, 421, 422, 486, 487}, status)
 }

@@ -88,6 +88,7 @@ type race struct {
 	phase   phase
 	supply  supply
 	queue   []Hop
+	shelved *shelf // see linger
 	runners []*runner
 	cause   error // why the latest hop was passed over
 
@@ -153,6 +154,10 @@ func (r *race) advance(cause error) {
 			r.favourLastResort()
 		}
 		r.launch()
+	case len(r.closedHops()) > 0:
+		r.queue = r.closedHops()
+		r.retried = true
+		r.course.setAlarm(restartTime)
 	case !r.has(silent):
 		r.insist(cause)
 	case r.deadline == 0:
@@ -164,28 +169,31 @@ func (r *race) advance(cause error) {
 	}
 }
 
-// insist gives up, unless a hop may only be restarting or frozen.
-func (r *race) insist(cause error) {
-	var closed []Hop
-	frozen := false
+// closedHops returns those that an insistent race has time to try again. They may only have been restarting.
+func (r *race) closedHops() (hops []Hop) {
+	if !r.insistent || r.retried || r.shelved != nil || r.course.now()+restartTime >= r.deadline {
+		return nil
+	}
 	for _, b := range r.runners {
 		if hop := b.hop; b.closed && !hop.again {
 			hop.again = true
-			closed = append(closed, hop)
+			hops = append(hops, hop)
 		}
-		frozen = frozen || b.fate == stalled && !b.closed
 	}
-	switch {
-	case r.insistent && !r.retried && len(closed) > 0 && r.course.now()+restartTime < r.deadline:
-		r.retried, r.queue = true, closed
-		r.course.setAlarm(restartTime)
-	case r.insistent && !r.waited && frozen:
+	return hops
+}
+
+// insist gives up, unless a hop that rang may only be frozen.
+func (r *race) insist(cause error) {
+	if r.insistent && !r.waited && slices.ContainsFunc(r.runners, (*runner).frozen) {
 		r.waited = true
 		r.course.setAlarm(thawTime)
-	default:
-		r.course.giveUp(cause)
+		return
 	}
+	r.course.giveUp(cause)
 }
+
+func (b *runner) frozen() bool { return b.fate == stalled && b.rang && !b.closed }
 
 // favourLastResort is for when there is time for only one more hop.
 func (r *race) favourLastResort() {
@@ -211,7 +219,7 @@ func (r *race) has(f fate) bool {
 func (r *race) timeLatest() {
 	b := r.latest()
 	turn := UntilFailure
-	if len(r.queue) > 0 || r.supply == available || b.alternative != nil {
+	if len(r.queue) > 0 || r.supply == available || b.alternative != nil || len(r.closedHops()) > 0 {
 		turn = cmp.Or(b.hop.Patience, Patience)
 	}
 	if r.deadline != 0 {
@@ -284,7 +292,9 @@ func (r *race) queueAlternative(b *runner) {
 // showedLife takes a provisional response. The branch has the request if it is alive afterwards.
 func (r *race) showedLife(b *runner) {
 	switch {
-	case b.fate == alive || b.fate == ended:
+	case b.fate == ended:
+	case b.fate == alive:
+		r.holdOthers(b)
 	case r.phase == ringing:
 		// Only one may ring. If that one fails, this hop is the first to ask again.
 		r.drop(b, nil)
@@ -296,17 +306,19 @@ func (r *race) showedLife(b *runner) {
 		r.phase, r.waited = ringing, false
 		b.fate, b.passedOver, b.closed = alive, false, false
 		r.course.stopAlarm()
-		r.holdOthers()
+		r.holdOthers(b)
+		r.unshelve()
 	}
 }
 
-func (r *race) holdOthers() {
+// holdOthers spares a frozen branch until the live one rings: a 100 is often followed by a refusal.
+func (r *race) holdOthers(live *runner) {
 	for _, b := range r.runners {
-		switch b.fate {
-		case silent:
+		switch {
+		case b.fate == silent:
 			b.fate = paused
 			r.course.pause(b)
-		case stalled:
+		case b.fate == stalled && (live.rang || !b.frozen()):
 			r.drop(b, nil)
 		}
 	}
@@ -376,10 +388,25 @@ func (r *race) resumePaused() {
 // linger takes a refusal that is final, unless a hop that has the request already shows life within a turn.
 func (r *race) linger(b *runner) {
 	b.fate = ended
-	r.queue, r.supply, r.retried = nil, exhausted, true
+	if r.shelved == nil {
+		r.shelved = &shelf{r.queue, r.supply == available}
+	}
+	r.queue, r.supply = nil, exhausted
 	r.deadline = min(r.course.now()+Patience, max(r.ceiling, r.course.now()))
 	r.resumePaused()
 	r.advance(nil)
+}
+
+// shelf is the hops that a refusal has put aside.
+type shelf struct {
+	queue []Hop
+	more  bool
+}
+
+func (r *race) unshelve() {
+	if s := r.shelved; s != nil {
+		r.queue, r.supply, r.shelved = append(r.queue, s.queue...), supplyOf(s.more), nil
+	}
 }
 
 // hurry bounds the wait for the silent branches, when there is an answer to fall back on.

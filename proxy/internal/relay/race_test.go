@@ -134,6 +134,7 @@ func (m *model) act(p *modelPeer, what int) {
 	switch what {
 	case 0:
 		p.ringing, p.dead, m.rang = true, false, true
+		p.runner.rang = p.runner.rang || m.random.IntN(2) == 0
 		m.race.showedLife(p.runner)
 	case 1:
 		p.refused, p.runner.closed = true, !p.ringing && m.random.IntN(2) == 0

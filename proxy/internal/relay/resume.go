@@ -80,7 +80,7 @@ func (f *Forwarder) Resume(state Ringing) (*Relay, Hop, bool) {
 	}
 	b := &branch{runner: runner{hop: hop}, bySize: state.BySize, inherited: true}
 	if !state.Silent {
-		b.runner.fate = alive
+		b.runner.fate, b.runner.rang = alive, true // or may have, since
 	}
 	if f.shard.Transactions.Invite(req, sender) != nil {
 		return nil, Hop{}, false
