@@ -23,6 +23,7 @@ type facts struct {
 	callbacks   []*callback
 	ordinary    []*exchange
 	terminating []terminating
+	watches     []watchSample
 	samples     []bearerSample
 }
 

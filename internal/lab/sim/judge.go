@@ -16,9 +16,17 @@ const (
 	recovery = 6 * time.Second
 	// stopping is how long a node may take to write its last records.
 	stopping = 2500 * time.Millisecond
-	// transit bounds a transaction's time on lossy links.
-	transit = 5 * time.Second
+	// rxPatience is how long a node waits for an ignored Rx request, and then before it asks again.
+	rxPatience = 16 * time.Second
 )
+
+// transit bounds the time in which a message and its answer get through. Over lossy links, that is the fifth copy's.
+func (w *world) transit() time.Duration {
+	if w.setup.Loss {
+		return 8 * time.Second
+	}
+	return time.Second
+}
 
 func (w *world) judge() {
 	for _, a := range w.facts.attempts {
@@ -31,7 +39,7 @@ func (w *world) judge() {
 		w.judgeDialogRecipients(e)
 	}
 	for _, b := range w.facts.callbacks {
-		w.judgeRecipients(b.call.invite.exchange, b.attempt.place.phone.subscriber, w.comparable(b))
+		w.judgeRecipients(b.call.invite.exchange, w.meantBy(b), w.comparable(b))
 		w.judgeCallback(b)
 	}
 	for _, e := range w.facts.ordinary {
@@ -42,6 +50,9 @@ func (w *world) judge() {
 	}
 	for _, s := range w.facts.samples {
 		w.judgeBearer(s)
+	}
+	for _, s := range w.facts.watches {
+		w.judgeWatch(s)
 	}
 	w.judgeRecords()
 }
@@ -61,6 +72,11 @@ func (w *world) redisAway(during span) bool {
 
 // cutOff is redisAway for what needs more than one node, or more than one run of a node.
 func (w *world) cutOff(during span) bool { return len(w.facts.lives) > 1 && w.redisAway(during) }
+
+// severed is cutOff without a Redis that is merely slow, for which a message within a call waits.
+func (w *world) severed(during span) bool {
+	return len(w.facts.lives) > 1 && w.facts.troubled(span{during.from - recovery, during.to}, RedisHung, RedisDown, RedisEmptied)
+}
 
 func (w *world) pcrfAway(during span) bool {
 	return w.facts.troubled(span{during.from - time.Second, during.to}, pcrfTroubles...)
@@ -118,5 +134,9 @@ func (w *world) bereft(c *call, until time.Duration) bool {
 // raced reports whether a second replica got a copy of a request before it could have word of the first.
 // The nodes tell each other of their transactions 100 ms late, and tell none that starts later.
 func (e *exchange) raced() bool {
-	return e.rivalled < e.arrived+sharing || len(e.takers) > 1 && slices.ContainsFunc(e.takers[1:], func(l *life) bool { return l.serving.from+sharing > e.arrived })
+	word := e.arrived + sharing
+	if e.sender.w.facts.troubled(span{e.arrived, word}, RedisSlow) {
+		word += 2 * slowestRedis
+	}
+	return e.rivalled < word || len(e.takers) > 1 && slices.ContainsFunc(e.takers[1:], func(l *life) bool { return l.serving.from+sharing > e.arrived })
 }

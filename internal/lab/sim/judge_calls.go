@@ -142,9 +142,12 @@ func (w *world) judgeAnswers(e *exchange) {
 	refused := cancel.final != nil && !cancel.final.succeeded()
 	for _, d := range e.deliveries {
 		// A CANCEL may be late by what it takes to repeat lost messages. If the node refuses it, nothing will follow.
-		grace := time.Second
-		if w.setup.Loss && !refused || w.facts.troubled(span{d.at - slowness, d.ended}, ECSCFSlow) {
-			grace = transit + slowness
+		grace := w.transit()
+		if refused {
+			grace = time.Second
+		}
+		if w.facts.troubled(span{d.at - slowness, d.ended}, ECSCFSlow) {
+			grace += slowness
 		}
 		during := span{e.arrived, min(d.ended, d.at+patience)}
 		if d.ended > max(cancel.arrived, d.at)+grace && !d.to.gone && !e.sender.gone {
@@ -160,7 +163,7 @@ func (w *world) hindered(e *exchange, peer *agent, during span) Exemption {
 		unless(w.ecscfAway(peer, during) || w.ecscfAway(e.sender, during), peerAway),
 		unless(w.deserted(during), noNode),
 		unless(died(e.carriers, during), diedWithRequest),
-		unless(w.cutOff(during), redisAway),
+		unless(w.severed(during), redisAway),
 	)
 }
 
@@ -184,7 +187,7 @@ func (w *world) judgeACK(e *exchange, d *delivery) {
 	if d.acknowledged || caller == nil || !caller.settled(span{e.sent, during.to}) || !d.leg.settled(span{e.sent, during.to}) {
 		return
 	}
-	if min(d.leg.during.to, caller.during.to) < d.ended+transit { // the BYE may have overtaken it
+	if min(d.leg.during.to, caller.during.to) < d.ended+w.transit()+slowness { // the BYE may have overtaken it
 		return
 	}
 	exemption := cmp.Or(w.hindered(e, d.to, during), unless(w.bereft(d.leg.call, during.to), diedWithState))
@@ -200,7 +203,7 @@ func (w *world) judgeDialogRequest(e *exchange) {
 	c, peer, during := l.call, l.peer(), span{e.sent, e.ended}
 	peerHungUp := peer.during.to <= e.ended && !slices.ContainsFunc(e.deliveries, func(d *delivery) bool { return d.at == peer.during.to })
 	hungUp := l.during.to <= e.ended && e.request.method != "BYE"
-	if peerHungUp || hungUp || l.repeats(e) || peer.during.from > e.sent || !peer.settled(during) || c.releasable() {
+	if peerHungUp || hungUp || l.repeats(e) || peer.during.from > e.sent || !peer.settled(during) || c.releasable() || c.mistaken() {
 		return
 	}
 	origin := c.invite.exchange.takers[0]
@@ -227,13 +230,26 @@ func (w *world) outOfDate(c *call, during span) Exemption {
 				continue
 			}
 			change := span{e.sent, min(e.ended, during.to) + sharing}
-			exemption := cmp.Or(unless(w.cutOff(change), redisAway), unless(died(w.facts.lives, change), diedWithState), unless(cseq == 1 && e.raced(), twoReplicas))
+			exemption := cmp.Or(unless(w.severed(change), redisAway), unless(died(w.facts.lives, change), diedWithState), unless(cseq == 1 && e.raced(), twoReplicas))
 			if exemption != "" {
 				return exemption
 			}
 		}
 	}
 	return unless(w.bereft(c, during.to), diedWithState)
+}
+
+// mistaken reports whether the call's phone was taken for another's. Rule 2 judges that, and nothing is promised of what follows.
+func (c *call) mistaken() bool {
+	e, s := c.invite.exchange, c.phoneLeg().agent.phone.subscriber
+	uris := []string{e.request.uri, uriIn(e.request.get("To"))}
+	for _, d := range e.deliveries {
+		uris = append(uris, d.packet.sip.asserted()...)
+	}
+	return slices.ContainsFunc(uris, func(uri string) bool {
+		owner := c.w.facts.owners[uri]
+		return owner != nil && owner != s || slices.ContainsFunc(c.w.facts.temporary[uri], func(p *phone) bool { return p.subscriber != s })
+	})
 }
 
 // releasable reports whether the node may end the call itself: an ordinary one that has lost its bearer.

@@ -122,6 +122,11 @@ func (w *world) unaware(left *phone, known bool, node *life, at time.Duration) E
 	return exemption
 }
 
+// meantBy returns whose identity a callback dials.
+func (w *world) meantBy(b *callback) *subscriber {
+	return cmp.Or(w.facts.owners[b.uri], b.attempt.place.phone.subscriber)
+}
+
 // comparable reports whether the node knew who it was that is called back.
 func (w *world) comparable(b *callback) bool { return !isTemporary(b.uri) || w.identified(b.attempt) }
 
@@ -147,11 +152,7 @@ func (w *world) judgeWrongPhone(e *exchange, d *delivery, meant *subscriber, kno
 	// A copy that is repeated until the node gives up may find the address in new hands.
 	exemption := w.unaware(left, known, node, min(d.packet.left, e.forwarded))
 	w.brokeUnless(exemption, wrongPhone, id, "it is for %s, and reached %s at %s", meant.name, p.subscriber.name, d.at)
-	grace := time.Second
-	if w.setup.Loss {
-		grace = transit
-	}
-	stopped := min(d.ended, p.during.to)
+	grace, stopped := w.transit(), min(d.ended, p.during.to)
 	if exemption != "" && stopped > d.at+grace && w.unaware(left, known, node, stopped-grace) == "" {
 		w.brokeUnless(w.hindered(e, d.to, span{d.at, stopped}), wrongPhoneRings, id, "it is for %s, and rang at %s until %s", meant.name, p.subscriber.name, stopped)
 	}
@@ -168,9 +169,9 @@ func (w *world) judgeDialogRecipients(e *exchange) {
 			continue
 		}
 		exemption := cmp.Or(
-			unless(c.step.Action != CallSOS || !w.vouched(c.invite.exchange, meant) || e.leg.failed || e.leg.repeats(e) || e.leg.peer() != c.caller, tokenAlone),
+			unless(c.step.Action != CallSOS || !w.vouched(c.invite.exchange, meant) || e.leg.failed || e.leg.repeats(e) || e.leg.peer().repeats(e) || e.leg.peer() != c.caller, tokenAlone),
 			unless(!w.toldOfSuccessor(meant, d.packet.life, e.forwarded), tokenAlone),
-			w.outOfDate(c, span{e.sent, d.at}), w.hindered(e, d.to, span{e.sent, d.at}),
+			unless(e.raced(), twoReplicas), w.outOfDate(c, span{e.sent, d.at}), w.hindered(e, d.to, span{e.sent, d.at}),
 		)
 		w.brokeUnless(exemption, wrongDialog, c.id, "%s for %s reached %s at %s", e.request.method, meant.subscriber.name, d.to.name, d.at)
 	}
@@ -204,7 +205,7 @@ func (w *world) judgeCallback(b *callback) {
 	s := a.place.phone.subscriber
 	holder := w.facts.holders[a.place.phone.agent.address]
 	w.sawIf(holder.subscriber != s && holder.during.from < e.sent, callbackToInherited)
-	if e.arrived == forever || b.place == nil || b.place.during.to < min(e.ended, e.sent+timeout) || w.shared(b.uri) {
+	if e.arrived == forever || b.place == nil || b.place.during.to < min(e.ended, e.sent+timeout) || w.shared(b.uri) || w.meantBy(b) != s {
 		return
 	}
 	lesson := w.lessonFor(b)
@@ -216,7 +217,7 @@ func (w *world) judgeCallback(b *callback) {
 	w.sawIf(node.host != a.exchange.takers[0].host, callbackElsewhere)
 	w.sawIf(b.place != a.place, callbackAfterMove)
 	reached := slices.ContainsFunc(e.deliveries, func(d *delivery) bool { return d.to == b.place.phone.agent })
-	cancelled := b.call.cancel != nil && b.call.cancel.exchange.sent < e.sent+transit+slowness
+	cancelled := b.call.cancel != nil && b.call.cancel.exchange.sent < e.sent+w.transit()+2*slowness
 	if reached || cancelled && (e.final == nil || e.final.status == 487) {
 		return
 	}

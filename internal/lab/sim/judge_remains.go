@@ -32,18 +32,19 @@ func (w *world) sampleBearer(c *call) {
 
 func (w *world) judgeBearer(sample bearerSample) {
 	c, at := sample.call, sample.at
-	if c.aborted(at) {
+	p := c.phoneLeg().agent.phone
+	// The PCRF has ended the call's session, or refused it since the phone had yet to attach.
+	if c.aborted(at) || p.during.from > c.invite.exchange.sent || c.mistaken() {
 		return
 	}
 	w.saw(bearerChecked)
-	p := c.phoneLeg().agent.phone
 	wanted := fmt.Sprintf("%s %d", p.agent.address, sample.port)
 	if slices.ContainsFunc(p.sessions, func(s *session) bool { return s.during.contains(at) && strings.Contains(s.flowsAt(at)+" ", wanted+" ") }) {
 		return
 	}
 	lately := span{at - recovery, at}
 	exemption := cmp.Or(
-		unless(w.pcrfAway(lately) || w.facts.troubled(span{c.invite.exchange.sent, at}, PCRFSilent), pcrfAway),
+		unless(w.pcrfAway(lately) || w.facts.troubled(span{at - rxPatience, at}, PCRFSilent), pcrfAway),
 		w.outOfDate(c, lately),
 	)
 	w.brokeUnless(exemption, bearerMissing, c.id, "at %s no session is for %s", at, wanted)
@@ -56,6 +57,41 @@ func (s *session) flowsAt(at time.Duration) (flows string) {
 		}
 	}
 	return flows
+}
+
+// watchSample is a registered phone as it detaches, and whether any live node could then be told.
+type watchSample struct {
+	registration *registration
+	at           time.Duration
+	watched      bool
+}
+
+func (w *world) sampleWatch(p *phone) {
+	now := w.now()
+	watched := slices.ContainsFunc(p.sessions, func(s *session) bool { return s.during.to == forever && s.link.life.alive() })
+	for _, r := range slices.Backward(p.subscriber.registrations) {
+		if r.place.phone == p && r.holds(now) && r.holds(now-time.Second) {
+			w.facts.watches = append(w.facts.watches, watchSample{r, now, watched})
+			return
+		}
+	}
+}
+
+func (w *world) judgeWatch(s watchSample) {
+	w.saw(registeredPhoneLeft)
+	if s.watched {
+		return
+	}
+	e := s.registration.exchange
+	since, lately := span{e.sent, s.at}, span{s.at - recovery, s.at}
+	// A node that is ignored asks again at growing intervals.
+	ignored := w.facts.troubled(span{max(e.sent, s.at-time.Minute), s.at}, PCRFSilent)
+	exemption := cmp.Or(
+		unless(w.pcrfAway(span{lately.from - recovery, s.at}) || ignored, pcrfAway),
+		unless(w.deserted(lately) || died(w.facts.lives, lately), handingOver),
+		unless(died(w.facts.lives, since) && (!w.setup.Redis || w.redisAway(since)) || died(e.carriers, span{e.sent, e.ended + sharing}), diedWithState),
+	)
+	w.brokeUnless(exemption, unwatched, e.request.callID, "when %s detached at %s", e.sender.name, s.at)
 }
 
 // inspectRemains looks at the PCRF, Redis and the nodes once all is quiet.
@@ -106,7 +142,20 @@ func (w *world) whyUnended(c *call) Exemption {
 			}
 		}
 	}
-	return cmp.Or(unless(w.bereft(c, last+recovery), diedWithState), unless(e.raced(), twoReplicas), unless(w.forgotten(e), peerForgot))
+	// What a node could not tell the others, it keeps trying to tell while it lives.
+	if w.cutOff(span{e.sent, last}) && died(w.facts.lives, span{e.sent, last + timeout}) {
+		return diedWithState
+	}
+	return cmp.Or(unless(slices.ContainsFunc(c.legs, (*leg).endedUnseen), noBYE), unless(w.bereft(c, last+recovery), diedWithState), unless(e.raced(), twoReplicas))
+}
+
+// endedUnseen reports whether no BYE of a dialog reached any node.
+func (l *leg) endedUnseen() bool {
+	byes := l.byes
+	if peer := l.peer(); peer != nil {
+		byes = slices.Concat(byes, peer.byes)
+	}
+	return !slices.ContainsFunc(byes, func(bye *exchange) bool { return bye.arrived != forever })
 }
 
 // inspectLeftovers excuses no more than the calls whose end the nodes may have missed can account for.
@@ -137,9 +186,10 @@ func (w *world) inspectLeftovers() {
 		}
 	}
 	for _, key := range w.redis.Keys("pcscf:") {
-		renewed := held > 0 && (strings.HasPrefix(key, "pcscf:callback:") || strings.HasPrefix(key, "pcscf:caller:"))
+		table := strings.Split(key, ":")[1]
+		renewed := held > 0 && slices.Contains([]string{"callback", "caller", "holder", "vacancy"}, table)
 		ofUnended := slices.ContainsFunc(unended, func(c *call) bool { return c.involves(key) })
-		w.brokeUnless(unless(renewed || ofUnended, endMissed), keyLeft, strings.Split(key, ":")[1], "%s", key)
+		w.brokeUnless(unless(renewed || ofUnended, endMissed), keyLeft, table, "%s", key)
 	}
 }
 

@@ -69,6 +69,7 @@ func (w *world) noteRx(l *life, d direction, label string, s *session) {
 }
 
 // Ladder draws a traced history, with the phones on the left, the nodes in the middle and the core on the right.
+// It shows a message twice at most, however often that is repeated.
 func (r Result) Ladder() string {
 	const left, right = 36, 44
 	var b strings.Builder
@@ -79,7 +80,14 @@ func (r Result) Ladder() string {
 		}
 		return "◀" + shaft
 	}
+	copies := map[rung]int{}
 	for _, g := range r.ladder {
+		same := g
+		same.at = 0
+		copies[same]++
+		if g.party != "" && g.party != "PCRF" && copies[same] > 2 {
+			continue
+		}
 		fmt.Fprintf(&b, "%8.3f ", g.at.Seconds())
 		switch {
 		case g.party == "":

@@ -87,7 +87,7 @@ func (l *leg) hangUp() {
 	bye(2)
 }
 
-// repeats reports whether a request follows a BYE of the same leg, which has ended the dialog for the nodes.
+// repeats reports whether a request follows a BYE of the leg, which has ended the dialog for the nodes.
 func (l *leg) repeats(e *exchange) bool { return len(l.byes) > 0 && l.byes[0].sent < e.sent }
 
 // take sends a re-INVITE or an UPDATE, and calls done when that has ended.

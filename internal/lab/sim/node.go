@@ -77,7 +77,7 @@ func (l *life) config() []byte {
 	}
 	return fmt.Appendf(nil, `
 node: {domain: %s, secret: the secret of the simulator}
-core: {trusted: %s, ecscf: %q, icscf: [%s]}
+core: {trusted: %s, ecscf: %q, icscf: [%s], timer_c: 181s}
 home: {plmns: 001-01}
 emergency: {anonymous: %t, registration_expiry: %s}
 callback: {ttl: %s}

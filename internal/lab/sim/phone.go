@@ -175,6 +175,7 @@ func (p *phone) take(step Step) {
 // detach is the loss of the radio: the phone says nothing, and closes nothing.
 func (p *phone) detach() {
 	w := p.agent.w
+	w.sampleWatch(p)
 	p.agent.gone, p.during.to, p.subscriber.phone = true, w.now(), nil
 	p.leavePlace()
 	for _, l := range slices.Clone(p.agent.legs) {

@@ -39,6 +39,9 @@ func (s span) overlaps(o span) bool { return s.from <= o.to && o.from <= s.to }
 
 func (s span) contains(at time.Duration) bool { return s.from <= at && at <= s.to }
 
+// slowestRedis bounds a round trip to a slow Redis. It is twice redis.timeout.
+const slowestRedis = 200 * time.Millisecond
+
 // trouble is a step that has befallen a peer or a node.
 type trouble struct {
 	action Action
@@ -72,7 +75,7 @@ func (w *world) beginTrouble(step Step) {
 func (w *world) troubleRedis(step Step) {
 	switch step.Action {
 	case RedisSlow:
-		w.redis.SetDelay(w.dice.nth(step.ID).between(20*time.Millisecond, 200*time.Millisecond))
+		w.redis.SetDelay(w.dice.nth(step.ID).between(20*time.Millisecond, slowestRedis))
 	case RedisHung:
 		w.redis.SetHung(true)
 	case RedisDown:

@@ -29,6 +29,7 @@ const (
 	messageAltered   Breach = "4: a body or a foreign header changed"
 	messageMalformed Breach = "4: the node sent a malformed message"
 	bearerMissing    Breach = "5: a live call lacks its bearer"
+	unwatched        Breach = "5: a registration lacks its Rx session"
 	sessionLeft      Breach = "5: an Rx session is left"
 	stateLeft        Breach = "5: a node holds state when all is quiet"
 	keyLeft          Breach = "5: a record is left in Redis"
@@ -63,6 +64,8 @@ const (
 	endMissed       Exemption = "the end of a call could be missed"
 	peerForgot      Exemption = "the E-CSCF forgot a ringing call unseen"
 	identityExpired Exemption = "a forged claim got an expired temporary identity"
+	noBYE           Exemption = "no BYE reached a node"
+	handingOver     Exemption = "a takeover was under way"
 	noNode          Exemption = "no node was up"
 	redisAway       Exemption = "the replicas could not talk"
 	peerAway        Exemption = "the E-CSCF was away"
@@ -99,6 +102,7 @@ const (
 	callbackToInherited Situation = "callback for an address that another holds"
 	homeRequest         Situation = "ordinary request delivered"
 	sessionAborted      Situation = "session of a live call aborted"
+	registeredPhoneLeft Situation = "registered phone detached"
 	bearerChecked       Situation = "bearer checked"
 	trespassInDialog    Situation = "request in a dialog aimed elsewhere"
 	dialogBorrowed      Situation = "request in another's dialog"
@@ -111,7 +115,7 @@ func situations() []Situation {
 	all := []Situation{
 		emergencyCall, emergencyText, callAnswered, callCancelled, callRefusedByPSAP, noWayOpen, unregisteredBarred, failedOver, callerLeft, cancelElsewhere,
 		dialogRequest, dialogElsewhere, callOutlivedNode, movedInCall, addressInherited, predecessorClaimed, temporaryIdentity, identityRemembered,
-		callbackDue, callbackElsewhere, callbackAfterMove, callbackToInherited, homeRequest, sessionAborted, bearerChecked,
+		callbackDue, callbackElsewhere, callbackAfterMove, callbackToInherited, homeRequest, sessionAborted, registeredPhoneLeft, bearerChecked,
 		trespassInDialog, dialogBorrowed, tokenOfEndedCall, datagramLost, datagramDuplicated,
 	}
 	for _, action := range slices.Concat(pcrfTroubles, ecscfTroubles, redisTroubles, nodeTroubles) {

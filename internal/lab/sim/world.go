@@ -13,7 +13,7 @@ import (
 )
 
 // settling is how long the world stays quiet before it looks for what is left. Every lifetime in the configuration is shorter.
-const settling = 6 * time.Minute
+const settling = 8 * time.Minute
 
 // world is one plan being played. One goroutine runs every party, an event at a
 // time, and lets the nodes come to rest after each. They reach it through post alone.
