@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"flag"
@@ -9,7 +10,10 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"os"
+	"reflect"
 	"runtime"
+	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -84,6 +88,52 @@ func TestSimulate(t *testing.T) {
 	default:
 		for _, seed := range fixedSeeds {
 			campaign.Play(seed)
+		}
+		campaign.RequireVariety()
+	}
+}
+
+// excerpt returns the first steps of a seed's plan, on links that do their worst.
+func excerpt(seed uint64, steps int) sim.Plan {
+	plan := sim.Generate(seed)
+	plan.Steps = plan.Steps[:steps]
+	plan.Setup.Loss, plan.Setup.Duplication, plan.Setup.Jitter = true, true, true
+	return plan
+}
+
+func TestSimulatedSeedReplays(t *testing.T) {
+	s, plan := simulator(t), excerpt(4, 60)
+	first, second := s.Trace(plan), s.Trace(plan)
+	if first.Ladder() != second.Ladder() || !reflect.DeepEqual(first.Tally, second.Tally) || !slices.Equal(first.Violations, second.Violations) {
+		t.Errorf("the first run:\n%s\nthe second:\n%s", first.Ladder(), second.Ladder())
+	}
+	if !strings.Contains(first.Ladder(), "(lost)") {
+		t.Errorf("no message was lost, so chance had no part in:\n%s", first.Ladder())
+	}
+}
+
+// The judge expects the callback.ttl that it has configured, so a node with a shorter one breaks rule 3.
+func TestSimulatorExplainsABrokenNode(t *testing.T) {
+	s := simulator(t)
+	s.Start = func(m sim.Machine) (sim.Node, error) {
+		m.Config = bytes.Replace(m.Config, []byte("ttl: 1m0s"), []byte("ttl: 1s"), 1)
+		return startSimulated(m)
+	}
+	call := sim.Script{Ring: time.Second, Answer: 200, Turns: []sim.Turn{{After: time.Second, Kind: sim.HangUp}}}
+	plan := sim.Plan{Setup: sim.Setup{Nodes: 1, ECSCFs: 1, Anonymous: true, CallbackTTL: time.Minute}, Steps: []sim.Step{
+		{ID: 1, At: 2 * time.Second, Action: sim.Attach},
+		{ID: 2, At: 3 * time.Second, Action: sim.Attach, Who: 1, Address: 1},
+		{ID: 3, At: 4 * time.Second, Action: sim.CallSOS, Script: call},
+		{ID: 4, At: 20 * time.Second, Action: sim.CallBack, Script: call},
+	}}
+	violations := s.Play(plan).Violations
+	if len(violations) != 1 {
+		t.Fatalf("the violations are %v, want the callback's alone", violations)
+	}
+	explanation := s.Explain(plan, violations[0])
+	for _, want := range []string{"rule 3: the callback did not arrive: call4", "3 of its 4 steps", "404 INVITE call4/1"} {
+		if !strings.Contains(explanation, want) {
+			t.Errorf("%q is missing from:\n%s", want, explanation)
 		}
 	}
 }
