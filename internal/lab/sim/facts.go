@@ -224,10 +224,14 @@ func (w *world) delivered(to *agent, p packet) *delivery {
 	return d
 }
 
-// endedBefore reports whether both ends had hung up by a moment, and a node had seen it.
-func (c *call) endedBefore(at time.Duration) bool {
+// knownToBeOver reports whether a call has had its BYE, and every node has had the chance to hear of it.
+func (c *call) knownToBeOver() bool {
+	w := c.w
+	if c.caller == nil || w.whyUnended(c) != "" || w.cutOff(span{c.invite.exchange.sent, w.now()}) {
+		return false
+	}
 	return slices.ContainsFunc(slices.Concat(c.caller.byes, c.caller.peer().byes), func(bye *exchange) bool {
-		return bye.final != nil && bye.final.succeeded() && bye.ended < at
+		return bye.final != nil && bye.final.succeeded() && bye.ended+time.Second < w.now()
 	})
 }
 

@@ -54,7 +54,9 @@ func (w *world) callAsStranger(step Step, s *subscriber) {
 	}
 	uri := a.identities()[0]
 	d := text(draft{uri: uri, from: "<sip:stranger@example.org>;tag=s", to: "<" + uri + ">"}, step)
-	if c := a.call; c != nil && c.caller != nil && c.endedBefore(w.now()-timeout) && step.ID%2 == 0 {
+	ended := slices.IndexFunc(s.attempts, func(a *attempt) bool { return a.call != nil && a.call.knownToBeOver() })
+	if ended >= 0 && step.ID%2 == 0 {
+		c := s.attempts[ended].call
 		d = c.caller.peer().draft("INVITE", c.nextCSeq())
 		w.saw(tokenOfEndedCall)
 	}
