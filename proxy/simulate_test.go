@@ -67,7 +67,7 @@ func simulator(t *testing.T) sim.Simulator {
 }
 
 // fixedSeeds have short histories, and between them bring about every situation.
-var fixedSeeds = []uint64{2}
+var fixedSeeds = []uint64{80, 469, 962}
 
 // TestSimulate plays the fixed seeds, unless the flags ask for others.
 func TestSimulate(t *testing.T) {
@@ -93,10 +93,11 @@ func TestSimulate(t *testing.T) {
 	}
 }
 
-// excerpt returns the first steps of a seed's plan, on links that do their worst.
+// excerpt returns the first steps of a seed's plan, on links that do their worst. It has one
+// node and no Redis, since the race detector shuffles the goroutines that run at one instant.
 func excerpt(seed uint64, steps int) sim.Plan {
 	plan := sim.Generate(seed)
-	plan.Steps = plan.Steps[:steps]
+	plan.Steps, plan.Setup.Nodes, plan.Setup.Redis = plan.Steps[:steps], 1, false
 	plan.Setup.Loss, plan.Setup.Duplication, plan.Setup.Jitter = true, true, true
 	return plan
 }
@@ -104,7 +105,8 @@ func excerpt(seed uint64, steps int) sim.Plan {
 func TestSimulatedSeedReplays(t *testing.T) {
 	s, plan := simulator(t), excerpt(4, 60)
 	first, second := s.Trace(plan), s.Trace(plan)
-	if first.Ladder() != second.Ladder() || !reflect.DeepEqual(first.Tally, second.Tally) || !slices.Equal(first.Violations, second.Violations) {
+	rungs := func(r sim.Result) []string { return slices.Sorted(strings.Lines(r.Ladder())) } // each starts with its time
+	if !slices.Equal(rungs(first), rungs(second)) || !reflect.DeepEqual(first.Tally, second.Tally) || !slices.Equal(first.Violations, second.Violations) {
 		t.Errorf("the first run:\n%s\nthe second:\n%s", first.Ladder(), second.Ladder())
 	}
 	if !strings.Contains(first.Ladder(), "(lost)") {
