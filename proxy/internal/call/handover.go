@@ -34,6 +34,7 @@ type ownership struct {
 	ringingKey   string
 	ringingSince directory.Moment
 	queued       bool // for that record to be written
+	queuedAt     time.Duration
 }
 
 // handover is what another node needs to go on with a call. It is stored.

@@ -56,24 +56,33 @@ func (c *Call) Progressed() {
 	if !cs.site.shared() || c.ownership.queued {
 		return
 	}
-	c.ownership.queued = true
+	c.ownership.queued, c.ownership.queuedAt = true, cs.shard.Timers.Now()
 	cs.unshared = append(cs.unshared, c)
 	if len(cs.unshared) > 1 {
 		return
 	}
 	if cs.shard.Timers.Now()-cs.lastShared >= shareDelay {
-		cs.shard.AfterSending(cs.shareRinging)
+		cs.shard.AfterSending(func() { cs.shareRinging(0) })
 	} else {
-		cs.shard.After(shareDelay, cs.shareRinging)
+		cs.shareRingingLater()
 	}
 }
 
-func (cs *Calls) shareRinging() {
-	calls := cs.unshared
-	cs.unshared, cs.lastShared = nil, cs.shard.Timers.Now()
-	for _, c := range calls {
+func (cs *Calls) shareRingingLater() {
+	cs.shard.After(shareDelay/2, func() { cs.shareRinging(shareDelay / 2) })
+}
+
+// shareRinging stores the calls that have waited this long.
+func (cs *Calls) shareRinging(age time.Duration) {
+	cs.lastShared = cs.shard.Timers.Now()
+	for len(cs.unshared) > 0 && cs.lastShared-cs.unshared[0].ownership.queuedAt >= age {
+		c := cs.unshared[0]
+		cs.unshared[0], cs.unshared = nil, cs.unshared[1:]
 		c.ownership.queued = false
 		c.shareRinging()
+	}
+	if len(cs.unshared) > 0 {
+		cs.shareRingingLater()
 	}
 }
 
