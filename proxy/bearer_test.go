@@ -254,7 +254,7 @@ func TestLostBearerAndAbortLeaveTheCallUp(t *testing.T) {
 		w.ecscf.expectNothing()
 		phone.expectNothing()
 		c.phone.offer(c.psap, "UPDATE", phoneSDP("a=sendonly\r\n"), psapSDP(6000, ""))
-		w.wantSessions(0)
+		w.wantSessions(1) // new media is worth a new session
 		c.psap.exchange(c.phone, "BYE")
 
 		sent := phone.send(phone.request("INVITE", sosURN))

@@ -331,3 +331,26 @@ func TestLateReleaseOfAnOldConnectionSparesARegistrationUnderWay(t *testing.T) {
 		h.phone.expect("MESSAGE")
 	})
 }
+
+func TestRefreshDoesNotOutliveAReleaseThatThePCRFConfirms(t *testing.T) {
+	t.Parallel()
+	for _, next := range []identity.Subscriber{{}, erin} {
+		playHome(t, func(h *homeWorld) {
+			h.registered(toDana, digest)
+			h.phone.send(h.phone.homeRegister(toDana, digest))
+			register := h.icscf.expect("REGISTER")
+			h.detach("127.0.0.21")
+			if next.Known() {
+				h.attach("127.0.0.21", next)
+			}
+			h.accept(register)
+			h.phone.expect("200")
+			h.answerSubscribe()
+			h.sleep(time.Second)
+			h.nameless()
+			h.attach("127.0.0.21", erin)
+			h.scscf.send(h.scscf.request("MESSAGE", "sip:"+danaAt, "Route: "+h.path))
+			h.scscf.expect("480")
+		})
+	}
+}

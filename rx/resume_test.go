@@ -90,3 +90,11 @@ func TestMediaIsAskedForUntilAPCRFAnswers(t *testing.T) {
 		})
 	}
 }
+
+func TestBusyPeerIsNotOutvotedByOneThatLacksThePhone(t *testing.T) {
+	play(t, "a b?priority=1", func(l *lab) {
+		l.misbehave("a", pcrf.Fault{Result: diameter.TooBusy}, diameter.AA)
+		l.pcrfs["b"].Change(func(o *pcrf.Options) { o.DeriveOthers = false })
+		l.open(rx.ResultError(diameter.TooBusy), 0)
+	})
+}

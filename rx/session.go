@@ -1,6 +1,7 @@
 package rx
 
 import (
+	"cmp"
 	"errors"
 	"net/netip"
 	"strconv"
@@ -90,6 +91,7 @@ type opening struct {
 	deadline time.Time
 	timer    *time.Timer
 	tried    []*peer
+	failure  error // of a peer that could not say whether it has the phone
 }
 
 // leg is a Diameter session. Each peer that is tried gets its own Session-Id:
@@ -259,8 +261,14 @@ func (l *leg) failed(err error) {
 	}
 	// Without a routing agent to find it, the phone's session may be at another PCRF.
 	elsewhere := diameter.Result(result) == diameter.IPCANSessionNotAvailable && !l.route.peer.relay
+	if peerFailed {
+		s.opening.failure = err
+	}
 	if (peerFailed || elsewhere) && s.tryNextPeer() {
 		return
+	}
+	if elsewhere {
+		err = cmp.Or(s.opening.failure, err)
 	}
 	if s.unanswered == 0 {
 		s.resolve(Answer{Err: err})

@@ -41,6 +41,7 @@ type session struct {
 	address  netip.Addr
 	service  emergency.Service
 	then     func(policy.Answer)
+	aborted  bool
 	standing bool // it would have been aborted with the phone's connection
 }
 
@@ -151,7 +152,7 @@ func (c *Call) hear(e policy.Event) {
 		log.Warn("a call lost its bearer", "call_id", c.ID())
 		c.lostBearer(e.Media)
 	case policy.Aborted:
-		c.bearer.session.standing = false
+		c.bearer.session.standing, c.bearer.session.aborted = false, true
 		series.BearerFaults.WithLabelValues("aborted").Inc()
 		log.Warn("the PCRF aborted a call's session", "call_id", c.ID())
 		c.lostBearer(nil)
@@ -259,6 +260,9 @@ func (c *Call) followMedia(d *dialog, changed bool) {
 	if address := d.address(); identity.PhoneAt(address) != identity.PhoneAt(b.session.address) && (answered == nil || answered == d) {
 		c.resumeSession(policy.Handle{}, address, b.session.service)
 		changed = true
+	}
+	if changed && b.session.aborted { // new media shows that the phone is still there
+		c.resumeSession(policy.Handle{}, b.session.address, b.session.service)
 	}
 	switch {
 	case answered == nil && changed:

@@ -126,6 +126,11 @@ func (d *Directory) Tenure(phone identity.Phone) string {
 	return key
 }
 
+func (d *Directory) releasedSince(phone identity.Phone, m Moment) bool {
+	v, ok := d.vacancies.Local(phone.String())
+	return ok && v.Value && v.Since.UnixMicro() > m
+}
+
 func (d *Directory) vacated(key string) Moment {
 	if v, ok := d.vacancies.Local(key); ok {
 		return v.Since.UnixMicro()

@@ -11,6 +11,7 @@ import (
 	"github.com/pcscf/pcscf/internal/ims/identity"
 	"github.com/pcscf/pcscf/internal/ims/ipsec"
 	"github.com/pcscf/pcscf/internal/ims/registry"
+	"github.com/pcscf/pcscf/internal/policy"
 	"github.com/pcscf/pcscf/internal/sip/transaction"
 )
 
@@ -96,8 +97,9 @@ func (d *Directory) Diverted(ctx context.Context, phone identity.Phone) bool {
 }
 
 // Bind stores a registration that a registrar has accepted, and takes the inquiry over, if there is one.
+// began is when its REGISTER came.
 // It reports whether the registration lacks a subscription that this node renews.
-func (d *Directory) Bind(b registry.Binding, asked *Inquiry) (unsubscribed bool) {
+func (d *Directory) Bind(b registry.Binding, began Moment, asked *Inquiry) (unsubscribed bool) {
 	locator, expires := b.Locator(), time.Unix(b.Expires, 0)
 	b.Seen, b.Watcher = asked.date(d.Now()), d.self()
 	b.Since = b.Seen
@@ -116,10 +118,22 @@ func (d *Directory) Bind(b registry.Binding, asked *Inquiry) (unsubscribed bool)
 	})
 	d.noteWhereabouts(nameOfAccount(AccountOf(&b)), b.Emergency, locator.Phone, expires)
 	d.noteWhereabouts(nameOfSIM(b.Subscriber.IMSI), b.Emergency, locator.Phone, expires)
+	if asked == nil && d.policy != nil && d.releasedSince(locator.Phone, began) {
+		asked = d.inquire(b.Flow.Remote.Addr(), ServiceOf(&b), true, func(a policy.Answer) { d.verify(&b, a) })
+	}
 	isNew := d.keepWatch(locator, b.Flow.Remote.Addr(), ServiceOf(&b), expires, asked)
 	d.evictSoon(locator.Phone)
 	d.observers.tell(locator.Phone)
 	return isNew || b.Subscription == ""
+}
+
+// verify is for a registration whose address was released while the registrar
+// decided. The news may have been of an earlier connection, so the policy function has the last word.
+func (d *Directory) verify(b *registry.Binding, a policy.Answer) {
+	t := TieOf(b)
+	if a.Outcome == policy.Refused || t.compare(a.Subscriber) == Other {
+		d.Unbind(b.Phone(), 0, func(o *registry.Binding) bool { return b.Is(o) && o.Seen == b.Seen })
+	}
 }
 
 // tie joins a registration to whom the policy function named when it was made.

@@ -162,8 +162,7 @@ func (d *Directory) evictSoon(phone identity.Phone) {
 // isOver reports whether a registration has lost its address. An IPsec association proves its holder, whoever the policy function names.
 func (d *Directory) isOver(t Tie) bool {
 	if t.Flow.Protected && t.Account.AOR != "" {
-		v, ok := d.vacancies.Local(t.Phone().String())
-		return ok && v.Value && v.Since.UnixMicro() > t.At
+		return d.releasedSince(t.Phone(), t.At)
 	}
 	return d.Holder(t, identity.Subscriber{}).Gone()
 }

@@ -44,6 +44,7 @@ type registration struct {
 	flow       transport.Flow
 	emergency  Emergency // nil for a normal one
 
+	began     directory.Moment
 	binding   registry.Binding // as a 200 would leave it
 	expires   string           // as asked for
 	agreement agreement
@@ -84,6 +85,7 @@ func (r *registration) network() identity.Subscriber {
 func (r *registration) forward() {
 	p, req := r.procedures, r.relay.Request()
 	r.relay.Procedure = r
+	r.began = p.Directory.Now()
 	refusal := r.read(req)
 	if refusal == nil {
 		refusal = r.negotiate(req)
@@ -182,11 +184,11 @@ func (r *registration) Inbound(res *message.Message, from relay.Hop) {
 	r.outcome = "registered"
 	r.establish(expiry)
 	if b.Emergency {
-		p.Directory.Bind(b, r.emergency.TakeInquiry())
+		p.Directory.Bind(b, r.began, r.emergency.TakeInquiry())
 		return
 	}
 	// The directory asks the policy function only now, so that a flood of unfinished registrations costs that nothing.
-	unsubscribed := p.Directory.Bind(b, nil)
+	unsubscribed := p.Directory.Bind(b, r.began, nil)
 	if unsubscribed {
 		p.subscribe(b.Locator())
 	}

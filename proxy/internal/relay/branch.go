@@ -141,7 +141,7 @@ func (b *branch) proceed(res *message.Message) {
 	if b.runner.fate != alive {
 		return
 	}
-	if b.runner.rang {
+	if b.runner.rang || r.race.insistent { // which rather ends with its own answer
 		r.fallback = nil
 	}
 	if res.Status != message.Trying {

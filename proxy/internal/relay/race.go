@@ -92,8 +92,9 @@ type race struct {
 	runners []*runner
 	cause   error // why the latest hop was passed over
 
-	insistent       bool // see Plan
-	retried, waited bool // it has insisted in this way
+	insistent bool          // see Plan
+	retried   bool          // the closed hops
+	thawBy    time.Duration // zero until it waits for a frozen one
 
 	deadline time.Duration // zero: none
 	ceiling  time.Duration // of the deadline, while no hop has shown life
@@ -185,9 +186,12 @@ func (r *race) closedHops() (hops []Hop) {
 
 // insist gives up, unless a hop that rang may only be frozen.
 func (r *race) insist(cause error) {
-	if r.insistent && !r.waited && slices.ContainsFunc(r.runners, (*runner).frozen) {
-		r.waited = true
-		r.course.setAlarm(thawTime)
+	now, frozen := r.course.now(), r.insistent && slices.ContainsFunc(r.runners, (*runner).frozen)
+	if frozen && r.thawBy == 0 {
+		r.thawBy = now + thawTime
+	}
+	if frozen && now < r.thawBy {
+		r.course.setAlarm(r.thawBy - now)
 		return
 	}
 	r.course.giveUp(cause)
@@ -303,7 +307,7 @@ func (r *race) showedLife(b *runner) {
 			r.queue = slices.Insert(r.queue, 0, hop)
 		}
 	default:
-		r.phase, r.waited = ringing, false
+		r.phase, r.thawBy = ringing, 0
 		b.fate, b.passedOver, b.closed = alive, false, false
 		r.course.stopAlarm()
 		r.holdOthers(b)
