@@ -334,19 +334,24 @@ func TestLateReleaseOfAnOldConnectionSparesARegistrationUnderWay(t *testing.T) {
 
 func TestRefreshDoesNotOutliveAReleaseThatThePCRFConfirms(t *testing.T) {
 	t.Parallel()
-	for _, next := range []identity.Subscriber{{}, erin} {
+	for _, tc := range []struct {
+		next  identity.Subscriber
+		delay time.Duration
+	}{{}, {erin, 0}, {erin, 700 * time.Millisecond}, {identity.Subscriber{IMSI: erin.IMSI}, 0}} {
 		playHome(t, func(h *homeWorld) {
 			h.registered(toDana, digest)
 			h.phone.send(h.phone.homeRegister(toDana, digest))
 			register := h.icscf.expect("REGISTER")
 			h.detach("127.0.0.21")
-			if next.Known() {
-				h.attach("127.0.0.21", next)
+			if tc.next.Known() {
+				h.attach("127.0.0.21", tc.next)
 			}
+			h.misbehave(&pcrf.Fault{Delay: tc.delay})
 			h.accept(register)
 			h.phone.expect("200")
 			h.answerSubscribe()
 			h.sleep(time.Second)
+			h.misbehave(nil)
 			h.nameless()
 			h.attach("127.0.0.21", erin)
 			h.scscf.send(h.scscf.request("MESSAGE", "sip:"+danaAt, "Route: "+h.path))

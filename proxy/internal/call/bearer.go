@@ -36,13 +36,12 @@ type bearer struct {
 
 // session implements policy.Listener. A call that moves to another address gets a new one.
 type session struct {
-	call     *Call
-	policy   policy.Session
-	address  netip.Addr
-	service  emergency.Service
-	then     func(policy.Answer)
-	aborted  bool
-	standing bool // it would have been aborted with the phone's connection
+	call    *Call
+	policy  policy.Session
+	address netip.Addr
+	service emergency.Service
+	then    func(policy.Answer)
+	aborted bool
 }
 
 func (c *Call) newSession(address netip.Addr, service emergency.Service) (*session, policy.Request) {
@@ -106,7 +105,7 @@ func (s *session) Answered(a policy.Answer) {
 	}
 	c.calls.shard.Post(func() {
 		then := s.then
-		s.then, s.standing = nil, a.Outcome == policy.Accepted
+		s.then = nil
 		if c.first != nil {
 			c.bearer.answer = a
 			c.first.Step(func() { then(a) })
@@ -128,7 +127,6 @@ func (c *Call) hear(e policy.Event) {
 	series, log := c.calls.site.rules.Metrics, c.calls.site.rules.Log
 	switch e.Kind {
 	case policy.AnsweredLate:
-		c.bearer.session.standing = true
 		c.identifyLate(e.Subscriber)
 		c.share()
 	case policy.Identified:
@@ -152,13 +150,12 @@ func (c *Call) hear(e policy.Event) {
 		log.Warn("a call lost its bearer", "call_id", c.ID())
 		c.lostBearer(e.Media)
 	case policy.Aborted:
-		c.bearer.session.standing, c.bearer.session.aborted = false, true
+		c.bearer.session.aborted = true
 		series.BearerFaults.WithLabelValues("aborted").Inc()
 		log.Warn("the PCRF aborted a call's session", "call_id", c.ID())
 		c.lostBearer(nil)
 		c.stopAwaitingLocation()
 	case policy.Interrupted:
-		c.bearer.session.standing = false
 		if d := c.bearer.owner; d != nil && !c.closed && !d.ended {
 			c.authorise(d) // a policy function that has lost the session says so, and is asked anew
 		}

@@ -8,6 +8,7 @@ import (
 	"github.com/pcscf/pcscf/internal/ims/identity"
 	"github.com/pcscf/pcscf/internal/ims/media"
 	"github.com/pcscf/pcscf/internal/ims/registry"
+	"github.com/pcscf/pcscf/internal/policy"
 	"github.com/pcscf/pcscf/internal/sip/message"
 	"github.com/pcscf/pcscf/internal/sip/routetoken"
 	"github.com/pcscf/pcscf/internal/sip/transport"
@@ -159,9 +160,11 @@ func (d *dialog) hasLeft(t directory.Tie) bool {
 	regained := !dir.Holder(t, identity.Subscriber{}).Gone()
 	t.Live = true
 	holder := dir.Holder(t, identity.Subscriber{})
-	// The news of a release can be late, and about an earlier connection.
-	attached := s != nil && s.standing && identity.PhoneAt(s.address) == t.Phone()
-	return holder == directory.Other || holder == directory.Vacated && !regained && !attached
+	if holder != directory.Vacated || regained {
+		return holder == directory.Other
+	}
+	// The news can be late, and about an earlier connection. The call's own session would have been aborted too.
+	return s == nil || identity.PhoneAt(s.address) != t.Phone() || s.policy.Handle() == policy.Handle{}
 }
 
 // followPhone keeps up with a request from the phone (RFC 3261 12.2.2).

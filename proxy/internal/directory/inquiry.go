@@ -20,6 +20,7 @@ type Inquiry struct {
 	opened    Moment
 	// ties is set if a REGISTER caused it. Only then does its answer say whose that registration is.
 	ties     bool
+	suspect  *registry.Binding // see verify
 	onAnswer func(policy.Answer)
 	session  policy.Session
 	vacated  atomic.Bool
@@ -52,8 +53,28 @@ func (d *Directory) Inquire(from transport.Flow, then func(policy.Answer)) *Inqu
 
 func (d *Directory) inquire(address netip.Addr, service emergency.Service, ties bool, then func(policy.Answer)) *Inquiry {
 	i := &Inquiry{directory: d, phone: identity.PhoneAt(address), opened: d.Now(), ties: ties, onAnswer: then}
-	i.session = d.policy.Open(d.prioritised(policy.Request{Address: address, Service: string(service), Deferrable: true, Listener: i}))
+	i.open(address, service)
 	return i
+}
+
+// verify asks about a registration whose address was released while the registrar decided.
+// The news may have been of an earlier connection, so the policy function has the last word.
+func (d *Directory) verify(b *registry.Binding) *Inquiry {
+	i := &Inquiry{directory: d, phone: b.Phone(), opened: d.Now(), ties: true, suspect: b}
+	i.open(b.Flow.Remote.Addr(), ServiceOf(b))
+	return i
+}
+
+func (i *Inquiry) open(address netip.Addr, service emergency.Service) {
+	d := i.directory
+	i.session = d.policy.Open(d.prioritised(policy.Request{Address: address, Service: string(service), Deferrable: true, Listener: i}))
+}
+
+// endSuspect ends the registration that is being verified, if there is one.
+func (i *Inquiry) endSuspect() {
+	if b := i.suspect; b != nil {
+		i.directory.Unbind(i.phone, 0, func(o *registry.Binding) bool { return b.Is(o) && o.Seen == b.Seen })
+	}
 }
 
 // date returns the moment of a registration that is accepted now. If its inquiry
@@ -130,6 +151,7 @@ func (i *Inquiry) Answered(a policy.Answer) {
 		i.accept(a.Subscriber)
 	case policy.Refused:
 		i.lose(refused)
+		i.endSuspect()
 	default:
 		i.lose(unanswered)
 	}
@@ -140,6 +162,11 @@ func (i *Inquiry) Answered(a policy.Answer) {
 }
 
 func (i *Inquiry) accept(holder identity.Subscriber) {
+	if i.suspect != nil && holder.Known() {
+		if t := TieOf(i.suspect); t.compare(holder) != This {
+			i.endSuspect()
+		}
+	}
 	ws := &i.directory.watches
 	ws.mu.Lock()
 	i.standing, i.holder = true, holder

@@ -11,7 +11,6 @@ import (
 	"github.com/pcscf/pcscf/internal/ims/identity"
 	"github.com/pcscf/pcscf/internal/ims/ipsec"
 	"github.com/pcscf/pcscf/internal/ims/registry"
-	"github.com/pcscf/pcscf/internal/policy"
 	"github.com/pcscf/pcscf/internal/sip/transaction"
 )
 
@@ -119,21 +118,13 @@ func (d *Directory) Bind(b registry.Binding, began Moment, asked *Inquiry) (unsu
 	d.noteWhereabouts(nameOfAccount(AccountOf(&b)), b.Emergency, locator.Phone, expires)
 	d.noteWhereabouts(nameOfSIM(b.Subscriber.IMSI), b.Emergency, locator.Phone, expires)
 	if asked == nil && d.policy != nil && d.releasedSince(locator.Phone, began) {
-		asked = d.inquire(b.Flow.Remote.Addr(), ServiceOf(&b), true, func(a policy.Answer) { d.verify(&b, a) })
+		asked = d.verify(&b)
+		defer d.reviewWatches(locator.Phone) // the answer may come before the watch
 	}
 	isNew := d.keepWatch(locator, b.Flow.Remote.Addr(), ServiceOf(&b), expires, asked)
 	d.evictSoon(locator.Phone)
 	d.observers.tell(locator.Phone)
 	return isNew || b.Subscription == ""
-}
-
-// verify is for a registration whose address was released while the registrar
-// decided. The news may have been of an earlier connection, so the policy function has the last word.
-func (d *Directory) verify(b *registry.Binding, a policy.Answer) {
-	t := TieOf(b)
-	if a.Outcome == policy.Refused || t.compare(a.Subscriber) == Other {
-		d.Unbind(b.Phone(), 0, func(o *registry.Binding) bool { return b.Is(o) && o.Seen == b.Seen })
-	}
 }
 
 // tie joins a registration to whom the policy function named when it was made.
