@@ -337,7 +337,7 @@ func TestRefreshDoesNotOutliveAReleaseThatThePCRFConfirms(t *testing.T) {
 	for _, tc := range []struct {
 		next  identity.Subscriber
 		delay time.Duration
-	}{{}, {erin, 0}, {erin, 700 * time.Millisecond}, {identity.Subscriber{IMSI: erin.IMSI}, 0}} {
+	}{{}, {delay: 700 * time.Millisecond}, {erin, 0}, {erin, 700 * time.Millisecond}, {identity.Subscriber{IMSI: erin.IMSI}, 0}} {
 		playHome(t, func(h *homeWorld) {
 			h.registered(toDana, digest)
 			h.phone.send(h.phone.homeRegister(toDana, digest))

@@ -88,7 +88,7 @@ func (s *Session) proceed() {
 	switch {
 	case s.leg != nil || s.opening != nil || !s.reopen || len(s.updates) == 0:
 		s.sendUpdate()
-	case s.unanswered > 0: // a late answer may yet open it
+	case s.unanswered > 0 && s.retryAt.IsZero(): // a late answer gets one interval to open it
 		s.retryLater()
 	default:
 		s.request.OnLateAnswer = nil // the address may have changed hands since Open

@@ -88,6 +88,36 @@ func TestLateAnswer(t *testing.T) {
 	})
 }
 
+func TestLateRefusalCountsOnlyIfNoOtherPeerMayHaveThePhone(t *testing.T) {
+	for first, wantTold := range map[diameter.Result]int{diameter.IPCANSessionNotAvailable: 1, diameter.TooBusy: 0} {
+		play(t, "a b?priority=1", func(l *lab) {
+			l.misbehave("a", pcrf.Fault{Result: first}, diameter.AA)
+			l.misbehave("b", pcrf.Fault{Result: diameter.IPCANSessionNotAvailable, Delay: time.Second}, diameter.AA)
+			late := make(chan rx.Answer, 2)
+			defer l.start(rx.Request{OnLateAnswer: func(a rx.Answer) { late <- a }}).Close()
+			time.Sleep(2 * time.Second)
+			if len(late) != wantTold {
+				t.Errorf("after %d from the first peer, %d late answers were told", first, len(late))
+			}
+		})
+	}
+}
+
+func TestMediaDoesNotWaitOutADroppedFirstAAR(t *testing.T) {
+	play(t, "a", func(l *lab) {
+		l.misbehave("a", pcrf.Fault{Ignore: true}, diameter.AA)
+		s := l.open(rx.ErrTimeout, 500*time.Millisecond)
+		l.misbehave("a", pcrf.Fault{})
+		s.Authorise([]rx.MediaComponent{{Number: 1, Type: rx.Audio}}, false)
+		time.Sleep(6 * time.Second)
+		if n := len(l.got("a", diameter.AA)); n != 3 || s.Handle() == (rx.Handle{}) {
+			t.Errorf("%d AARs, and the session is %+v", n, s.Handle())
+		}
+		s.Close()
+		l.wantNoSessions()
+	})
+}
+
 func TestReconnectionAndTheSTRThatWaitsForIt(t *testing.T) {
 	play(t, "a", func(l *lab) {
 		s := l.open(nil, 0)

@@ -1,7 +1,6 @@
 package rx
 
 import (
-	"cmp"
 	"errors"
 	"net/netip"
 	"strconv"
@@ -73,6 +72,7 @@ type Session struct {
 	closed     bool
 	opening    *opening // nil unless a peer is being sought
 	unanswered int      // first AARs under way
+	failure    error    // of a peer that could not say whether it has the phone, in the last search
 	reopen     bool     // the last search failed for want of a peer, not by a refusal
 	located    bool
 	resumed    bool // another client opened it, and knows what it granted
@@ -91,7 +91,6 @@ type opening struct {
 	deadline time.Time
 	timer    *time.Timer
 	tried    []*peer
-	failure  error // of a peer that could not say whether it has the phone
 }
 
 // leg is a Diameter session. Each peer that is tried gets its own Session-Id:
@@ -119,7 +118,7 @@ func (c *Client) Open(r Request) *Session {
 }
 
 func (s *Session) open() {
-	s.opening = &opening{deadline: time.Now().Add(s.client.config.Timeout)}
+	s.opening, s.failure = &opening{deadline: time.Now().Add(s.client.config.Timeout)}, nil
 	switch {
 	case s.tryNextPeer():
 	case !s.client.closed && s.client.anyPeer((*peer).usable):
@@ -250,28 +249,24 @@ func (l *leg) failed(err error) {
 		c.end(l)
 	}
 	peerFailed := !diameter.Result(result).Permanent()
-	if peerFailed {
-		l.route.peer.penalise()
-	}
-	if s.opening == nil && !peerFailed && s.unanswered == 0 {
-		s.tellLate(Answer{Err: err})
-	}
-	if s.opening == nil {
-		return
-	}
 	// Without a routing agent to find it, the phone's session may be at another PCRF.
 	elsewhere := diameter.Result(result) == diameter.IPCANSessionNotAvailable && !l.route.peer.relay
 	if peerFailed {
-		s.opening.failure = err
+		l.route.peer.penalise()
+		s.failure = err
 	}
-	if (peerFailed || elsewhere) && s.tryNextPeer() {
+	if s.opening != nil && (peerFailed || elsewhere) && s.tryNextPeer() {
 		return
 	}
-	if elsewhere {
-		err = cmp.Or(s.opening.failure, err)
-	}
-	if s.unanswered == 0 {
+	inconclusive := peerFailed || elsewhere && s.failure != nil
+	switch {
+	case s.unanswered > 0:
+	case s.opening != nil && inconclusive:
+		s.resolve(Answer{Err: s.failure})
+	case s.opening != nil:
 		s.resolve(Answer{Err: err})
+	case !inconclusive:
+		s.tellLate(Answer{Err: err})
 	}
 }
 

@@ -96,6 +96,8 @@ type EventKind uint8
 const (
 	// AnsweredLate: the session was accepted after all. It brings the Subscriber, and comes even after Close.
 	AnsweredLate EventKind = iota + 1
+	// RefusedLate: the session was refused after all.
+	RefusedLate
 	// Identified brings the Subscriber who holds the address now, which need not be who held it at first.
 	Identified
 	// Located brings the Location.

@@ -128,6 +128,7 @@ func outcomeOf(err error) Outcome {
 
 func (s *rxSession) answeredLate(a rx.Answer) {
 	if a.Err != nil {
+		s.request.Listener.Heard(Event{Kind: RefusedLate, Err: a.Err})
 		return
 	}
 	s.toldLate.Store(a.Subscriber.Known())

@@ -48,26 +48,20 @@ func (d *Directory) Inquire(from transport.Flow, then func(policy.Answer)) *Inqu
 	if d.policy == nil {
 		return nil
 	}
-	return d.inquire(from.Remote.Addr(), emergency.SOS, true, then)
+	return d.inquire(&Inquiry{ties: true, onAnswer: then}, from.Remote.Addr(), emergency.SOS)
 }
 
-func (d *Directory) inquire(address netip.Addr, service emergency.Service, ties bool, then func(policy.Answer)) *Inquiry {
-	i := &Inquiry{directory: d, phone: identity.PhoneAt(address), opened: d.Now(), ties: ties, onAnswer: then}
-	i.open(address, service)
+// inquire opens the session of an inquiry.
+func (d *Directory) inquire(i *Inquiry, address netip.Addr, service emergency.Service) *Inquiry {
+	i.directory, i.phone, i.opened = d, identity.PhoneAt(address), d.Now()
+	i.session = d.policy.Open(d.prioritised(policy.Request{Address: address, Service: string(service), Deferrable: true, Listener: i}))
 	return i
 }
 
 // verify asks about a registration whose address was released while the registrar decided.
 // The news may have been of an earlier connection, so the policy function has the last word.
 func (d *Directory) verify(b *registry.Binding) *Inquiry {
-	i := &Inquiry{directory: d, phone: b.Phone(), opened: d.Now(), ties: true, suspect: b}
-	i.open(b.Flow.Remote.Addr(), ServiceOf(b))
-	return i
-}
-
-func (i *Inquiry) open(address netip.Addr, service emergency.Service) {
-	d := i.directory
-	i.session = d.policy.Open(d.prioritised(policy.Request{Address: address, Service: string(service), Deferrable: true, Listener: i}))
+	return d.inquire(&Inquiry{ties: true, suspect: b}, b.Flow.Remote.Addr(), ServiceOf(b))
 }
 
 // endSuspect ends the registration that is being verified, if there is one.
@@ -97,7 +91,7 @@ func (d *Directory) openFor(w *watch, ties bool) {
 	d.watches.mu.Lock()
 	address, service := w.address, w.service
 	d.watches.mu.Unlock()
-	d.attach(w, d.inquire(address, service, ties, nil))
+	d.attach(w, d.inquire(&Inquiry{ties: ties}, address, service))
 }
 
 // attach puts an inquiry in place of the watch's last. Its answer may have come already.
@@ -150,8 +144,7 @@ func (i *Inquiry) Answered(a policy.Answer) {
 	case policy.Accepted:
 		i.accept(a.Subscriber)
 	case policy.Refused:
-		i.lose(refused)
-		i.endSuspect()
+		i.refuse()
 	default:
 		i.lose(unanswered)
 	}
@@ -185,6 +178,11 @@ func (i *Inquiry) current() *watch {
 	return nil
 }
 
+func (i *Inquiry) refuse() {
+	i.lose(refused)
+	i.endSuspect()
+}
+
 func (i *Inquiry) lose(how loss) {
 	ws := &i.directory.watches
 	ws.mu.Lock()
@@ -198,6 +196,8 @@ func (i *Inquiry) Heard(e policy.Event) {
 	switch e.Kind {
 	case policy.AnsweredLate:
 		i.accept(e.Subscriber)
+	case policy.RefusedLate:
+		i.refuse()
 	case policy.Interrupted:
 		i.lose(interrupted)
 	case policy.Aborted:
