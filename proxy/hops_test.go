@@ -178,7 +178,7 @@ func TestRefusalOfASecondCopyDoesNotWin(t *testing.T) {
 		for _, firstAnswers := range []bool{true, false} {
 			c.psap.send(c.psap.request("UPDATE"))
 			first := contact.expect("UPDATE")
-			w.sleep(2 * time.Second)
+			w.sleep(4 * time.Second)
 			source.send(source.expect("UPDATE").reply("500 Out of order", ""))
 			c.psap.expectNothing()
 			contact.drain()

@@ -240,6 +240,21 @@ func TestAckFollowsTheWayThatWorked(t *testing.T) {
 	}
 }
 
+func TestSlowAnswerBringsNoSecondCopyByAnotherWay(t *testing.T) {
+	t.Parallel()
+	play(t, func(w *world) {
+		source, listener := w.phone("127.0.0.11:41000"), w.phone(aliceAt)
+		c := w.call(source, "Contact: <sip:127.0.0.11:5060>")
+		c.psap.send(c.psap.request("UPDATE"))
+		w.sleep(3600 * time.Millisecond)
+		source.expectNothing()
+		listener.last("UPDATE")
+		w.sleep(time.Second)
+		source.send(source.last("UPDATE").reply("200 OK", ""))
+		c.psap.expect("200")
+	})
+}
+
 func TestCallbackHoldsTheMapping(t *testing.T) {
 	t.Parallel()
 	eachNode(t, func(h *homeWorld, later *host) {

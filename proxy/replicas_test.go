@@ -450,6 +450,40 @@ func TestGrantedTargetsGoWithTheCall(t *testing.T) {
 	})
 }
 
+func TestTargetGrantedBehindTheOwnersBackGoesWithTheCall(t *testing.T) {
+	t.Parallel()
+	playReplicas(t, func(w *world, b *host) {
+		c := w.call(w.phone(aliceAt))
+		w.redis.SetDown(true)
+		w.sleep(5 * time.Second)
+		c.moveTo(b)
+		c.psap.exchange(c.phone, "UPDATE", "Contact: <sip:desk@127.0.0.2:5070>")
+		w.redis.SetDown(false)
+		w.sleep(5 * time.Minute)
+		w.wantKeys("target", 1)
+		c.moveTo(w.a)
+		c.psap.exchange(c.phone, "BYE")
+		w.sleep(2 * time.Minute)
+		w.wantKeys("target", 0)
+	})
+}
+
+func TestRequestFallsBackWhenAnotherNodesConnectionIsReset(t *testing.T) {
+	t.Parallel()
+	playReplicas(t, func(w *world, b *host) {
+		connection, listener := w.tcpPhone("127.0.0.11:41000"), w.phone(aliceAt)
+		listener.change(func() { listener.noTCP = true })
+		c := w.call(connection, "Contact: <sip:127.0.0.11:5060>")
+		c.psap.through(b)
+		c.psap.send(c.psap.request("BYE"))
+		connection.expect("BYE")
+		connection.leave()
+		w.sleep(100 * time.Millisecond)
+		listener.through(b).send(listener.expect("BYE").reply("200 OK", ""))
+		c.psap.expect("200")
+	})
+}
+
 func TestRegistrationThroughEitherNode(t *testing.T) {
 	t.Parallel()
 	playHome(t, func(h *homeWorld) {

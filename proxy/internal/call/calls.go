@@ -33,6 +33,8 @@ type Calls struct {
 	dialogs map[dialogID]*dialog
 	ended   endedCalls
 
+	looseGrants map[string]bool // see revokeAtEnd
+
 	unshared   []*Call // that ring, and wait to be stored
 	lastShared time.Duration
 	retries    int // see retryLater
@@ -43,6 +45,7 @@ func (s *Site) On(gate *edge.Gate, signer *routetoken.Signer) *Calls {
 	cs := &Calls{
 		site: s, shard: gate.Shard, gate: gate, forwarder: gate.Forwarder, tokens: tokens{signer, s.network, s.rules.Settings},
 		byID: map[string]*Call{}, dialogs: map[dialogID]*dialog{}, ended: endedCalls{seed: maphash.MakeSeed()}, lastShared: -shareDelay,
+		looseGrants: map[string]bool{},
 	}
 	s.byShard = append(s.byShard, cs)
 	return cs

@@ -135,7 +135,7 @@ func (d *dialog) ends() []phoneEnd {
 	c, own := d.call, d.own()
 	dir := c.calls.site.directory
 	way := directory.Way{Tie: c.Party.Tie(own.Flow, d.heard)}
-	left := d.hasLeft(way.Tie)
+	left := dir.HasLeft(way.Tie, c.hasSessionAt)
 	var newer, older []phoneEnd
 	for _, w := range dir.WaysBeside(c.Party, way) {
 		// Another address with the other kind of registration is another connection, which lacks the dialog.
@@ -153,18 +153,10 @@ func (d *dialog) ends() []phoneEnd {
 	return append(newer, older...)
 }
 
-// hasLeft reports whether the phone is known to have lost the dialog's address. That ends the call, so it takes more than for a callback.
-func (d *dialog) hasLeft(t directory.Tie) bool {
-	dir, s := d.call.calls.site.directory, d.call.bearer.session
-	t.Numbers = nil // a SIM's own number need not be the registered one
-	regained := !dir.Holder(t, identity.Subscriber{}).Gone()
-	t.Live = true
-	holder := dir.Holder(t, identity.Subscriber{})
-	if holder != directory.Vacated || regained {
-		return holder == directory.Other
-	}
-	// The news can be late, and about an earlier connection. The call's own session would have been aborted too.
-	return s == nil || identity.PhoneAt(s.address) != t.Phone() || s.policy.Handle() == policy.Handle{}
+// hasSessionAt reports whether the call's policy session stands for an address.
+func (c *Call) hasSessionAt(phone identity.Phone) bool {
+	s := c.bearer.session
+	return s != nil && identity.PhoneAt(s.address) == phone && s.policy.Handle() != policy.Handle{}
 }
 
 // followPhone keeps up with a request from the phone (RFC 3261 12.2.2).

@@ -53,11 +53,19 @@ func (d *dialog) revokeTargets() {
 	d.targets = nil
 }
 
-// grantUnfollowed is for a dialog that no node follows: a subscription, or a call that was forgotten.
+// grantUnfollowed is for a dialog that no node follows: a subscription, or a call that was forgotten or whose node is cut off.
 func (cs *Calls) grantUnfollowed(id dialogID, m *message.Message) {
-	if (m.Method == message.INVITE || m.Method == message.UPDATE) && cs.ended.hasDialog(id) { // it has crossed the BYE
-		return
+	switch {
+	case m.Method != message.INVITE && m.Method != message.UPDATE:
+		cs.site.grant(id, targetOf(m), cs.subscriptionTime(m))
+	case !cs.ended.hasDialog(id): // else it has crossed the BYE
+		cs.site.grant(id, targetOf(m), cs.config().Limits.CallDuration)
+		cs.revokeAtEnd(id, id.targetKey(targetOf(m)))
 	}
+}
+
+func (cs *Calls) subscriptionTime(m *message.Message) time.Duration {
+	const longest = 30 * 24 * time.Hour
 	lifetime, state := cs.config().Limits.CallDuration, message.Params(m.Get(message.SubscriptionState))
 	left := state.Get("expires")
 	switch {
@@ -69,7 +77,23 @@ func (cs *Calls) grantUnfollowed(id dialogID, m *message.Message) {
 	if seconds, err := strconv.ParseUint(strings.TrimSpace(left), 10, 31); err == nil {
 		lifetime = time.Duration(seconds)*time.Second + transaction.Timeout
 	}
-	cs.site.grant(id, targetOf(m), min(lifetime, longestGrant))
+	return min(lifetime, longest)
 }
 
-const longestGrant = 30 * 24 * time.Hour
+// revokeAtEnd withdraws a grant once any node has seen its dialog end. The node that sees the BYE may not know of it.
+func (cs *Calls) revokeAtEnd(id dialogID, key string) {
+	_, granted := cs.site.targets.Local(key)
+	if !granted || cs.looseGrants[key] || len(cs.looseGrants) >= maxRetries {
+		return
+	}
+	cs.looseGrants[key] = true
+	cs.shard.After(reviewInterval, func() {
+		cs.describeAnywhere(id.question(), func(v *view) {
+			if v != nil && v.Ended {
+				cs.site.targets.Withdraw(key)
+			}
+			delete(cs.looseGrants, key)
+			cs.revokeAtEnd(id, key)
+		})
+	})
+}

@@ -3,10 +3,12 @@ package call
 import (
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/pcscf/pcscf/internal/ims/identity"
 	"github.com/pcscf/pcscf/internal/sip/message"
 	"github.com/pcscf/pcscf/internal/sip/nexthop"
+	"github.com/pcscf/pcscf/internal/sip/transaction"
 	"github.com/pcscf/pcscf/internal/sip/transport"
 	"github.com/pcscf/pcscf/proxy/internal/relay"
 )
@@ -69,13 +71,21 @@ func (cs *Calls) hopsTo(e phoneEnd, req *message.Message, earlier []relay.Hop) (
 		if !ok || slices.ContainsFunc(earlier, same) {
 			continue
 		}
-		// A connection delivers or fails. Only a new INVITE gets a 100 that could be missed.
-		if h.Flow.Reliable() && (req.Method != message.INVITE || req.ToTag != "") {
-			h.Patience = relay.UntilFailure
-		}
+		h.Patience = patienceFor(req, h.Flow)
 		hops = append(hops, h)
 	}
 	return hops
+}
+
+// patienceFor returns how long a phone may be silent before its next way is tried, which may deliver the request twice.
+func patienceFor(req *message.Message, to transport.Flow) time.Duration {
+	switch {
+	case to.Reliable() && (req.Method != message.INVITE || req.ToTag != ""):
+		return relay.UntilFailure // a connection delivers or fails. Only a new INVITE gets a 100 that could be missed.
+	case req.Method != message.INVITE && req.Method != message.BYE:
+		return transaction.T2 // a slow phone may not send a 100 much sooner (RFC 4320 4.1)
+	}
+	return relay.Patience
 }
 
 func samePlace(a, b transport.Flow) bool {

@@ -117,6 +117,19 @@ func (d *Directory) Holder(t Tie, network identity.Subscriber) Holder {
 	return verdict
 }
 
+// HasLeft reports whether the phone of a dialog is known to have lost its address. That ends the call, so it takes more than for a callback.
+func (d *Directory) HasLeft(t Tie, hasSessionAt func(identity.Phone) bool) bool {
+	t.Numbers, t.Live = nil, true // a SIM's own number need not be the registered one
+	holder := d.Holder(t, identity.Subscriber{})
+	if holder != Vacated {
+		return holder == Other
+	}
+	t.Live = false
+	regained := !d.Holder(t, identity.Subscriber{}).Gone()
+	// The news can be late, and about an earlier connection. The call's own session would have been aborted too.
+	return !regained && !hasSessionAt(t.Phone())
+}
+
 // Tenure names an address for as long as it is not known to have changed hands.
 func (d *Directory) Tenure(phone identity.Phone) string {
 	key := phone.String()

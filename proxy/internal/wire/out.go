@@ -5,7 +5,6 @@ import (
 	"time"
 
 	"github.com/pcscf/pcscf/internal/sip/transport"
-	"github.com/pcscf/pcscf/proxy/internal/replica"
 )
 
 // Out sends for one goroutine. What it sends on one flow stays in order.
@@ -30,10 +29,8 @@ func (o *Out) Send(to transport.Flow, data []byte, watcher transport.Watcher) {
 		o.sendHere(to, data, watcher)
 		return
 	}
-	o.network.parcels.Ask(parcel{to, data}, func(_ struct{}, outcome replica.Outcome) {
-		if outcome != replica.Taken {
-			o.post(func() { o.sendHere(to, data, watcher) })
-		}
+	o.network.entrust(to, data, watcher, func() {
+		o.post(func() { o.sendHere(to, data, watcher) })
 	})
 }
 
@@ -62,26 +59,4 @@ func (o *Out) sendHere(to transport.Flow, data []byte, watcher transport.Watcher
 		n.Trace.Export(time.Now(), to.Protocol, to.Local, remote, data)
 	}
 	o.writer.Send(to, data, watcher)
-}
-
-// parcel is a message for a phone whose connection or association its sender lacks.
-type parcel struct {
-	To   transport.Flow `json:"to"`
-	Data []byte         `json:"data"`
-}
-
-// carry sends another replica's parcel, if the phone is connected here.
-func (n *Network) carry(p parcel, reply func(struct{}, bool)) {
-	to, request := p.To, isRequest(p.Data)
-	held := to.Protocol <= transport.TLS && n.holds(to, request)
-	if held && request && to.Protected {
-		to, held = n.IPsec.Current(to) // one that is still temporary has proved nothing
-	}
-	if held {
-		n.carrying.Lock()
-		n.carrier.sendHere(to, p.Data, nil)
-		n.carrier.Flush()
-		n.carrying.Unlock()
-	}
-	reply(struct{}{}, held)
 }

@@ -36,6 +36,8 @@ type Network struct {
 
 	replicas *replica.Link
 	parcels  *replica.Topic[parcel, struct{}]
+	failures *replica.Topic[ticket, struct{}]
+	tickets  tickets
 
 	carrying sync.Mutex
 	carrier  *Out // for the other replicas' messages
@@ -44,6 +46,8 @@ type Network struct {
 // Join lets the replicas send on one another's connections. It must come before any other method.
 func (n *Network) Join(replicas *replica.Link) {
 	n.replicas, n.carrier = replicas, n.NewOut(nil)
+	n.tickets.watchers = map[ticket]transport.Watcher{}
+	n.failures = replica.NewTopic(replicas, "undelivered", n.hearFailure)
 	n.parcels = replica.NewTopic(replicas, "parcel", n.carry)
 }
 
