@@ -120,7 +120,6 @@ func TestOnePCRFIsKilledUnderLoad(t *testing.T) {
 }
 
 func TestOverSCTP(t *testing.T) {
-	t.Parallel()
 	if !inOwnKernel(t) {
 		return
 	}

@@ -61,6 +61,7 @@ echo o >/proc/sysrq-trigger; sleep 10
 
 // inOwnKernel is User-Mode Linux, which has SCTP and ESP whatever the host has, and no
 // way out. The race detector does not run in it, so it needs plain builds.
+// Each of its system calls waits for the host's scheduler, so its tests must not run in parallel with others.
 func inOwnKernel(t *testing.T) bool {
 	if relocated() {
 		return true

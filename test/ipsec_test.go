@@ -63,7 +63,6 @@ func (s *site) packets() map[string]int {
 func (s *site) kernelIsEmpty() bool { return s.shell("ip xfrm state; ip xfrm policy") == "" }
 
 func TestIPsec(t *testing.T) {
-	t.Parallel()
 	if !inOwnKernel(t) {
 		return
 	}
@@ -72,13 +71,13 @@ func TestIPsec(t *testing.T) {
 	s.startRedis()
 	must(s.Write("subscribers.yaml", "subscribers: [{address: 198.51.100.2, imsi: 001010000000021}, {address: '2001:db8:1::', imsi: 001010000000021}]"))
 	s.serve("pcrf", "serving", binary, "lab", "pcrf", "--listen", "tcp://"+rig.Local(s.rx), "--subscribers", "subscribers.yaml", "--control", rig.Local(s.control))
-	ecscf, registrar := s.listen("ecscf", "127.0.0.1", s.ecscf), s.listen("registrar-aka", "127.0.0.1", icscf)
 	start := func() {
 		s.startProxy("IPSEC_ENABLED=true", "HOME_PLMNS=001-01", "CORE_ICSCF=sip:"+rig.Local(icscf),
 			fmt.Sprintf("ACCESS_LISTEN=udp://198.51.100.1:%d,tcp://198.51.100.1:%[1]d,udp://[::]:%[1]d", s.access))
 		s.awaitPeers()
 	}
 	start()
+	ecscf, registrar := s.listen("ecscf", "127.0.0.1", s.ecscf), s.listen("registrar-aka", "127.0.0.1", icscf)
 	ue := *s
 	ue.sippLauncher = []string{"ip", "netns", "exec", "phone"}
 	call, calls := s.edited("call", `"Anonymous" <sip:anonymous@anonymous.invalid>`, "<sip:dana@home.test>"), 0
@@ -145,7 +144,6 @@ func TestIPsec(t *testing.T) {
 }
 
 func TestWhatIsMissingIsNamed(t *testing.T) {
-	t.Parallel()
 	if !inOwnKernel(t) {
 		return
 	}

@@ -149,10 +149,10 @@ func (p *Process) Kill() {
 	<-p.done
 }
 
-// Until polls for a state that another process brings about.
+// Until polls for a state that another process brings about. It slows down, so as not to starve that process.
 func Until(reached func() bool) error {
-	for deadline := time.Now().Add(Patience); !reached(); time.Sleep(10 * time.Millisecond) {
-		if time.Now().After(deadline) {
+	for start := time.Now(); !reached(); time.Sleep(10*time.Millisecond + time.Since(start)/20) {
+		if time.Since(start) > Patience {
 			return errors.New("it did not happen within " + Patience.String())
 		}
 	}
