@@ -3,6 +3,7 @@ package store
 import (
 	"context"
 	"errors"
+	"sync"
 	"time"
 
 	"github.com/redis/go-redis/v9"
@@ -92,7 +93,7 @@ func Over(client redis.UniversalClient) Backend {
 	case carrier:
 		return client.backend
 	default:
-		return redisBackend{client}
+		return redisBackend{client, &sync.Pool{New: func() any { return new([]byte) }}}
 	}
 }
 

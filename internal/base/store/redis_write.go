@@ -3,6 +3,7 @@ package store
 import (
 	"context"
 	"errors"
+	"slices"
 	"strconv"
 	"time"
 
@@ -66,7 +67,9 @@ func (r redisBackend) Write(ctx context.Context, batch Batch) (int64, error) {
 				now, AppendEnvelope(nil, w.Stamp, w.Value), w.Stamp.Since, lifetime(w.Stamp, now))
 		}
 	case len(batch.Writes) > 0:
-		pipe.Do(ctx, mergeCommand(batch, now)...)
+		room := r.rooms.Get().(*[]byte)
+		defer r.rooms.Put(room)
+		pipe.Do(ctx, mergeCommand(batch, now, room)...)
 	}
 	marker := pipe.SetArgs(ctx, batch.Marker, batch.Count, redis.SetArgs{TTL: MarkerLife, Get: true})
 	_, err := pipe.Exec(ctx)
@@ -82,7 +85,7 @@ func lifetime(stamp Stamp, now int64) int64 { return max(1, (stamp.Expires-now)/
 
 // mergeCommand is one EVAL for a whole batch. Its arguments point into a few
 // slices, since an interface would allocate for each that it held by value.
-func mergeCommand(batch Batch, now int64) []any {
+func mergeCommand(batch Batch, now int64, room *[]byte) []any {
 	type arguments struct {
 		key, data   text
 		since, life int64
@@ -91,7 +94,8 @@ func mergeCommand(batch Batch, now int64) []any {
 	for _, w := range batch.Writes {
 		size += len(batch.Prefix) + len(w.Key) + envelopeSize + len(w.Value)
 	}
-	buffer, all := make([]byte, 0, size), make([]arguments, len(batch.Writes))
+	*room = slices.Grow((*room)[:0], size)
+	buffer, all := *room, make([]arguments, len(batch.Writes))
 	command := append(make([]any, 0, 4+4*len(all)), "eval", script(batch), len(all))
 	for i, w := range batch.Writes {
 		key := len(buffer)

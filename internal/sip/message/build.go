@@ -7,14 +7,16 @@ var noBody = newField(ContentLength, "0")
 // NewRequest returns a request without a body, and without the Via that its
 // transaction adds. from and to are whole field values.
 func NewRequest(method Method, uri, from, to, callID string, cseq uint32) *Message {
-	return &Message{Method: method, URI: uri, CallID: callID, CSeq: cseq, fields: []field{
+	m := &Message{Method: method, URI: uri, CallID: callID, CSeq: cseq, fields: make([]field, 0, 8)}
+	m.append(
 		newField(MaxForwards, "70"),
 		newField(From, from),
 		newField(To, to),
 		newField(CallID, callID),
 		newField(CSeq, strconv.FormatUint(uint64(cseq), 10)+" "+string(method)),
 		noBody,
-	}}
+	)
+	return m
 }
 
 // Reply returns a response to the request m (RFC 3261 8.2.6). tag goes into a
@@ -33,10 +35,10 @@ func (m *Message) Reply(status Status, tag string) *Message {
 			}
 			fallthrough
 		case Via, From, CallID, CSeq:
-			r.fields = append(r.fields, f)
+			r.append(f)
 		}
 	}
-	r.fields = append(r.fields, noBody)
+	r.append(noBody)
 	return r
 }
 

@@ -58,6 +58,14 @@ const (
 	headerCount
 )
 
+// headerSet has a bit for each Header.
+type headerSet uint64
+
+const _ headerSet = 1 << (headerCount - 1) // it fits
+
+func (s headerSet) with(h Header) headerSet { return s | 1<<h }
+func (s headerSet) has(h Header) bool       { return s&(1<<h) != 0 }
+
 // spellings has the full name of each field, and its compact form if any.
 var spellings = [headerCount]struct{ full, compact string }{
 	Accept:                     {"Accept", ""},

@@ -51,6 +51,7 @@ type Message struct {
 	Flaw string
 
 	fields []field
+	ever   headerSet // that it has or once had. Most searches are for a field that is absent.
 }
 
 type field struct {
@@ -75,13 +76,31 @@ func (m *Message) Clone() *Message {
 func (m *Message) BodyAlone() *Message {
 	c := &Message{Method: m.Method, CSeq: m.CSeq, Body: m.Body}
 	if i := m.index(ContentType); i >= 0 {
-		c.fields = []field{m.fields[i]}
+		c.append(m.fields[i])
 	}
 	return c
 }
 
+func (m *Message) append(fields ...field) {
+	for _, f := range fields {
+		m.fields, m.ever = append(m.fields, f), m.ever.with(f.header)
+	}
+}
+
+func (m *Message) insert(i int, h Header, value string) {
+	m.fields, m.ever = slices.Insert(m.fields, i, newField(h, value)), m.ever.with(h)
+}
+
+// among returns the fields that a search for h must look at.
+func (m *Message) among(h Header) []field {
+	if !m.ever.has(h) {
+		return nil
+	}
+	return m.fields
+}
+
 func (m *Message) index(h Header) int {
-	for i := range m.fields {
+	for i := range m.among(h) {
 		if m.fields[i].header == h {
 			return i
 		}
@@ -111,7 +130,7 @@ func (m *Message) First(h Header) string {
 // Values yields each value of a comma-separated field, on one line or several.
 func (m *Message) Values(h Header) iter.Seq[string] {
 	return func(yield func(string) bool) {
-		for _, f := range m.fields {
+		for _, f := range m.among(h) {
 			if f.header != h {
 				continue
 			}
@@ -129,7 +148,7 @@ func (m *Message) Values(h Header) iter.Seq[string] {
 // Lines yields the whole of each such field, for those whose commas separate no values.
 func (m *Message) Lines(h Header) iter.Seq[string] {
 	return func(yield func(string) bool) {
-		for _, f := range m.fields {
+		for _, f := range m.among(h) {
 			if f.header == h && !yield(f.Value()) {
 				return
 			}
@@ -153,7 +172,7 @@ func (m *Message) Add(h Header, value string) {
 	if i > 0 && m.fields[i-1].header == ContentLength {
 		i--
 	}
-	m.fields = slices.Insert(m.fields, i, newField(h, value))
+	m.insert(i, h, value)
 }
 
 // Push puts a value above all others of its field.
@@ -163,7 +182,7 @@ func (m *Message) Push(h Header, value string) {
 		m.Add(h, value)
 		return
 	}
-	m.fields = slices.Insert(m.fields, i, newField(h, value))
+	m.insert(i, h, value)
 }
 
 // Pop removes the first value of a field.
@@ -195,14 +214,20 @@ func (m *Message) Set(h Header, values ...string) {
 		if i < 0 {
 			m.Add(h, v)
 		} else {
-			m.fields = slices.Insert(m.fields, i+n, newField(h, v))
+			m.insert(i+n, h, v)
 		}
 	}
 }
 
 // Remove deletes every line of these fields.
 func (m *Message) Remove(headers ...Header) {
-	m.fields = slices.DeleteFunc(m.fields, func(f field) bool { return slices.Contains(headers, f.header) })
+	var set headerSet
+	for _, h := range headers {
+		set = set.with(h)
+	}
+	if m.ever&set != 0 {
+		m.fields = slices.DeleteFunc(m.fields, func(f field) bool { return set.has(f.header) })
+	}
 }
 
 // RemoveValues deletes the values that match. If none does, the field stays as written.

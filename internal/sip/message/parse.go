@@ -133,7 +133,7 @@ func (m *Message) parseFields(lines []byte) (err error) {
 			return &MalformedError{MessageTooLarge, "too many headers"}
 		default:
 			h := headerNamed(parsed[0].Name())
-			m.fields = append(m.fields, field{h, parsed[0]})
+			m.append(field{h, parsed[0]})
 			if cut {
 				m.Flaw = "bare line break in a header"
 				if h.essential() {

@@ -35,22 +35,27 @@ func trim(s string) string {
 
 // indexBare finds sep outside quoted strings and angle brackets.
 func indexBare(s string, sep byte) int {
-	if strings.IndexByte(s, sep) < 0 {
-		return -1
+	first := strings.IndexByte(s, sep)
+	if first <= 0 || strings.IndexByte(s[:first], '<') < 0 && strings.IndexByte(s[:first], '"') < 0 {
+		return first
 	}
-	var quoted, bracketed bool
+	quoted := false
 	for i := 0; i < len(s); i++ {
 		switch c := s[i]; {
-		case bracketed:
-			bracketed = c != '>'
 		case quoted && c == '\\':
 			i++
 		case quoted:
 			quoted = c != '"'
 		case c == sep:
 			return i
+		case c == '<':
+			length := strings.IndexByte(s[i:], '>')
+			if length < 0 {
+				return -1
+			}
+			i += length
 		default:
-			quoted, bracketed = c == '"', c == '<'
+			quoted = c == '"'
 		}
 	}
 	return -1

@@ -42,10 +42,17 @@ func ParseURI(s string) (URI, bool) {
 	return u, ok
 }
 
+var uriChars = func() (set [256]bool) {
+	for c := range set {
+		set[c] = c > ' ' && c != '<' && c != '>' && c != 0x7f
+	}
+	return set
+}()
+
 // uriText reports whether s can stand in a request line and in angle brackets.
 func uriText(s string) bool {
 	for i := range len(s) {
-		if c := s[i]; c <= ' ' || c == '<' || c == '>' || c == 0x7f {
+		if !uriChars[s[i]] {
 			return false
 		}
 	}

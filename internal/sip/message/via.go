@@ -2,7 +2,6 @@ package message
 
 import (
 	"net/netip"
-	"slices"
 	"strconv"
 	"strings"
 )
@@ -36,7 +35,7 @@ func parseHop(value string) (Hop, bool) {
 
 // PushVia puts a Via at the very top.
 func (m *Message) PushVia(value string) {
-	m.fields = slices.Insert(m.fields, 0, newField(Via, value))
+	m.insert(0, Via, value)
 }
 
 // StampVia records in the top Via where the request really came from
