@@ -12,6 +12,7 @@ import (
 	"os"
 	"reflect"
 	"runtime"
+	"runtime/debug"
 	"slices"
 	"strings"
 	"testing"
@@ -62,7 +63,11 @@ func (s simulatedNode) Metrics() string {
 // simulator uses one thread, and so one shard in each node. With more, a seed would not replay.
 func simulator(t *testing.T) sim.Simulator {
 	threads := runtime.GOMAXPROCS(1)
-	t.Cleanup(func() { runtime.GOMAXPROCS(threads) })
+	percent := debug.SetGCPercent(800) // the heap is small, and collecting it would take a fifth of the time
+	t.Cleanup(func() {
+		runtime.GOMAXPROCS(threads)
+		debug.SetGCPercent(percent)
+	})
 	return sim.Simulator{T: t, Start: startSimulated}
 }
 

@@ -97,6 +97,7 @@ func (a *agent) connect(m *sip) *connection {
 	}
 	if a.tethered() {
 		a.phone.move()
+		a.phone.place.anchor = l
 	}
 	a.own = l.sockets.accept(a, netip.AddrPortFrom(a.address, uint16(20000+d.below(40000))))
 	return a.own

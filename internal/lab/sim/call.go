@@ -24,6 +24,8 @@ type call struct {
 	caller *leg   // of the first answer
 	legs   []*leg // of both ends, and of every answer
 
+	exchanges []*exchange
+
 	cancelWanted bool
 	cancel       *client
 	abandoned    bool // it rang for longer than any script lets it

@@ -161,6 +161,9 @@ func (w *world) newExchange(sender *agent, request *sip) *exchange {
 	e := &exchange{sender: sender, request: request, sent: w.now(), ended: forever, arrived: forever, rivalled: forever, forwarded: forever, heard: forever}
 	w.facts.exchanges[exchangeID{request.callID, request.method, request.cseq}] = e
 	w.facts.inOrder = append(w.facts.inOrder, e)
+	if c := w.facts.calls[request.callID]; c != nil {
+		c.exchanges = append(c.exchanges, e)
+	}
 	return e
 }
 
@@ -227,11 +230,11 @@ func (w *world) delivered(to *agent, p packet) *delivery {
 // knownToBeOver reports whether a call has had its BYE, and every node has had the chance to hear of it.
 func (c *call) knownToBeOver() bool {
 	w := c.w
-	if c.caller == nil || w.whyUnended(c) != "" || w.cutOff(span{c.invite.exchange.sent, w.now()}) {
+	if c.caller == nil || w.whyUnended(c) != "" || w.apart(span{c.invite.exchange.sent, w.now()}, w.facts.lives) {
 		return false
 	}
 	return slices.ContainsFunc(slices.Concat(c.caller.byes, c.caller.peer().byes), func(bye *exchange) bool {
-		return bye.final != nil && bye.final.succeeded() && bye.ended+time.Second < w.now()
+		return bye.final != nil && bye.final.succeeded() && bye.ended+time.Second+w.lag(bye.ended) < w.now()
 	})
 }
 

@@ -32,7 +32,7 @@ func (w *world) lostWithNode(a *attempt) Exemption {
 		unless(died(e.carriers, span{e.arrived, e.ended + stopping}) && (a.call == nil || w.bereft(a.call, e.ended+stopping)), diedWithRequest),
 		unless(w.forgotten(e), peerForgot),
 		unless(w.deserted(during), noNode),
-		unless(w.cutOff(during), redisAway),
+		unless(w.apart(during, e.carriers), redisAway),
 	)
 }
 
@@ -61,7 +61,7 @@ func (w *world) judgePromptness(a *attempt) {
 
 // onlyRefusals reports whether no E-CSCF kept the node waiting in a span: each was well, or refused at once.
 func (w *world) onlyRefusals(during span) bool {
-	return !w.setup.Loss && !w.facts.troubled(during, ECSCFSlow, ECSCFSilent, ECSCFHangs) && !w.facts.troubled(during, nodeTroubles...) && !w.cutOff(during)
+	return !w.setup.Loss && !w.facts.troubled(during, ECSCFSlow, ECSCFSilent, ECSCFHangs) && !w.facts.troubled(during, nodeTroubles...)
 }
 
 func (w *world) judgeOutcome(a *attempt) {
@@ -99,12 +99,16 @@ func (w *world) judgeBarring(a *attempt) {
 	e, p := a.exchange, a.place.phone
 	r := p.registration(e.sent)
 	// Without the PCRF's word, only its claim ties a request to a registration.
-	if r == nil || p.claimed() != p.subscriber && (w.pcrfAway(span{r.exchange.sent, e.ended}) || p.subscriber.isHome()) {
+	if r == nil || p.claimed() != p.subscriber && (w.pcrfAway(p, span{r.exchange.sent, e.ended}) || p.subscriber.isHome()) {
 		w.saw(unregisteredBarred)
 		return
 	}
 	accepted := r.exchange.answers[0]
-	w.brokeUnless(w.unshared(accepted.life, accepted.left, e.answers[0].life, e.arrived), turnedAway, e.request.callID, "with 380, though it registered at %s", r.exchange.ended)
+	var exemption Exemption
+	if accepted.life != e.answers[0].life {
+		exemption = w.unwritten(accepted.life, accepted.left, e.arrived)
+	}
+	w.brokeUnless(exemption, turnedAway, e.request.callID, "with 380, though it registered at %s", r.exchange.ended)
 }
 
 // judgeBranches lets a call be tried twice only for a reason.
@@ -119,7 +123,7 @@ func (w *world) judgeBranches(a *attempt) {
 	if w.facts.troubled(during, ecscfTroubles...) || w.setup.Loss && e.deliveries[1].packet.left-e.arrived > time.Second {
 		return
 	}
-	exemption := cmp.Or(unless(e.raced(), twoReplicas), unless(died(e.carriers, during), diedWithRequest), unless(w.cutOff(during), redisAway))
+	exemption := cmp.Or(unless(e.raced(), twoReplicas), unless(died(e.carriers, during), diedWithRequest), unless(w.apart(span{e.arrived, during.to}, e.carriers), redisAway))
 	w.brokeUnless(exemption, placedTwice, e.request.callID, "at %s and %s", e.deliveries[0].at, e.deliveries[1].at)
 }
 
@@ -151,20 +155,10 @@ func (w *world) judgeAnswers(e *exchange) {
 		}
 		during := span{e.arrived, min(d.ended, d.at+patience)}
 		if d.ended > max(cancel.arrived, d.at)+grace && !d.to.gone && !e.sender.gone {
-			exemption := cmp.Or(w.hindered(e, d.to, during), unless(e.raced(), twoReplicas))
+			exemption := cmp.Or(w.hindered(e, d.to, during), unless(e.raced(), twoReplicas), unless(w.apart(during, e.carriers, cancel.carriers), redisAway))
 			w.brokeUnless(exemption, ringsOn, c.id, "at %s until %s; the CANCEL arrived at %s", d.to.name, d.ended, cancel.arrived)
 		}
 	}
-}
-
-// hindered returns why a request or its answer may not have got through to a party.
-func (w *world) hindered(e *exchange, peer *agent, during span) Exemption {
-	return cmp.Or(
-		unless(w.ecscfAway(peer, during) || w.ecscfAway(e.sender, during), peerAway),
-		unless(w.deserted(during), noNode),
-		unless(died(e.carriers, during), diedWithRequest),
-		unless(w.severed(during), redisAway),
-	)
 }
 
 // settled reports whether a leg's party stayed where its peer knew it to be.
@@ -190,7 +184,7 @@ func (w *world) judgeACK(e *exchange, d *delivery) {
 	if min(d.leg.during.to, caller.during.to) < d.ended+w.transit()+slowness { // the BYE may have overtaken it
 		return
 	}
-	exemption := cmp.Or(w.hindered(e, d.to, during), unless(w.bereft(d.leg.call, during.to), diedWithState))
+	exemption := cmp.Or(w.hindered(e, d.to, during), w.beyondToken(e, d.leg, during))
 	w.brokeUnless(exemption, ackLost, e.request.callID, "for CSeq %d, answered at %s", e.request.cseq, d.ended)
 }
 
@@ -210,7 +204,7 @@ func (w *world) judgeDialogRequest(e *exchange) {
 	w.saw(dialogRequest)
 	w.sawIf(len(e.takers) > 0 && e.takers[0].host != origin.host, dialogElsewhere)
 	w.sawIf(origin.serving.to < e.sent, callOutlivedNode)
-	exemption := cmp.Or(unless(e.raced(), twoReplicas), w.hindered(e, peer.agent, during), w.outOfDate(c, during))
+	exemption := cmp.Or(unless(e.raced(), twoReplicas), w.hindered(e, peer.agent, during), w.beyondToken(e, peer, during))
 	switch {
 	case e.final == nil:
 		w.brokeUnless(exemption, dialogBroken, c.id, "%s of %s at %s timed out", e.request.method, e.sender.name, e.sent)
@@ -219,24 +213,6 @@ func (w *world) judgeDialogRequest(e *exchange) {
 	case len(e.deliveries) > 1:
 		w.brokeUnless(exemption, deliveredTwice, c.id, "%s of %s at %s", e.request.method, e.sender.name, e.sent)
 	}
-}
-
-// outOfDate returns why the nodes may have missed an earlier change to a call.
-func (w *world) outOfDate(c *call, during span) Exemption {
-	for cseq := 1; cseq <= c.cseq; cseq++ {
-		for _, method := range []string{"INVITE", "UPDATE"} {
-			e := w.facts.exchanges[exchangeID{c.id, method, cseq}]
-			if e == nil || e.sent > during.to {
-				continue
-			}
-			change := span{e.sent, min(e.ended, during.to) + sharing}
-			exemption := cmp.Or(unless(w.severed(change), redisAway), unless(died(w.facts.lives, change), diedWithState), unless(cseq == 1 && e.raced(), twoReplicas))
-			if exemption != "" {
-				return exemption
-			}
-		}
-	}
-	return unless(w.bereft(c, during.to), diedWithState)
 }
 
 // mistaken reports whether the call's phone was taken for another's. Rule 2 judges that, and nothing is promised of what follows.

@@ -40,7 +40,7 @@ func (w *world) identified(a *attempt) bool { return w.vouched(a.exchange, a.pla
 func (w *world) vouched(e *exchange, p *phone) bool {
 	during := span{e.arrived, e.arrived + time.Second}
 	connected := !slices.ContainsFunc(e.takers, func(l *life) bool { return l.draining && l.serving.to < during.to })
-	return !w.setup.Nameless && !w.pcrfAway(during) && p.during.to > during.to && connected
+	return !w.setup.Nameless && !w.pcrfAway(p, during) && p.during.to > during.to && connected
 }
 
 func (w *world) judgeAsserted(p *phone, d *delivery) {
@@ -105,7 +105,7 @@ func (w *world) unaware(left *phone, known bool, node *life, at time.Duration) E
 	}
 	exemption := notTold
 	for _, t := range left.tellings {
-		margin := sharing
+		margin := w.lag(t.at)
 		if t.to == node {
 			margin = 0
 		}
@@ -113,13 +113,18 @@ func (w *world) unaware(left *phone, known bool, node *life, at time.Duration) E
 		case t.at+margin > at || t.news != isGone && t.news != isReplaced:
 		case t.news == isReplaced && !known:
 			exemption = neverIdentified
-		case w.unshared(t.to, t.at, node, at) == "":
+		case w.informed(t, node, at):
 			return ""
 		default:
 			exemption = toldElsewhere
 		}
 	}
 	return exemption
+}
+
+// informed reports whether a node must have had another's news by a moment. It waits only redis.timeout for that.
+func (w *world) informed(t telling, node *life, at time.Duration) bool {
+	return t.to == node || w.unshared(t.to, t.at, node, at) == "" && !w.facts.troubled(span{at - rejoining, at}, RedisSlow)
 }
 
 // meantBy returns whose identity a callback dials.
@@ -170,17 +175,20 @@ func (w *world) judgeDialogRecipients(e *exchange) {
 		}
 		exemption := cmp.Or(
 			unless(c.step.Action != CallSOS || !w.vouched(c.invite.exchange, meant) || e.leg.failed || e.leg.repeats(e) || e.leg.peer().repeats(e) || e.leg.peer() != c.caller, tokenAlone),
-			unless(!w.toldOfSuccessor(meant, d.packet.life, e.forwarded), tokenAlone),
-			unless(e.raced(), twoReplicas), w.outOfDate(c, span{e.sent, d.at}), w.hindered(e, d.to, span{e.sent, d.at}),
+			unless(!w.toldOfSuccessor(d.to.phone.before(meant.subscriber), c.keepers(e.forwarded), e.forwarded), tokenAlone),
+			unless(e.raced(), twoReplicas), w.outOfDate(c, d.at), w.hindered(e, d.to, span{e.sent, d.at}),
+			unless(w.apart(span{e.sent, d.at}, e.takers, c.keepers(d.at)), redisAway),
 		)
 		w.brokeUnless(exemption, wrongDialog, c.id, "%s for %s reached %s at %s", e.request.method, meant.subscriber.name, d.to.name, d.at)
 	}
 }
 
-// toldOfSuccessor reports whether every node must know by a moment that another subscriber has a phone's address.
-func (w *world) toldOfSuccessor(left *phone, node *life, at time.Duration) bool {
-	return slices.ContainsFunc(left.tellings, func(t telling) bool {
-		return t.news == isReplaced && t.at+sharing < at && w.unshared(t.to, t.at, node, at) == "" && !w.cutOff(span{t.at, at})
+// toldOfSuccessor reports whether these nodes must know by a moment that another subscriber has a phone's address.
+func (w *world) toldOfSuccessor(left *phone, nodes []*life, at time.Duration) bool {
+	return left == nil || slices.ContainsFunc(left.tellings, func(t telling) bool {
+		return t.news == isReplaced && t.at+w.lag(t.at) < at && !slices.ContainsFunc(nodes, func(l *life) bool {
+			return !w.informed(t, l, at) || w.apart(span{t.at, at}, []*life{t.to, l})
+		})
 	})
 }
 
@@ -227,7 +235,7 @@ func (w *world) judgeCallback(b *callback) {
 	}
 	exemption := cmp.Or(
 		w.unshared(heard.life, heard.left, node, e.arrived), w.unshared(lesson.life, lesson.left, node, e.arrived),
-		unless(heard.life != node && e.arrived < heard.left+sharing || lesson.life != node && e.arrived < lesson.left+sharing, toldElsewhere),
+		unless(heard.life != node && e.arrived < heard.left+w.lag(heard.left) || lesson.life != node && e.arrived < lesson.left+w.lag(lesson.left), toldElsewhere),
 		w.hindered(e, b.place.phone.agent, span{e.arrived, e.ended}),
 	)
 	w.brokeUnless(exemption, callbackFailed, b.call.id, "for %s, who called in %s, got %d", s.name, a.exchange.request.story(), status)
@@ -249,7 +257,7 @@ func (w *world) heldUntil(b *callback) time.Duration {
 	}
 	for _, c := range calls {
 		at := b.call.invite.exchange.sent
-		if c == nil || c.caller == nil || c.caller.during.from > at || c.failed() || w.outOfDate(c, span{at, at}) != "" {
+		if c == nil || c.caller == nil || c.caller.during.from > at || c.failed() || w.outOfDate(c, at) != "" {
 			continue
 		}
 		if c.phoneLeg().agent.phone.subscriber == b.attempt.place.phone.subscriber {

@@ -15,18 +15,24 @@ import (
 
 // Rule 5: a call has what it needs while it lasts, and leaves nothing but its record.
 
+// probes bounds their transactions: to three hops, by two transports, every 5 s, each lingering for 32 s.
+const probes = 3 * 2 * 7
+
 // bearerSample is a moment in a live call, and the port that its bearer must then be for.
 type bearerSample struct {
-	call *call
-	at   time.Duration
-	port int
+	call       *call
+	at, agreed time.Duration
+	port       int
 }
 
 // sampleBearer skips a call whose media has only just been agreed, or is in doubt.
 func (w *world) sampleBearer(c *call) {
 	l := c.phoneLeg()
-	if l.up() && l.peer().up() && !c.failed() && w.now() > max(l.negotiated, l.peer().negotiated)+time.Second {
-		w.facts.samples = append(w.facts.samples, bearerSample{c, w.now(), l.port})
+	if !l.up() || !l.peer().up() || c.failed() {
+		return
+	}
+	if agreed := max(l.negotiated, l.peer().negotiated); w.now() > agreed+time.Second {
+		w.facts.samples = append(w.facts.samples, bearerSample{c, w.now(), agreed, l.port})
 	}
 }
 
@@ -42,11 +48,8 @@ func (w *world) judgeBearer(sample bearerSample) {
 	if slices.ContainsFunc(p.sessions, func(s *session) bool { return s.during.contains(at) && strings.Contains(s.flowsAt(at)+" ", wanted+" ") }) {
 		return
 	}
-	lately := span{at - recovery, at}
-	exemption := cmp.Or(
-		unless(w.pcrfAway(lately) || w.facts.troubled(span{at - rxPatience, at}, PCRFSilent), pcrfAway),
-		w.outOfDate(c, lately),
-	)
+	media := need{phone: p, asked: span{c.invite.exchange.sent, sample.agreed + w.lag(sample.agreed)}, lostBy: []Action{PCRFRestart}}
+	exemption := cmp.Or(w.unmet(media, at), w.outOfDate(c, at), unless(w.takingOver(c.keepers(at), at) && w.unmet(media, at-recovery) != "", handingOver))
 	w.brokeUnless(exemption, bearerMissing, c.id, "at %s no session is for %s", at, wanted)
 }
 
@@ -83,15 +86,24 @@ func (w *world) judgeWatch(s watchSample) {
 		return
 	}
 	e := s.registration.exchange
-	since, lately := span{e.sent, s.at}, span{s.at - recovery, s.at}
-	// A node that is ignored asks again at growing intervals.
-	ignored := w.facts.troubled(span{max(e.sent, s.at-time.Minute), s.at}, PCRFSilent)
-	exemption := cmp.Or(
-		unless(w.pcrfAway(span{lately.from - recovery, s.at}) || ignored, pcrfAway),
-		unless(w.deserted(lately) || died(w.facts.lives, lately), handingOver),
-		unless(died(w.facts.lives, since) && (!w.setup.Redis || w.redisAway(since)) || died(e.carriers, span{e.sent, e.ended + sharing}), diedWithState),
-	)
+	watch := need{phone: e.sender.phone, asked: span{e.sent, e.ended + sharing}, lostBy: []Action{PCRFCut, PCRFRestart, PCRFSilent}, backsOff: true}
+	for _, l := range w.facts.lives {
+		if (span{e.sent, s.at}).contains(l.serving.to) {
+			watch.asked.to = max(watch.asked.to, min(s.at, w.succession(l)))
+		}
+	}
+	accepted := e.answers[0]
+	lost := accepted.life.serving.to < s.at && w.unwritten(accepted.life, accepted.left, s.at) != ""
+	exemption := cmp.Or(unless(lost, diedWithState), unless(w.takingOver(w.facts.lives, s.at), handingOver), w.unmet(watch, s.at))
 	w.brokeUnless(exemption, unwatched, e.request.callID, "when %s detached at %s", e.sender.name, s.at)
+}
+
+// spotless reports whether waiting longer could remove nothing more.
+func (w *world) spotless() bool {
+	return len(w.redis.Keys("pcscf:")) == 0 && !slices.ContainsFunc(w.nodes, func(l *life) bool {
+		page := l.node.Metrics()
+		return gauge(page, "pcscf_calls") > 0 || gauge(page, "pcscf_rx_sessions") > 0 || gauge(page, "pcscf_sip_transactions") > probes
+	})
 }
 
 // inspectRemains looks at the PCRF, Redis and the nodes once all is quiet.
@@ -112,11 +124,7 @@ func (w *world) inspectRemains() {
 
 // whyLeft returns the call that a session is for, if its media shows that, and why no node may have ended it.
 func (w *world) whyLeft(s *session) (callID string, exemption Exemption) {
-	// A node that stops cannot keep an STR for a PCRF that is away.
-	exemption = unless(slices.ContainsFunc(w.facts.lives, func(l *life) bool {
-		end := l.serving.to
-		return end != forever && end > s.during.from && w.pcrfAway(span{end - timeout, end})
-	}), pcrfAway)
+	exemption = unless(w.undelivered(s), strLost)
 	for _, c := range w.facts.callsInOrder {
 		e := c.invite.exchange
 		switch {
@@ -127,35 +135,6 @@ func (w *world) whyLeft(s *session) (callID string, exemption Exemption) {
 		}
 	}
 	return callID, cmp.Or(unless(s.opener.killed && len(s.media) == 0, leftByKilled), exemption)
-}
-
-// whyUnended returns why the nodes may not know that a call is over.
-func (w *world) whyUnended(c *call) Exemption {
-	e := c.invite.exchange
-	last := min(e.ended, e.sent+patience)
-	for _, l := range c.legs {
-		for _, bye := range l.byes {
-			ended := min(bye.ended, bye.sent+timeout)
-			last = max(last, ended)
-			if died(bye.carriers, span{bye.sent, ended + sharing}) || died(e.carriers, span{bye.sent, ended + sharing}) {
-				return diedWithState
-			}
-		}
-	}
-	// What a node could not tell the others, it keeps trying to tell while it lives.
-	if w.cutOff(span{e.sent, last}) && died(w.facts.lives, span{e.sent, last + timeout}) {
-		return diedWithState
-	}
-	return cmp.Or(unless(slices.ContainsFunc(c.legs, (*leg).endedUnseen), noBYE), unless(w.bereft(c, last+recovery), diedWithState), unless(e.raced(), twoReplicas))
-}
-
-// endedUnseen reports whether no BYE of a dialog reached any node.
-func (l *leg) endedUnseen() bool {
-	byes := l.byes
-	if peer := l.peer(); peer != nil {
-		byes = slices.Concat(byes, peer.byes)
-	}
-	return !slices.ContainsFunc(byes, func(bye *exchange) bool { return bye.arrived != forever })
 }
 
 // inspectLeftovers excuses no more than the calls whose end the nodes may have missed can account for.
@@ -177,7 +156,6 @@ func (w *world) inspectLeftovers() {
 		if sessions := gauge(page, "pcscf_rx_sessions"); sessions > calls {
 			w.broke(stateLeft, "", "%s has %d Rx sessions", l.name, sessions)
 		}
-		const probes = 3 * 2 * 7 // to three hops, by two transports, every 5 s, each lingering for 32 s
 		if transactions := gauge(page, "pcscf_sip_transactions"); transactions > probes {
 			w.broke(stateLeft, "", "%s has %d transactions", l.name, transactions)
 		}
@@ -273,6 +251,6 @@ func (w *world) judgeRecord(a *attempt, lines []callRecord) {
 		return sent && (r.Outcome == "answered") == (r.Status == 200) && (given || len(e.deliveries) == 0)
 	}
 	if !slices.ContainsFunc(ends, agrees) {
-		w.brokeUnless(cmp.Or(exemption, unless(w.cutOff(span{e.arrived, e.ended}), redisAway)), recordFalse, id, "it says %+v", ends)
+		w.brokeUnless(cmp.Or(exemption, unless(w.apart(span{e.arrived, e.ended}, e.carriers), redisAway)), recordFalse, id, "it says %+v", ends)
 	}
 }

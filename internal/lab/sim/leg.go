@@ -20,6 +20,7 @@ type leg struct {
 
 	port, version int
 	negotiated    time.Duration // when it last offered or answered
+	renamed       time.Duration // when it first gave another Contact, or forever
 	byes          []*exchange
 	failed        bool   // one of its requests came to nothing
 	announcements []span // its successful requests, each of which gives the peer its Contact
@@ -30,7 +31,7 @@ func (c *call) newLeg(a *agent, local, remote string, from *sip, routes []string
 	now := c.w.now()
 	l := &leg{
 		call: c, agent: a, local: local, remote: remote, tag: parameter(local, "tag"), peerTag: parameter(remote, "tag"), user: a.user,
-		target: uriIn(from.get("Contact")), routes: routes, invites: map[int][]*delivery{}, during: span{now, forever}, port: c.firstPort(), version: 1, negotiated: now,
+		target: uriIn(from.get("Contact")), routes: routes, invites: map[int][]*delivery{}, during: span{now, forever}, port: c.firstPort(), version: 1, negotiated: now, renamed: forever,
 	}
 	a.legs, c.legs = append(a.legs, l), append(c.legs, l)
 	return l
@@ -103,7 +104,7 @@ func (l *leg) take(kind TurnKind, done func()) {
 	case NewMedia:
 		l.port += 2
 	case NewContact:
-		l.user += "x"
+		l.user, l.renamed = l.user+"x", min(l.renamed, l.call.w.now())
 	}
 	d.lines = slices.Concat(d.lines, l.call.sessionTimer(), []string{l.contact()})
 	if d.method == "INVITE" {

@@ -13,6 +13,7 @@ import (
 
 const (
 	rxLatency      = time.Millisecond
+	slowestPCRF    = 1500 * time.Millisecond
 	bearerReleased = 0 // Abort-Cause
 	updateRequest  = 1 // Rx-Request-Type
 
@@ -186,7 +187,7 @@ func (p *pcrf) authorise(link *rxLink, aar *diameter.Message, s *session) {
 	d := w.dice.on("Rx", address.String()).nth(int(w.now() / time.Second))
 	delay := d.between(rxLatency, 5*rxLatency)
 	if p.trouble == PCRFSlow {
-		delay = d.between(300*time.Millisecond, 1500*time.Millisecond)
+		delay = d.between(300*time.Millisecond, slowestPCRF)
 	}
 	holder := w.facts.holders[address]
 	if s != nil {

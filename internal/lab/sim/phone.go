@@ -110,6 +110,7 @@ type phone struct {
 type place struct {
 	phone  *phone
 	during span
+	anchor *life // that alone can reach it there, if any
 }
 
 func (s *subscriber) attach(address netip.Addr) {
@@ -130,7 +131,7 @@ func (s *subscriber) attach(address netip.Addr) {
 // move begins a new place.
 func (p *phone) move() {
 	p.leavePlace()
-	p.place = &place{p, span{p.subscriber.w.now(), forever}}
+	p.place = &place{phone: p, during: span{p.subscriber.w.now(), forever}}
 	p.places = append(p.places, p.place)
 }
 

@@ -70,6 +70,8 @@ const (
 	redisAway       Exemption = "the replicas could not talk"
 	peerAway        Exemption = "the E-CSCF was away"
 	pcrfAway        Exemption = "the PCRF was away"
+	pcrfNotAskedYet Exemption = "the PCRF was back, and not yet asked again"
+	strLost         Exemption = "a node ended with an STR that no PCRF would take"
 	twoReplicas     Exemption = "a replica had no word of the first copy"
 	neverIdentified Exemption = "the caller was never identified"
 )

@@ -12,8 +12,12 @@ import (
 	"github.com/pcscf/pcscf/internal/lab/memredis"
 )
 
-// settling is how long the world stays quiet before it looks for what is left. Every lifetime in the configuration is shorter.
-const settling = 8 * time.Minute
+const (
+	// settling is how long the world stays quiet before it judges what is left. Every lifetime in the configuration is shorter.
+	settling = 8 * time.Minute
+	// glance is how often it looks whether nothing is, and it need wait no longer.
+	glance = 10 * time.Second
+)
 
 // world is one plan being played. One goroutine runs every party, an event at a
 // time, and lets the nodes come to rest after each. They reach it through post alone.
@@ -93,7 +97,12 @@ func (w *world) play() {
 		w.after(step.At, func() { w.take(step) })
 		w.busyTil = max(w.busyTil, step.At+step.For)
 	}
-	w.run()
+	for quiet := patience + timeout; ; quiet += glance {
+		w.run(quiet)
+		if quiet >= settling || w.spotless() {
+			break
+		}
+	}
 	w.inspectRemains()
 	for _, l := range w.nodes {
 		l.kill()
@@ -102,7 +111,8 @@ func (w *world) play() {
 	w.judge()
 }
 
-func (w *world) run() {
+// run plays until nothing has happened for a while.
+func (w *world) run(quiet time.Duration) {
 	alarm := time.NewTimer(0)
 	defer alarm.Stop()
 	for {
@@ -110,7 +120,7 @@ func (w *world) run() {
 		if w.doPosted() {
 			continue
 		}
-		next := w.busyTil + settling
+		next := w.busyTil + quiet
 		if w.now() >= next {
 			return
 		}
