@@ -16,6 +16,7 @@
     <action>
       <ereg regexp="[^ ].*" search_in="hdr" header="P-Asserted-Identity:" check_it="true" assign_to="caller"/>
       <log message="INVITE [$caller]"/>
+      <ereg regexp="branch=[^;,]*" search_in="hdr" header="Via:" check_it="true" assign_to="branch"/>
     </action>
   </recv>
   <send><![CDATA[
@@ -52,6 +53,14 @@ b=AS:41
 a=rtpmap:104 AMR-WB/16000/1
 a=sendrecv
 ]]></send>
+  <!-- SIPp would abort the call on a retransmission that crosses its 200. Only a second transaction should end it. -->
+  <recv request="INVITE" optional="true" next="end" test="another">
+    <action>
+      <ereg regexp="branch=[^;,]*" search_in="hdr" header="Via:" check_it="true" assign_to="again"/>
+      <strcmp variable="branch" variable2="again" assign_to="difference"/>
+      <test variable="difference" compare="not_equal" value="0" assign_to="another"/>
+    </action>
+  </recv>
   <recv request="ACK" optional="true"/>
   <recv request="BYE"/>
   <send next="end"><![CDATA[

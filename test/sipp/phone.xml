@@ -5,7 +5,11 @@
   sipp -sf phone.xml -i PHONE_ADDRESS -p PHONE_PORT -m 1
 -->
 <scenario name="Phone that takes a callback">
-  <recv request="INVITE"/>
+  <recv request="INVITE">
+    <action>
+      <ereg regexp="branch=[^;,]*" search_in="hdr" header="Via:" check_it="true" assign_to="branch"/>
+    </action>
+  </recv>
   <send><![CDATA[
 SIP/2.0 180 Ringing
 [last_Via:]
@@ -40,6 +44,14 @@ b=AS:41
 a=rtpmap:104 AMR-WB/16000/1
 a=sendrecv
 ]]></send>
+  <!-- SIPp would abort the call on a retransmission that crosses its 200. Only a second transaction should end it. -->
+  <recv request="INVITE" optional="true" next="end" test="another">
+    <action>
+      <ereg regexp="branch=[^;,]*" search_in="hdr" header="Via:" check_it="true" assign_to="again"/>
+      <strcmp variable="branch" variable2="again" assign_to="difference"/>
+      <test variable="difference" compare="not_equal" value="0" assign_to="another"/>
+    </action>
+  </recv>
   <recv request="ACK"/>
   <recv request="BYE"/>
   <send><![CDATA[
@@ -52,4 +64,5 @@ SIP/2.0 200 OK
 Content-Length: 0
 
 ]]></send>
+  <label id="end"/>
 </scenario>
