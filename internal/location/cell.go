@@ -3,7 +3,7 @@
 package location
 
 import (
-	"fmt"
+	"math/bits"
 	"strconv"
 	"strings"
 
@@ -28,17 +28,26 @@ func (c Cell) String() string {
 	if c.PLMN == "" {
 		return ""
 	}
-	text := c.PLMN.String() + " LTE"
+	technology := " LTE"
 	if c.NR {
-		text = c.PLMN.String() + " NR"
+		technology = " NR"
 	}
+	text := append(append(make([]byte, 0, 64), c.PLMN.String()...), technology...)
 	if c.TAC != 0 {
-		text += fmt.Sprintf(" tac 0x%X", c.TAC)
+		text = appendHex(append(text, " tac "...), uint64(c.TAC))
 	}
 	if c.HasID {
-		text += fmt.Sprintf(" cell 0x%X", c.ID)
+		text = appendHex(append(text, " cell "...), c.ID)
 	}
-	return text
+	return string(text)
+}
+
+func appendHex(b []byte, n uint64) []byte {
+	b = append(b, "0x"...)
+	for shift := (bits.Len64(n|1) - 1) &^ 3; shift >= 0; shift -= 4 {
+		b = append(b, "0123456789ABCDEF"[n>>shift&15])
+	}
+	return b
 }
 
 // layout is the number of hex digits in each field that follows the PLMN.

@@ -1,7 +1,6 @@
 package callrecord
 
 import (
-	"encoding/json"
 	"errors"
 	"io"
 	"log/slog"
@@ -9,6 +8,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/pcscf/pcscf/internal/base/jsonline"
 	"github.com/pcscf/pcscf/internal/base/spool"
 )
 
@@ -26,9 +26,9 @@ type Journal struct {
 	file   *file        // nil unless lines go to a file
 	spool  *spool.Spool // nil if they go nowhere
 
-	mu      sync.Mutex
-	encoder *json.Encoder
-	recent  [2]ring // the answered, and the failed
+	mu     sync.Mutex
+	line   jsonline.Line
+	recent [2]ring // the answered, and the failed
 }
 
 type ring struct {
@@ -49,8 +49,6 @@ func Open(path string, log *slog.Logger) *Journal {
 		out = j.file
 	}
 	j.spool = spool.New(out, maxBacklog)
-	j.encoder = json.NewEncoder(j.spool)
-	j.encoder.SetEscapeHTML(false)
 	return j
 }
 
@@ -60,7 +58,7 @@ func (j *Journal) Write(r *Record, event Event) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
 	if j.spool != nil {
-		_ = j.encoder.Encode(r) // a record always encodes, and a spool never fails
+		_, _ = j.spool.Write(r.encode(&j.line)) // a spool never fails
 	}
 	if event != End {
 		return

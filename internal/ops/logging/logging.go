@@ -10,6 +10,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/pcscf/pcscf/internal/base/jsonline"
 	"github.com/pcscf/pcscf/internal/base/spool"
 )
 
@@ -29,17 +30,19 @@ type Options struct {
 // Log is a logger and its buffer.
 type Log struct {
 	*slog.Logger
+	options Options
 	dropped atomic.Uint64
 	spool   *spool.Spool
 
 	mu       sync.Mutex
+	line     jsonline.Line
 	second   int64
 	warnings map[string]int // in that second, by message
 }
 
 // New returns a log that writes to out. Close must follow.
 func New(out io.Writer, options Options) *Log {
-	l := &Log{spool: spool.New(out, maxBuffered), warnings: map[string]int{}}
+	l := &Log{options: options, spool: spool.New(out, maxBuffered), warnings: map[string]int{}}
 	settings := &slog.HandlerOptions{Level: options.Level}
 	if !options.Identities {
 		settings.ReplaceAttr = mask
@@ -64,13 +67,30 @@ func mask(_ []string, a slog.Attr) slog.Attr {
 	return a
 }
 
-// Routine logs at the info level, for a line that every call has. It spares the search for the caller's position.
+// Routine logs at the info level, for a line that every call has. It takes strings and ints, and gives Info's line at less cost.
 func (l *Log) Routine(message string, attrs ...slog.Attr) {
-	if ctx := context.Background(); l.Enabled(ctx, slog.LevelInfo) {
-		r := slog.NewRecord(time.Now(), slog.LevelInfo, message, 0)
-		r.AddAttrs(attrs...)
-		_ = l.Handler().Handle(ctx, r) // a spool never fails
+	ctx := context.Background()
+	if l.options.Text || !l.Enabled(ctx, slog.LevelInfo) {
+		l.LogAttrs(ctx, slog.LevelInfo, message, attrs...)
+		return
 	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.line.Begin()
+	l.line.Time(slog.TimeKey, time.Now())
+	l.line.Text(slog.LevelKey, slog.LevelInfo.String())
+	l.line.Text(slog.MessageKey, message)
+	for _, a := range attrs {
+		if !l.options.Identities {
+			a = mask(nil, a)
+		}
+		if a.Value.Kind() == slog.KindInt64 {
+			l.line.Int(a.Key, a.Value.Int64())
+		} else {
+			l.line.Text(a.Key, a.Value.String())
+		}
+	}
+	_, _ = l.spool.Write(l.line.End()) // a spool never fails
 }
 
 // Dropped returns the number of lines lost to a slow reader or thinned out.

@@ -4,10 +4,13 @@ import (
 	"bytes"
 	"encoding/json"
 	"io"
+	"log/slog"
 	"strings"
 	"testing"
 	"testing/synctest"
 	"time"
+
+	"github.com/pcscf/pcscf/internal/ims/identity"
 )
 
 func TestStuckReaderNeverBlocks(t *testing.T) {
@@ -41,6 +44,23 @@ func TestWarningsAreThinnedAndTextStaysText(t *testing.T) {
 		var line struct{ Level string }
 		if err := json.Unmarshal([]byte(lines[0]), &line); err != nil || line.Level != "WARN" || len(lines) != 20 || log.Dropped() != 180 {
 			t.Errorf("%d lines, %d dropped, the first %s", len(lines), log.Dropped(), lines[0])
+		}
+	})
+}
+
+func TestRoutineGivesTheLineOfInfo(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		for _, options := range []Options{{}, {Identities: true}, {Text: true}, {Level: slog.LevelWarn}} {
+			attrs := []slog.Attr{slog.String("text", "<a>\n\"\xff"), slog.Int("status", 200), slog.Any("imsi", identity.IMSI("001010000000001"))}
+			var got, want bytes.Buffer
+			routine, info := New(&got, options), New(&want, options)
+			routine.Routine("a call", attrs...)
+			info.LogAttrs(t.Context(), slog.LevelInfo, "a call", attrs...)
+			routine.Close()
+			info.Close()
+			if got.String() != want.String() {
+				t.Errorf("with %+v got\n%swant\n%s", options, &got, &want)
+			}
 		}
 	})
 }

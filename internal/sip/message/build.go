@@ -31,7 +31,7 @@ func (m *Message) Reply(status Status, tag string) *Message {
 		switch f.header {
 		case To:
 			if m.ToTag == "" && status != Trying {
-				f, r.ToTag = newField(To, f.Value()+";tag="+tag), tag
+				f, r.ToTag = newField(To, f.value+";tag="+tag), tag
 			}
 			fallthrough
 		case Via, From, CallID, CSeq:

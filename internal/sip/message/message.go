@@ -1,4 +1,4 @@
-// Package message is a proxy's view of a SIP message. sipgo parses and holds
+// Package message is a proxy's view of a SIP message. sipgo parses
 // the header fields, all of them untyped so that they leave as they came; this
 // package reads the few that routing needs.
 package message
@@ -8,8 +8,6 @@ import (
 	"slices"
 	"strconv"
 	"strings"
-
-	"github.com/emiago/sipgo/sip"
 )
 
 // Method is a SIP method. Methods are case-sensitive (RFC 3261 7.1).
@@ -55,11 +53,11 @@ type Message struct {
 }
 
 type field struct {
-	header Header
-	sip.Header
+	header      Header
+	name, value string // as written
 }
 
-func newField(h Header, value string) field { return field{h, sip.NewHeader(h.String(), value)} }
+func newField(h Header, value string) field { return field{h, h.String(), value} }
 
 // IsRequest reports whether m is a request.
 func (m *Message) IsRequest() bool { return m.Status == 0 }
@@ -114,7 +112,7 @@ func (m *Message) Has(h Header) bool { return m.index(h) >= 0 }
 // Get returns the whole of the first such field, or "".
 func (m *Message) Get(h Header) string {
 	if i := m.index(h); i >= 0 {
-		return m.fields[i].Value()
+		return m.fields[i].value
 	}
 	return ""
 }
@@ -134,7 +132,7 @@ func (m *Message) Values(h Header) iter.Seq[string] {
 			if f.header != h {
 				continue
 			}
-			for rest := f.Value(); rest != ""; {
+			for rest := f.value; rest != ""; {
 				var v string
 				v, rest = cutValue(rest)
 				if v != "" && !yield(v) {
@@ -149,7 +147,7 @@ func (m *Message) Values(h Header) iter.Seq[string] {
 func (m *Message) Lines(h Header) iter.Seq[string] {
 	return func(yield func(string) bool) {
 		for _, f := range m.among(h) {
-			if f.header == h && !yield(f.Value()) {
+			if f.header == h && !yield(f.value) {
 				return
 			}
 		}
@@ -194,7 +192,7 @@ func (m *Message) ReplaceFirst(h Header, value string) {
 	if i < 0 {
 		return
 	}
-	_, rest := cutValue(m.fields[i].Value())
+	_, rest := cutValue(m.fields[i].value)
 	if value != "" && rest != "" {
 		value += ", "
 	}
@@ -203,7 +201,7 @@ func (m *Message) ReplaceFirst(h Header, value string) {
 		m.fields = slices.Delete(m.fields, i, i+1)
 		return
 	}
-	m.fields[i].Header = sip.NewHeader(m.fields[i].Name(), value)
+	m.fields[i].value = value
 }
 
 // Set makes these the only values of a field, one to a line, where it stood.
@@ -254,7 +252,7 @@ func (m *Message) Len() int {
 		n = len("SIP/2.0 200 \r\n") + len(m.Phrase)
 	}
 	for _, f := range m.fields {
-		n += len(f.Name()) + len(f.Value()) + len(": \r\n")
+		n += len(f.name) + len(f.value) + len(": \r\n")
 	}
 	return n + len("\r\n") + len(m.Body)
 }
@@ -269,8 +267,8 @@ func (m *Message) Bytes() []byte {
 		b = appendAll(b, " ", m.Phrase, "\r\n")
 	}
 	for _, f := range m.fields {
-		b = append(append(b, f.Name()...), ':', ' ')
-		b = append(append(b, f.Value()...), '\r', '\n')
+		b = append(append(b, f.name...), ':', ' ')
+		b = append(append(b, f.value...), '\r', '\n')
 	}
 	return append(append(b, '\r', '\n'), m.Body...)
 }

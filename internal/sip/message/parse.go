@@ -133,7 +133,7 @@ func (m *Message) parseFields(lines []byte) (err error) {
 			return &MalformedError{MessageTooLarge, "too many headers"}
 		default:
 			h := headerNamed(parsed[0].Name())
-			m.append(field{h, parsed[0]})
+			m.append(field{h, parsed[0].Name(), parsed[0].Value()})
 			if cut {
 				m.Flaw = "bare line break in a header"
 				if h.essential() {
@@ -178,7 +178,7 @@ func (m *Message) contentLength() (int, error) {
 		if f.header != ContentLength {
 			continue
 		}
-		n, err := strconv.ParseUint(f.Value(), 10, 31)
+		n, err := strconv.ParseUint(f.value, 10, 31)
 		if err != nil || (length >= 0 && int(n) != length) {
 			return -1, badRequest("bad Content-Length")
 		}

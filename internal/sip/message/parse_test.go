@@ -174,8 +174,8 @@ func FuzzParse(f *testing.F) {
 				t.Fatalf("%q does not parse to itself: %v", out, err)
 			}
 			for _, f := range m.fields {
-				_ = URIOf(f.Value()).Number()
-				_ = Without(f.Value(), "tag")
+				_ = URIOf(f.value).Number()
+				_ = Without(f.value, "tag")
 			}
 		case m.Answerable():
 			m.StampVia(netip.MustParseAddrPort("192.0.2.9:1"))

@@ -53,13 +53,16 @@ func formsDialog(res *message.Message) bool {
 // Phones may rewrite the rest, such as the order of parameters.
 func canonical(uri message.URI) string {
 	host := strings.ToLower(uri.Host)
-	if addr, ok := uri.AddrPort(); ok && addr.Addr().Is6() {
-		host = addr.Addr().String()
+	if strings.Contains(host, ":") {
+		if addr, ok := uri.AddrPort(); ok && addr.Addr().Is6() {
+			host = addr.Addr().String()
+		}
 	}
 	if uri.Port == 0 {
 		uri.Port = message.DefaultPort
 	}
-	return uri.Subscriber() + "@" + host + ":" + strconv.Itoa(int(uri.Port)) + " " + strings.ToLower(uri.Params.Get("maddr")) + " "
+	port := strconv.AppendUint(make([]byte, 0, 5), uint64(uri.Port), 10)
+	return uri.Subscriber() + "@" + host + ":" + string(port) + " " + strings.ToLower(uri.Params.Get("maddr")) + " "
 }
 
 func routeSetOf(routes iter.Seq[string]) string {

@@ -1,0 +1,61 @@
+package callrecord
+
+import (
+	"time"
+
+	"github.com/pcscf/pcscf/internal/base/jsonline"
+)
+
+// encode returns the record's line. A test holds it to the tags of Record.
+func (r *Record) encode(l *jsonline.Line) []byte {
+	optional := func(key, value string) {
+		if value != "" {
+			l.Text(key, value)
+		}
+	}
+	moment := func(key string, value time.Time) {
+		if !value.IsZero() {
+			l.Time(key, value)
+		}
+	}
+	fact := func(key string, f Fact) {
+		if f != (Fact{}) {
+			l.Open(key)
+			l.Text("value", f.Value)
+			l.Text("source", f.Source)
+			l.Close()
+		}
+	}
+	address, _ := r.Address.AppendText(make([]byte, 0, 64)) // never fails
+
+	l.Begin()
+	l.Int("v", int64(r.Version))
+	l.Text("event", string(r.Event))
+	l.Text("id", r.ID)
+	l.Text("node", r.Node)
+	l.Time("started", r.Started)
+	moment("answered", r.Answered)
+	moment("ended", r.Ended)
+	l.Text("call_id", r.CallID)
+	l.Text("method", r.Method)
+	l.Text("service", r.Service)
+	optional("dialled", r.Dialled)
+	l.Text("address", string(address))
+	l.Text("transport", r.Transport)
+	optional("claimed", r.Claimed)
+	l.Text("path", r.Path)
+	fact("imsi", r.IMSI)
+	fact("imei", r.IMEI)
+	fact("msisdn", r.MSISDN)
+	optional("callback", r.Callback)
+	fact("cell", r.Cell)
+	optional("position", r.Position)
+	optional("next_hop", r.NextHop)
+	optional("routing", r.Routing)
+	optional("outcome", string(r.Outcome))
+	if r.Status != 0 {
+		l.Int("status", int64(r.Status))
+	}
+	optional("cause", r.Cause)
+	return l.End()
+}
