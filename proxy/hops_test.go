@@ -34,18 +34,20 @@ func TestSlowHopStaysInTheRace(t *testing.T) {
 
 func TestOvertakenHopIsAskedAgain(t *testing.T) {
 	t.Parallel()
-	play(t, func(w *world) {
-		phone, second := w.phone(aliceAt), w.core("127.0.0.3:5070")
-		_, first := w.ring(phone)
-		w.sleep(2 * time.Second)
-		invite := second.expect("INVITE")
-		second.send(invite.reply("100 Trying", ""))
-		w.ecscf.drain()
-		w.ecscf.send(first.reply("100 Trying", ""))
-		w.ecscf.expect("CANCEL")
-		second.send(invite.reply("503 Busy", "b"))
-		w.answer(phone, w.ecscf.expect("INVITE"))
-	}, twoECSCFs)
+	for _, refusal := range []string{"503 Busy", "403 Forbidden"} {
+		play(t, func(w *world) {
+			phone, second := w.phone(aliceAt), w.core("127.0.0.3:5070")
+			_, first := w.ring(phone)
+			w.sleep(2 * time.Second)
+			invite := second.expect("INVITE")
+			second.send(invite.reply("100 Trying", ""))
+			w.ecscf.drain()
+			w.ecscf.send(first.reply("100 Trying", ""))
+			w.ecscf.expect("CANCEL")
+			second.send(invite.reply(refusal, "b"))
+			w.answer(phone, w.ecscf.expect("INVITE"))
+		}, twoECSCFs)
+	}
 }
 
 func TestHealthIsByTransport(t *testing.T) {
@@ -305,13 +307,7 @@ func TestFrozenHopKeepsTheCallThatAnotherRefuses(t *testing.T) {
 	for _, responses := range [][]string{{"100 Trying", "503 Busy"}, {"403 Forbidden"}} {
 		play(t, func(w *world) {
 			phone, second := w.phone(aliceAt), w.core("127.0.0.3:5070")
-			_, invite := w.ring(phone)
-			w.ecscf.send(invite.reply("182 Queued", "psap"))
-			phone.expect("182")
-			w.ecscf.change(func() { w.ecscf.deaf = true })
-			for second.idle() {
-				w.sleep(100 * time.Millisecond)
-			}
+			invite := w.queueAndFreeze(phone, second)
 			copied := second.expect("INVITE")
 			for _, status := range responses {
 				second.send(copied.reply(status, "b"))
@@ -354,4 +350,75 @@ func TestRefusalIsForgottenOnceAnotherHopRings(t *testing.T) {
 		third.send(third.expect("INVITE").reply("503 Busy", "c"))
 		phone.expectFailure("380", sent)
 	}, twoECSCFs+",sip:127.0.0.4:5070")
+}
+
+func TestHopThatRingsOvertakesOneThatOnlyTries(t *testing.T) {
+	t.Parallel()
+	play(t, func(w *world) {
+		phone, second := w.phone(aliceAt), w.core("127.0.0.3:5070")
+		_, invite := w.ring(phone)
+		w.sleep(2 * time.Second)
+		second.send(second.expect("INVITE").reply("100 Trying", ""))
+		w.ecscf.drain()
+		w.ecscf.send(invite.reply("180 Ringing", "psap"))
+		phone.expect("180")
+		second.expect("CANCEL")
+		w.answer(phone, invite)
+	}, twoECSCFs)
+}
+
+func TestFrozenHopThatReturnsOvertakesOneThatOnlyTries(t *testing.T) {
+	t.Parallel()
+	play(t, func(w *world) {
+		phone, second := w.phone(aliceAt), w.core("127.0.0.3:5070")
+		invite := w.queueAndFreeze(phone, second)
+		second.send(second.expect("INVITE").reply("100 Trying", ""))
+		w.ecscf.change(func() { w.ecscf.deaf = false })
+		w.ecscf.drain()
+		w.ecscf.send(invite.reply("182 Queued", "psap"))
+		phone.expect("182")
+		second.expect("CANCEL")
+		w.answer(phone, invite)
+	}, twoECSCFs, "CORE_PROBE_INTERVAL=5s")
+}
+
+func TestRefusalBehindAFrozenHopLetsAThirdBeTried(t *testing.T) {
+	t.Parallel()
+	play(t, func(w *world) {
+		phone, second, third := w.phone(aliceAt), w.core("127.0.0.3:5070"), w.core("127.0.0.4:5070")
+		w.queueAndFreeze(phone, second)
+		second.send(second.expect("INVITE").reply("403 Forbidden", "b"))
+		third.send(third.expect("INVITE").reply("180 Ringing", "c"))
+		phone.expect("180")
+		w.ecscf.last("CANCEL")
+	}, twoECSCFs+",sip:127.0.0.4:5070", "CORE_PROBE_INTERVAL=5s")
+}
+
+// queueAndFreeze has the first E-CSCF queue a call and fall silent, until the next has that call too.
+func (w *world) queueAndFreeze(phone, next *party) received {
+	_, invite := w.ring(phone)
+	w.ecscf.send(invite.reply("182 Queued", "psap"))
+	phone.expect("182")
+	w.ecscf.change(func() { w.ecscf.deaf = true })
+	for next.idle() {
+		w.sleep(100 * time.Millisecond)
+	}
+	return invite
+}
+
+func TestHungTCPIsLeftAfterAnotherHopHasFailed(t *testing.T) {
+	t.Parallel()
+	play(t, func(w *world) {
+		phone, second := w.phone(aliceAt), w.core("127.0.0.3:5070")
+		second.change(func() { second.hangsOnTCP = true })
+		phone.send(phone.request("INVITE", sosURN, padding))
+		phone.expect("100")
+		invite := w.ecscf.expect("INVITE")
+		w.sleep(2500 * time.Millisecond)
+		w.ecscf.send(invite.reply("100 Trying", ""))
+		w.ecscf.send(invite.reply("503 Busy", "a"))
+		w.sleep(time.Second)
+		second.send(second.last("INVITE").reply("180 Ringing", "b"))
+		phone.expect("180")
+	}, "CORE_ECSCF=sip:127.0.0.2:5070;transport=udp,sip:127.0.0.3:5070")
 }

@@ -11,15 +11,29 @@ import (
 
 // branch is one attempt at a hop. It implements transaction.User and transaction.Supervisor.
 type branch struct {
-	relay  *Relay
-	runner runner
-	client *transaction.Client // nil until sent
-	anew   *Hop                // the same hop as this node would reach it, if the branch is inherited
+	relay   *Relay
+	runner  runner
+	client  *transaction.Client // nil until sent
+	refusal *message.Message    // its final response, which the race may hold
+	anew    *Hop                // the same hop as this node would reach it, if the branch is inherited
 
 	bySize    bool // it went by TCP only because it is large
 	resent    bool // after its connection failed
 	withheld  bool // it was paused before it could leave
 	inherited bool // another node sent it, and no response has come here yet
+}
+
+func (r *Relay) newBranch(hop Hop) *branch {
+	r.keepVias(hop)
+	b := &branch{relay: r}
+	b.runner = runner{branch: b, hop: hop}
+	return b
+}
+
+func (r *Relay) keepVias(to Hop) {
+	if to.Flow.Side == transport.Access && r.vias == nil {
+		r.vias = slices.Collect(r.request.Values(message.Via))
+	}
 }
 
 func (b *branch) send() {
@@ -141,9 +155,6 @@ func (b *branch) proceed(res *message.Message) {
 	if b.runner.fate != alive {
 		return
 	}
-	if b.runner.rang || r.race.insistent { // which rather ends with its own answer
-		r.fallback = nil
-	}
 	if res.Status != message.Trying {
 		r.server.Respond(b.passUp(res))
 	}
@@ -156,57 +167,15 @@ func (b *branch) proceed(res *message.Message) {
 func (b *branch) refused(res *message.Message) {
 	r := b.relay
 	f, _ := r.Procedure.(Failover)
-	switch {
-	case r.race.phase == ringing && b.runner.fate != alive, // it has been overtaken
-		f != nil && f.FailsOver(res.Status, b.runner.hop):
+	b.refusal = res
+	if f != nil && f.FailsOver(res.Status, b.runner.hop) {
 		r.race.failed(&b.runner, nil)
-	case b.mayBeWrongWay(res.Status):
-		r.race.queue = slices.DeleteFunc(r.race.queue, b.runner.hop.SameEnd)
-		b.holdBack(res)
-	case b.mayBeDuplicate(res.Status):
-		b.holdBack(res)
-	case b.mayBeBettered(res.Status):
-		r.fallback = &heldResponse{b, res}
-		r.race.linger(&b.runner)
-	default:
-		r.finish(b.passUp(res), nil)
+		return
 	}
-}
-
-// holdBack gives the other hops a moment to do better than this failure.
-func (b *branch) holdBack(res *message.Message) {
-	r := b.relay
-	r.fallback = &heldResponse{b, res}
-	r.race.hurry()
-	r.race.failed(&b.runner, nil)
-}
-
-// mayBeWrongWay reports whether a phone's failure may only say that the callee is not to be had by this way.
-func (b *branch) mayBeWrongWay(status message.Status) bool {
-	if b.runner.hop.Guess {
-		return slices.Contains([]message.Status{403, 404, 480}, status)
+	final := r.race.refused(&b.runner, res.Status, r.request.ToTag == "")
+	if final {
+		r.Answer(b.passUp(res))
 	}
-	return b.runner.hop.Flow.Side == transport.Access && b.relay.request.ToTag == "" && !b.runner.rang &&
-		slices.Contains([]message.Status{404, 408, 410, 480, 500, 502, 503, 504}, status)
-}
-
-// mayBeDuplicate reports whether a failure may only say that the peer has had the request
-// by an earlier way, or does not take it by this one (RFC 3261 8.2.2.2, 12.2.2 and 14.2).
-func (b *branch) mayBeDuplicate(status message.Status) bool {
-	branches := b.relay.branches
-	earlier := slices.ContainsFunc(branches[:slices.Index(branches, b)], func(o *branch) bool {
-		return (o.runner.fate == silent || o.runner.fate == paused) && o.runner.hop.Target == b.runner.hop.Target
-	})
-	return earlier && slices.Contains([]message.Status{400, 403, 404, 481, 482, 491, 494, 500}, status)
-}
-
-// mayBeBettered reports whether a hop that has the request and is yet to answer may take what this one refuses.
-// A callee's own word goes back at once, and so does a failure that the sender can put right.
-func (b *branch) mayBeBettered(status message.Status) bool {
-	race := &b.relay.race
-	waiting := slices.ContainsFunc(race.runners, func(o *runner) bool { return o != &b.runner && (o.fate == silent || o.fate == paused || o.frozen()) })
-	return race.insistent && race.phase != cancelling && waiting && !b.runner.rang &&
-		status/100 == 4 && !slices.Contains([]message.Status{401, 407, 420, 421, 422, 486, 487}, status)
 }
 
 func (b *branch) Failure(cause error) {

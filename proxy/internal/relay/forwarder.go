@@ -96,7 +96,7 @@ func cancel(invite *transaction.Server, req *message.Message) {
 // remember keeps the way that worked for a re-INVITE. The ACK has no response by which to find it.
 func (f *Forwarder) remember(winner *branch, res *message.Message) {
 	r := winner.relay
-	if res.Method != message.INVITE || r.request.ToTag == "" || winner == r.branches[0] {
+	if res.Method != message.INVITE || r.request.ToTag == "" || winner == r.race.runners[0].branch {
 		return
 	}
 	id := inviteID{res.CallID, res.FromTag, res.CSeq}

@@ -31,7 +31,7 @@ type Hop struct {
 	Target *Target
 	Health *nexthop.Hop
 
-	again bool // it is the second try of a hop
+	again bool // its second try has been queued, or this is it
 }
 
 // SameEnd reports whether two hops lead to one user agent, if by different transports or ports.
@@ -67,4 +67,11 @@ type Plan struct {
 	Insistent bool
 	// More, if set, finds further hops when those have failed or have had their time. The Deadline of its plan is not used.
 	More func(then func(Plan))
+}
+
+func (p Plan) supply() supply {
+	if p.More == nil {
+		return exhausted
+	}
+	return available
 }

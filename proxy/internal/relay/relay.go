@@ -1,5 +1,5 @@
 // Package relay forwards a request as RFC 3261 section 16 has a stateful proxy do:
-// hops in turn, responses, CANCEL and ACK. It knows nothing of IMS. race.go makes
+// hops in turn, responses, CANCEL and ACK. It knows nothing of IMS. A race makes
 // the decisions, and the rest carries them out.
 package relay
 
@@ -73,17 +73,9 @@ type Relay struct {
 	unheard bool // see Unheard
 
 	// Dropped at the final response.
-	earlier  []netip.AddrPort // the hops that another node had tried before the branch that this one inherited
-	request  *message.Message
-	branches []*branch
-	more     func(then func(Plan))
-	fallback *heldResponse
-}
-
-// heldResponse is a failure that goes back unless an earlier copy of the request fares better.
-type heldResponse struct {
-	from     *branch
-	response *message.Message
+	earlier []netip.AddrPort // the hops that another node had tried before the branch that this one inherited
+	request *message.Message
+	more    func(then func(Plan))
 }
 
 // Request returns the request, until it is answered. Edits hold for every hop.
@@ -111,8 +103,7 @@ func (r *Relay) Reply(status message.Status) *message.Message { return r.server.
 func (r *Relay) Forward(plan Plan) {
 	r.request, r.more = r.server.Request, plan.More
 	r.request.SpendHop()
-	r.race.insistent = plan.Insistent
-	r.race.begin(plan.Hops, plan.Deadline, plan.More != nil)
+	r.race.begin(plan)
 }
 
 // Answer ends the request with a response of this node's own.
@@ -163,27 +154,17 @@ func (r *Relay) Winner() *transaction.Client {
 }
 
 func (r *Relay) cancel(reasons []string) {
-	if b := r.ringer(); b != nil && b.inherited { // its 487 may never reach this node
+	if b := r.race.leader(); b != nil && b.branch.inherited { // its 487 may never reach this node
 		r.finish(r.Reply(message.RequestTerminated), reasons)
 		return
 	}
 	r.race.cancel(reasons)
 }
 
-// ringer returns the branch that is alive, or nil.
-func (r *Relay) ringer() *branch {
-	for _, b := range r.branches {
-		if b.runner.fate == alive {
-			return b
-		}
-	}
-	return nil
-}
-
 // finish sends the final response, and keeps only what a repeated 2xx needs.
 func (r *Relay) finish(res *message.Message, cancelReasons []string) {
 	r.race.end(cancelReasons)
-	r.earlier, r.request, r.branches, r.more, r.fallback = nil, nil, nil, nil, nil
+	r.earlier, r.request, r.more = nil, nil, nil
 	if f, ok := r.Procedure.(Finisher); ok && res != nil {
 		f.Finish(res, r.conclude)
 	} else {

@@ -1,6 +1,7 @@
 package relay
 
 import (
+	"cmp"
 	"net/netip"
 	"slices"
 	"time"
@@ -32,11 +33,11 @@ type Ringing struct {
 
 // Ringing returns the state of the request and its hop: the one that has taken it, else the latest.
 func (r *Relay) Ringing() (Ringing, Hop, bool) {
-	b := r.ringer()
-	if r.race.phase == trying && len(r.branches) > 0 {
-		b = r.branches[len(r.branches)-1]
+	if len(r.race.runners) == 0 || r.race.phase == searching || r.race.phase == cancelling {
+		return Ringing{}, Hop{}, false
 	}
-	if b == nil || r.race.phase == cancelling || b.client == nil || b.client.Request() == nil {
+	b := cmp.Or(r.race.leader(), r.race.latest()).branch
+	if b.client == nil || b.client.Request() == nil {
 		return Ringing{}, Hop{}, false
 	}
 	hop := b.runner.hop
@@ -48,9 +49,9 @@ func (r *Relay) Ringing() (Ringing, Hop, bool) {
 	if hop.Target != nil {
 		state.Target = hop.Target.Next.URI
 	}
-	for _, other := range r.branches {
-		if other != b {
-			state.Earlier = append(state.Earlier, other.runner.hop.Flow.Listener())
+	for _, other := range r.race.runners {
+		if other.branch != b {
+			state.Earlier = append(state.Earlier, other.hop.Flow.Listener())
 		}
 	}
 	return state, hop, true
@@ -78,7 +79,8 @@ func (f *Forwarder) Resume(state Ringing) (*Relay, Hop, bool) {
 	if state.BySize {
 		to.Protocol = transport.TCP
 	}
-	b := &branch{runner: runner{hop: hop}, bySize: state.BySize, inherited: true}
+	b := &branch{bySize: state.BySize, inherited: true}
+	b.runner = runner{branch: b, hop: hop}
 	if !state.Silent {
 		b.runner.fate, b.runner.rang = alive, true // or may have, since
 	}
@@ -92,14 +94,15 @@ func (f *Forwarder) Resume(state Ringing) (*Relay, Hop, bool) {
 	r := f.newRelay(f.shard.Transactions.ResumeServer(req, sender), state.Class)
 	r.request, r.resumed, r.earlier = req, true, state.Earlier
 	b.relay = r
-	r.add(b)
+	r.keepVias(hop)
+	r.race.runners = []*runner{&b.runner}
 	return r, hop, true
 }
 
 // Continue lets a resumed request ring on. plan is for when its hop fails, and may have that hop too.
 func (r *Relay) Continue(plan Plan) {
-	b := r.branches[0]
-	r.more, r.race.insistent = plan.More, plan.Insistent
+	b := r.race.latest().branch
+	r.more = plan.More
 	// If it is only the way back that is lost, the same hop can take the request anew.
 	same := func(h Hop) bool { return h.Flow.Remote == b.runner.hop.Flow.Remote }
 	hops := slices.DeleteFunc(slices.Clone(plan.Hops), same)
@@ -109,7 +112,8 @@ func (r *Relay) Continue(plan Plan) {
 	if _, foreign := b.wayBack(); foreign && b.anew != nil && b.runner.fate == silent {
 		hops = append(hops, *b.anew)
 	}
-	r.race.inherit(&b.runner, hops, plan.Deadline, plan.More != nil)
+	plan.Hops = hops
+	r.race.inherit(plan)
 	b.checkWayBack(r.forwarder.shard.Timers.Now() + transaction.Timeout)
 }
 
@@ -119,8 +123,8 @@ func (r *Relay) Graft(res *message.Message, s Stray) bool {
 	if !r.resumed || r.race.phase >= cancelling || res.CSeq != r.request.CSeq || res.FromTag != r.request.FromTag {
 		return false
 	}
-	first, at := r.branches[0], s.Hop.Flow.Listener()
-	isNews := len(r.branches) == 1 && first.inherited && !slices.Contains(r.earlier, at)
+	first, at := r.race.runners[0].branch, s.Hop.Flow.Listener()
+	isNews := len(r.race.runners) == 1 && first.inherited && !slices.Contains(r.earlier, at)
 	if s.Hop.Flow.Side != first.runner.hop.Flow.Side || !isNews && !res.Status.Success() {
 		return false
 	}
@@ -132,12 +136,11 @@ func (r *Relay) Graft(res *message.Message, s Stray) bool {
 	if err != nil {
 		return false
 	}
-	b := &branch{relay: r, runner: runner{hop: hop}}
+	b := r.newBranch(hop)
 	b.client = r.forwarder.shard.Transactions.ResumeClient(sent, s.Hop.Flow, false, b)
 	if b.client == nil {
 		return false
 	}
-	r.add(b)
 	r.race.join(&b.runner)
 	return true
 }
@@ -200,9 +203,9 @@ func (b *branch) checkWayBack(until time.Duration) {
 
 // Yield forgets the request without a message, since another node goes on with it. Its procedure hears nothing.
 func (r *Relay) Yield() {
-	for _, b := range r.branches {
-		if b.client != nil {
-			b.client.Forget()
+	for _, b := range r.race.runners {
+		if client := b.branch.client; client != nil {
+			client.Forget()
 		}
 	}
 	r.Procedure = nil
