@@ -3,7 +3,6 @@ package store
 import (
 	"context"
 	"errors"
-	"sync"
 	"time"
 
 	"github.com/redis/go-redis/v9"
@@ -64,6 +63,20 @@ type Write struct {
 	Key   string
 	Stamp Stamp
 	Value []byte // JSON; unused in a deletion
+
+	// Edited makes the write replace only a record whose Since is Base or earlier.
+	Edited bool
+	Base   int64
+	// Overtaken is set by the backend if it has kept a newer record instead.
+	Overtaken bool
+}
+
+// Over returns the latest Since of a record that the write replaces.
+func (w *Write) Over() int64 {
+	if w.Edited {
+		return w.Base
+	}
+	return w.Stamp.Since
 }
 
 // Secret is a generated secret that the nodes share.
@@ -93,7 +106,7 @@ func Over(client redis.UniversalClient) Backend {
 	case carrier:
 		return client.backend
 	default:
-		return redisBackend{client, &sync.Pool{New: func() any { return new([]byte) }}}
+		return redisBackend{client}
 	}
 }
 

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"sync"
 
 	"github.com/redis/go-redis/v9"
 )
@@ -14,7 +13,6 @@ const secretsKey = "pcscf:secrets"
 // redisBackend is a single server, a Sentinel's master or a Cluster.
 type redisBackend struct {
 	client redis.UniversalClient
-	rooms  *sync.Pool // of *[]byte, for the text of a batch
 }
 
 func (r redisBackend) Client() redis.UniversalClient { return r.client }

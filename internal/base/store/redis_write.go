@@ -5,13 +5,15 @@ import (
 	"errors"
 	"slices"
 	"strconv"
+	"sync"
 	"time"
 
 	"github.com/redis/go-redis/v9"
 )
 
 // The scripts are Stamp.Merge, kept by Redis between nodes. ARGV has the writer's time, then for each key
-// an envelope, its Since and its lifetime. Lifetimes are relative, so that Redis's clock does not matter.
+// an envelope, Write.Over and its lifetime. Lifetimes are relative, so that Redis's clock does not matter.
+// They return the places, from 1, of the keys that they left alone.
 // There are two because a Cluster gets the text with every record, and most tables need only the short one.
 const (
 	plainScript  = replaceRule + "local merge=replace\n" + writeLoop
@@ -37,15 +39,16 @@ end
 end
 `
 	// What is no record is overwritten, so that it cannot hold up the rest of a batch.
-	writeLoop = `for i,key in ipairs(KEYS) do
+	writeLoop = `local left={}
+for i,key in ipairs(KEYS) do
  local text,data,life=redis.pcall('GET',key),ARGV[3*i-1],ARGV[3*i+1]
  if type(text)=='string' then
   local _,old=pcall(cjson.decode,text)
   if type(old)=='table' and type(old.since)=='number' then data,life=merge(old,tonumber(ARGV[3*i]),data,life,text) end
  elseif text and not text.err:find('WRONGTYPE') then return text end
- if data then redis.call('SET',key,data,'PX',life) end
+ if data then redis.call('SET',key,data,'PX',life) else left[#left+1]=i end
 end
-return 1`
+return left`
 )
 
 func script(batch Batch) string {
@@ -55,26 +58,38 @@ func script(batch Batch) string {
 	return plainScript
 }
 
+// rooms are buffers for the text of a batch.
+var rooms = sync.Pool{New: func() any { return new([]byte) }}
+
 // envelopeSize is enough for what AppendEnvelope puts around a value.
 const envelopeSize = 100
 
 func (r redisBackend) Write(ctx context.Context, batch Batch) (int64, error) {
 	pipe, now := r.client.Pipeline(), time.Now().UnixMicro()
+	var merges []*redis.Cmd
 	switch {
 	case r.cluster() != nil: // a script may touch only one slot
 		for _, w := range batch.Writes {
-			pipe.Eval(ctx, script(batch), []string{batch.Prefix + w.Key},
-				now, AppendEnvelope(nil, w.Stamp, w.Value), w.Stamp.Since, lifetime(w.Stamp, now))
+			merges = append(merges, pipe.Eval(ctx, script(batch), []string{batch.Prefix + w.Key},
+				now, AppendEnvelope(nil, w.Stamp, w.Value), w.Over(), lifetime(w.Stamp, now)))
 		}
 	case len(batch.Writes) > 0:
-		room := r.rooms.Get().(*[]byte)
-		defer r.rooms.Put(room)
-		pipe.Do(ctx, mergeCommand(batch, now, room)...)
+		room := rooms.Get().(*[]byte)
+		defer rooms.Put(room)
+		merges = append(merges, pipe.Do(ctx, mergeCommand(batch, now, room)...))
 	}
 	marker := pipe.SetArgs(ctx, batch.Marker, batch.Count, redis.SetArgs{TTL: MarkerLife, Get: true})
 	_, err := pipe.Exec(ctx)
 	if err != nil && !errors.Is(err, redis.Nil) {
 		return 0, err
+	}
+	for first, merge := range merges {
+		left, _ := merge.Int64Slice()
+		for _, place := range left {
+			if i := first + int(place) - 1; i >= 0 && i < len(batch.Writes) {
+				batch.Writes[i].Overtaken = true
+			}
+		}
 	}
 	previous, _ := strconv.ParseInt(marker.Val(), 10, 64)
 	return previous, nil
@@ -102,7 +117,7 @@ func mergeCommand(batch Batch, now int64, room *[]byte) []any {
 		buffer = append(append(buffer, batch.Prefix...), w.Key...)
 		data := len(buffer)
 		buffer = AppendEnvelope(buffer, w.Stamp, w.Value)
-		all[i] = arguments{buffer[key:data], buffer[data:], w.Stamp.Since, lifetime(w.Stamp, now)}
+		all[i] = arguments{buffer[key:data], buffer[data:], w.Over(), lifetime(w.Stamp, now)}
 		command = append(command, &all[i].key)
 	}
 	command = append(command, now)

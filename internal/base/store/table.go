@@ -69,6 +69,7 @@ type Table[V any] struct {
 	slowUntil   time.Time
 	blindUntil  time.Time
 	pending     map[string]*pending[V] // see update.go
+	unread      map[string]struct{}    // those of them that wait for a read
 }
 
 type entry[V any] struct {
@@ -90,7 +91,8 @@ func New[V any](options Options) *Table[V] {
 	ctx, stop := context.WithCancel(context.Background())
 	t := &Table[V]{
 		options: options, stop: stop, stopped: make(chan struct{}), wake: make(chan struct{}, 1),
-		entries: newIndex[V](), pending: map[string]*pending[V]{}, out: outbox[V]{marker: options.Prefix + "~" + rand.Text()},
+		entries: newIndex[V](), pending: map[string]*pending[V]{}, unread: map[string]struct{}{},
+		out: outbox[V]{marker: options.Prefix + "~" + rand.Text()},
 	}
 	go t.run(ctx)
 	return t
@@ -143,6 +145,9 @@ func (t *Table[V]) set(next entry[V]) *entry[V] {
 func (t *Table[V]) remove(e *entry[V]) {
 	heap.Remove(&t.byExpiry, int(e.index))
 	t.entries.remove(e.key)
+	if t.pending[e.key] != nil {
+		t.readFirst(e.key)
+	}
 }
 
 // Withdraw deletes a record that this node holds, and whatever any node has written under its key until now.
@@ -230,7 +235,7 @@ func Together(table Stats, others ...Stats) Stats {
 func (t *Table[V]) Stats() Stats {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return Stats{Records: t.entries.len(), Backlog: len(t.unsent) + len(t.stale) + len(t.pending) + t.sending, Evicted: t.evicted, Down: t.down}
+	return Stats{Records: t.entries.len(), Backlog: len(t.unsent) + len(t.stale) + len(t.unread) + t.sending, Evicted: t.evicted, Down: t.down}
 }
 
 // sweep frees what has expired, a little at a time so that writers get their turn.

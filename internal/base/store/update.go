@@ -9,8 +9,8 @@ import (
 	"github.com/redis/go-redis/v9"
 )
 
-// An Update replaces a whole record, so it must start from the latest. One that is made while
-// Redis cannot be read holds on this node at once, and is made again on Redis's record before it is written.
+// An Update replaces a whole record, so it must start from the latest. It holds on this node at once, and Redis
+// takes it only in place of the record that it started from. If another node has written since, it is made again on that one's.
 
 const (
 	// blindTime is how long after a failed read an Update may rest on it: the life of a SIP transaction.
@@ -23,10 +23,12 @@ const (
 // use the table. It may be run again later, on any goroutine and on another node's record.
 type Edit[V any] func(V) (value V, expires time.Time)
 
-// pending is the edits of one key that Redis has yet to get.
+// pending is the edits of one key that Redis has yet to confirm.
 type pending[V any] struct {
-	base  Stamp // of the record before them
-	edits []Edit[V]
+	base      Stamp // of the record before them
+	edits     []Edit[V]
+	sent      int  // how many of them are on their way
+	overtaken bool // Redis has refused them
 }
 
 // Blind reports whether a read has lately failed, so that this node's copies may be behind.
@@ -43,18 +45,30 @@ func (t *Table[V]) Update(key string, edit Edit[V]) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	p := t.pending[key]
-	if p == nil && t.blind() && len(t.pending) < t.options.Capacity {
+	if p == nil && t.Shared() && len(t.pending) < t.options.Capacity {
 		p = new(pending[V])
 		if e := t.entries.get(key); e != nil {
 			p.base = e.stamp
 		}
 		t.pending[key] = p
-		t.wakeWriter()
-	}
-	if p != nil {
-		p.edits = append(p.edits[max(0, len(p.edits)+1-maxPending):], edit)
 	}
 	t.apply(key, edit)
+	if p == nil {
+		return
+	}
+	if len(p.edits) == maxPending {
+		p.edits, p.sent = p.edits[1:], max(p.sent-1, 0)
+	}
+	p.edits = append(p.edits, edit)
+	if t.entries.get(key) == nil { // there is nothing to write, unless Redis has a record to edit
+		t.readFirst(key)
+	}
+}
+
+// readFirst holds a key's pending edits back until Redis's record has been read. t.mu is held.
+func (t *Table[V]) readFirst(key string) {
+	t.unread[key] = struct{}{}
+	t.wakeWriter()
 }
 
 // apply needs t.mu.
@@ -74,19 +88,41 @@ func (t *Table[V]) apply(key string, edit Edit[V]) {
 	}
 }
 
-// rebase frees a key's pending edits for writing, now that Redis's record is known. t.mu is held.
+// rebase makes a key's pending edits again on Redis's record, if that is not the one that they started from. t.mu is held.
 func (t *Table[V]) rebase(key string, remote entry[V]) {
-	p, local := t.pending[key], t.entries.get(key)
-	delete(t.pending, key)
-	switch {
-	case p == nil:
-	case remote.stamp.supersedes(p.base):
+	p := t.pending[key]
+	delete(t.unread, key)
+	if p == nil {
+		return
+	}
+	if remote.stamp.supersedes(p.base) {
+		p.base, p.sent, p.overtaken = remote.stamp, 0, false
 		t.set(remote)
 		for _, edit := range p.edits {
 			t.apply(key, edit)
 		}
-	case local != nil:
+	}
+	local := t.entries.get(key)
+	if local == nil || p.overtaken { // by a record that this release cannot read; the later one wins
+		delete(t.pending, key)
+	}
+	if local != nil {
 		t.enqueue(local)
+	}
+}
+
+// confirm takes Redis's answer to the write of a key's pending edits. t.mu is held.
+func (t *Table[V]) confirm(w Write) {
+	p := t.pending[w.Key]
+	switch {
+	case p == nil || p.base.Since != w.Base: // they have been made again meanwhile
+	case w.Overtaken:
+		p.overtaken = true
+		t.readFirst(w.Key)
+	case p.sent == len(p.edits):
+		delete(t.pending, w.Key)
+	default:
+		p.base, p.edits, p.sent = w.Stamp, p.edits[p.sent:], 0
 	}
 }
 
@@ -112,7 +148,7 @@ func (t *Table[V]) rebaseSome(ctx context.Context) (int, error) {
 func (t *Table[V]) pendingKeys() (keys []string) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	for key := range t.pending {
+	for key := range t.unread {
 		keys = append(keys, key)
 		if len(keys) == flushSize {
 			break

@@ -20,7 +20,7 @@ const (
 
 // outbox is the batch on its way to Redis. Its memory serves every batch, and only the goroutine that writes uses it.
 type outbox[V any] struct {
-	entries []entry[V]
+	entries []taken[V]
 	fresh   int // how many of the first entries are not rewrites
 	writes  []Write
 	values  bytes.Buffer
@@ -29,6 +29,13 @@ type outbox[V any] struct {
 	// The marker counts the batches; see send.
 	marker               string
 	attempted, confirmed int64
+}
+
+// taken is a record as it was when its batch was filled.
+type taken[V any] struct {
+	entry  entry[V]
+	edited bool // see Write
+	base   int64
 }
 
 // enqueue marks an entry for writing. t.mu is held.
@@ -141,8 +148,8 @@ func (t *Table[V]) flush(ctx context.Context) error {
 
 func (t *Table[V]) writeQueued(ctx context.Context) error {
 	for {
-		taken := t.takeBatch()
-		if taken == 0 {
+		count := t.takeBatch()
+		if count == 0 {
 			return nil
 		}
 		t.out.encode()
@@ -151,7 +158,7 @@ func (t *Table[V]) writeQueued(ctx context.Context) error {
 			t.options.OnWritten(t.out.written)
 		}
 		t.settle(err)
-		if err != nil || taken < flushSize {
+		if err != nil || count < flushSize {
 			return err
 		}
 	}
@@ -183,13 +190,18 @@ func (t *Table[V]) takeBatch() int {
 	return len(batch)
 }
 
-// take leaves out a record with pending edits. Their rebase queues it again.
-func (t *Table[V]) take(batch []entry[V], e *entry[V]) []entry[V] {
-	if t.pending[e.key] != nil {
+// take leaves out a record whose edits wait for a read. Their rebase queues it again.
+func (t *Table[V]) take(batch []taken[V], e *entry[V]) []taken[V] {
+	if _, unread := t.unread[e.key]; unread {
 		return batch
 	}
 	e.left = true
-	return append(batch, *e)
+	p := t.pending[e.key]
+	if p == nil {
+		return append(batch, taken[V]{entry: *e})
+	}
+	p.sent = len(p.edits)
+	return append(batch, taken[V]{*e, true, p.base.Since})
 }
 
 func (o *outbox[V]) encode() {
@@ -197,7 +209,7 @@ func (o *outbox[V]) encode() {
 	o.values.Reset()
 	encoder := json.NewEncoder(&o.values)
 	for i := range o.entries {
-		e, start := &o.entries[i], o.values.Len()
+		e, start := &o.entries[i].entry, o.values.Len()
 		if !e.stamp.Deleted {
 			err := encoder.Encode(&e.value)
 			if err != nil {
@@ -206,7 +218,7 @@ func (o *outbox[V]) encode() {
 		}
 		// Should the buffer grow, this slice keeps the old one, which nothing overwrites.
 		value := bytes.TrimSuffix(o.values.Bytes()[start:], []byte("\n"))
-		o.writes = append(o.writes, Write{Key: e.key, Stamp: e.stamp, Value: value})
+		o.writes = append(o.writes, Write{Key: e.key, Stamp: e.stamp, Value: value, Edited: o.entries[i].edited, Base: o.entries[i].base})
 		if i < o.fresh {
 			o.written = append(o.written, e.key)
 		}
@@ -220,10 +232,15 @@ func (t *Table[V]) settle(err error) {
 	defer clear(t.out.entries)
 	t.sending = 0
 	if err == nil {
+		for _, w := range t.out.writes {
+			if w.Edited {
+				t.confirm(w)
+			}
+		}
 		return
 	}
 	for i := range t.out.entries {
-		switch e := t.entries.get(t.out.entries[i].key); {
+		switch e := t.entries.get(t.out.entries[i].entry.key); {
 		case e == nil:
 		case i < t.out.fresh:
 			t.enqueue(e)

@@ -61,6 +61,9 @@ func (r Registry) Change(phone identity.Phone, edit func(Bindings) Bindings) {
 	before, _ := r.Table.Local(key)
 	r.Table.Update(key, func(old Bindings) (Bindings, time.Time) {
 		all := slices.Clip(edit(slices.Clone(dated(live(old), before.Since))))
+		if len(all) == 0 && !r.Table.Shared() {
+			return nil, time.Time{}
+		}
 		// A record that has lost a binding must outlast every copy that still has it.
 		var last int64
 		for _, b := range slices.Concat(old, all) {

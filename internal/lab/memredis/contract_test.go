@@ -7,6 +7,7 @@ import (
 	"math/rand/v2"
 	"slices"
 	"strconv"
+	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -18,6 +19,7 @@ import (
 // contract is what the stand-in and every kind of Redis must do alike. Each test keeps to its own keys.
 var contract = map[string]func(*testing.T, store.Backend){
 	"writes merge as Stamp.Merge says": testMerge,
+	"no edit of any node is lost":      testEdits,
 	"the marker returns its last count": func(t *testing.T, b store.Backend) {
 		for count := range int64(3) {
 			previous, err := b.Write(t.Context(), store.Batch{Marker: "pcscf:marker:~", Count: count + 1})
@@ -88,6 +90,38 @@ func testMerge(t *testing.T, b store.Backend) {
 	}
 	if data := must(b.Get(t.Context(), "pcscf:merge:none")); data != nil {
 		t.Errorf("an absent key has %q", data)
+	}
+}
+
+func testEdits(t *testing.T, b store.Backend) {
+	const nodes, edits, keys = 3, 40, 4
+	options := store.Options{Backend: b, Prefix: "pcscf:edits:", Capacity: 100, Timeout: time.Second}
+	var editing sync.WaitGroup
+	for node := range nodes {
+		editing.Go(func() {
+			table := store.New[[]int](options)
+			for i := range edits {
+				table.Update(strconv.Itoa(i%keys), func(old []int) ([]int, time.Time) {
+					all := append(slices.Clone(old), node*edits+i)
+					slices.Sort(all)
+					return slices.Compact(all), time.Now().Add(time.Hour)
+				})
+				if i%7 == node {
+					_ = table.Adopt(t.Context(), strconv.Itoa(i%keys))
+				}
+			}
+			if err := table.Close(t.Context()); err != nil {
+				t.Error(err)
+			}
+		})
+	}
+	editing.Wait()
+	reader := store.New[[]int](options)
+	defer reader.Close(t.Context())
+	for key := range keys {
+		if got := must(reader.Get(t.Context(), strconv.Itoa(key))).Value; len(got) != nodes*edits/keys {
+			t.Errorf("key %d has only the edits %v", key, got)
+		}
 	}
 }
 

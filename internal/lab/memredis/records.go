@@ -30,8 +30,8 @@ type marker struct {
 func (c *Conn) Write(ctx context.Context, batch store.Batch) (previous int64, err error) {
 	s := c.server
 	err = c.roundTrip(ctx, func() error {
-		for _, w := range batch.Writes {
-			s.merge(batch.Prefix+w.Key, w, batch.Extend)
+		for i, w := range batch.Writes {
+			batch.Writes[i].Overtaken = !s.merge(batch.Prefix+w.Key, w, batch.Extend)
 		}
 		now := time.Now()
 		if old := s.markers[batch.Marker]; old.expires.After(now) {
@@ -44,17 +44,22 @@ func (c *Conn) Write(ctx context.Context, batch store.Batch) (previous int64, er
 	return previous, err
 }
 
-func (s *Server) merge(key string, w store.Write, extend bool) {
+func (s *Server) merge(key string, w store.Write, extend bool) (written bool) {
 	r, found := s.find(key)
+	if found && w.Edited && (r.stamp.Since > w.Base || r.stamp.Since == w.Base && r.stamp.Deleted) {
+		return false
+	}
 	stamp, replaces := w.Stamp, true
 	if found {
 		stamp, replaces = r.stamp.Merge(w.Stamp, extend)
 	}
+	written = replaces || extend && !r.stamp.Deleted && !w.Stamp.Deleted
 	r.stamp = stamp
 	if replaces {
 		r.value = bytes.Clone(w.Value)
 	}
 	s.records[key] = r
+	return written
 }
 
 func (s *Server) find(key string) (record, bool) {

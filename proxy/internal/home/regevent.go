@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"crypto/rand"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -130,12 +131,7 @@ func (sub *subscription) follow(r *relay.Relay, b registry.Binding) *message.Mes
 		if err != nil {
 			return r.Reply(message.BadRequest).Because("bad reginfo")
 		}
-		b.Apply(info)
-		if len(b.Identities) == 0 {
-			sub.directory.Unbind(sub.locator.Phone, ipsec.Grace, b.Is) // the phone has a NOTIFY of its own to get
-		} else {
-			sub.directory.Edit(sub.locator, func(current *registry.Binding) { current.Identities = b.Identities })
-		}
+		sub.apply(info, b)
 	}
 	if state := message.Params(cmp.Or(req.Get(message.SubscriptionState), "active")); state.Has("terminated") {
 		sub.Failure(nil)
@@ -143,4 +139,19 @@ func (sub *subscription) follow(r *relay.Relay, b registry.Binding) *message.Mes
 		sub.lasts(state.Get("expires"))
 	}
 	return r.Reply(message.OK)
+}
+
+// apply goes by the binding as it is when the edit is made, since another node may just have refreshed it.
+func (sub *subscription) apply(info registry.RegInfo, b registry.Binding) {
+	identities := func(b registry.Binding) []string {
+		b.Apply(info)
+		return b.Identities
+	}
+	switch left := identities(b); {
+	case len(left) == 0:
+		ends := func(o *registry.Binding) bool { return b.Is(o) && len(identities(*o)) == 0 }
+		sub.directory.Unbind(sub.locator.Phone, ipsec.Grace, ends) // the phone has a NOTIFY of its own to get
+	case !slices.Equal(left, b.Identities):
+		sub.directory.Edit(sub.locator, func(current *registry.Binding) { current.Identities = left })
+	}
 }
