@@ -407,6 +407,7 @@ func TestNewTargetWithASlowRedis(t *testing.T) {
 				phone.expect("200")
 				w.sleep(5 * time.Second)
 				w.wantSessions(0)
+				w.sleep(33 * time.Second)
 				w.wantKeys("target", 0)
 			})
 		})
@@ -446,6 +447,7 @@ func TestGrantedTargetsGoWithTheCall(t *testing.T) {
 		c.psap.exchange(c.phone, "UPDATE", "Contact: <sip:desk@127.0.0.2:5070>")
 		w.wantKeys("target", 2)
 		c.phone.exchange(c.psap, "BYE")
+		w.sleep(33 * time.Second)
 		w.wantKeys("target", 0)
 	})
 }

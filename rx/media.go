@@ -90,8 +90,8 @@ func (s *Session) proceed() {
 		s.sendUpdate()
 	case s.unanswered > 0 && s.retryAt.IsZero(): // a late answer gets one interval to open it
 		s.retryLater()
+	case s.unanswered > 0 && time.Now().Before(s.retryAt):
 	default:
-		s.request.OnLateAnswer = nil // the address may have changed hands since Open
 		s.open()
 	}
 }

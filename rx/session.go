@@ -98,6 +98,7 @@ type opening struct {
 type leg struct {
 	session *Session
 	route   route
+	first   bool // it is of the search that Open began, before the address could change hands
 }
 
 // route is what it takes to reach a Diameter session.
@@ -148,7 +149,7 @@ func (s *Session) tryNextPeer() bool {
 		return false
 	}
 	c.sessions++
-	l := &leg{s, route{id: c.prefix + strconv.FormatUint(uint64(c.sessions), 10), peer: p}}
+	l := &leg{s, route{id: c.prefix + strconv.FormatUint(uint64(c.sessions), 10), peer: p}, s.request.OnAnswer != nil}
 	c.legs[l.route.id] = l
 	s.opening.tried = append(s.opening.tried, p)
 	s.unanswered++
@@ -221,9 +222,11 @@ func (l *leg) answered(aaa *diameter.Message, err error) {
 	}
 	answer := Answer{Subscriber: subscriber, PLMN: plmnOf(aaa), Discarded: discarded}
 	if s.request.OnAnswer == nil {
-		s.tellLate(answer)
+		l.tellLate(answer)
 	}
-	s.request.OnLateAnswer = nil
+	if l.first {
+		s.request.OnLateAnswer = nil
+	}
 	if s.request.OnAnswer == nil && s.leg == l && subscriber.Known() {
 		s.tell(Event{Kind: Identified, Subscriber: subscriber})
 	}
@@ -233,9 +236,9 @@ func (l *leg) answered(aaa *diameter.Message, err error) {
 	s.sendUpdate()
 }
 
-func (s *Session) tellLate(a Answer) {
-	if late := s.request.OnLateAnswer; late != nil {
-		s.client.later(func() { late(a) })
+func (l *leg) tellLate(a Answer) {
+	if late := l.session.request.OnLateAnswer; late != nil && l.first {
+		l.session.client.later(func() { late(a) })
 	}
 }
 
@@ -266,7 +269,7 @@ func (l *leg) failed(err error) {
 	case s.opening != nil:
 		s.resolve(Answer{Err: err})
 	case !inconclusive:
-		s.tellLate(Answer{Err: err})
+		l.tellLate(Answer{Err: err})
 	}
 }
 

@@ -63,7 +63,7 @@ func (c *Client) Resume(h Handle, r Request) *Session {
 	}
 	c.mu.Lock()
 	defer c.unlock()
-	s.leg, s.resumed = &leg{s, route{id: h.SessionID, host: h.Host, realm: h.Realm}}, true
+	s.leg, s.resumed = &leg{session: s, route: route{id: h.SessionID, host: h.Host, realm: h.Realm}}, true
 	c.legs[h.SessionID] = s.leg
 	return s
 }

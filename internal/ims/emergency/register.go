@@ -52,22 +52,20 @@ type Register struct {
 // ReadRegister reads a REGISTER, and reports whether it is an emergency one:
 // whether a Contact URI has the sos parameter (TS 24.229 7.2A.13).
 func ReadRegister(req *message.Message) (Register, bool) {
-	for contact := range req.Values(message.Contact) {
-		if !IsSOS(contact) {
-			continue
-		}
-		address := message.ParseAddress(contact)
-		return Register{
-			Contact:  contact,
-			Identity: message.URIOf(req.Get(message.To)),
-			IMEI:     identity.IMEIFromInstance(address.Params.Get("+sip.instance")),
-			SecAgree: req.Has(message.SecurityClient) ||
-				req.Lists(message.Require, "sec-agree") || req.Lists(message.ProxyRequire, "sec-agree"),
-			Authorization: req.Has(message.Authorization),
-			expires:       cmp.Or(address.Params.Get("expires"), req.Get(message.Expires)),
-		}, true
+	contact := req.Registering(IsSOS)
+	if contact == "" {
+		return Register{}, false
 	}
-	return Register{}, false
+	address := message.ParseAddress(contact)
+	return Register{
+		Contact:  contact,
+		Identity: message.URIOf(req.Get(message.To)),
+		IMEI:     identity.IMEIFromInstance(address.Params.Get("+sip.instance")),
+		SecAgree: req.Has(message.SecurityClient) ||
+			req.Lists(message.Require, "sec-agree") || req.Lists(message.ProxyRequire, "sec-agree"),
+		Authorization: req.Has(message.Authorization),
+		expires:       cmp.Or(address.Params.Get("expires"), req.Get(message.Expires)),
+	}, true
 }
 
 // IsSOS reports whether a Contact value is that of an emergency registration.

@@ -42,6 +42,22 @@ func SameContact(a, b string) bool {
 	return x.Subscriber() == y.Subscriber() && xAddr == yAddr && (literal || strings.EqualFold(x.Host, y.Host)) && x.Scheme != ""
 }
 
+// Listed returns the parameters that a registrar's 200 gives a contact. It may also list an older one that differs only in its transport.
+func Listed(res *message.Message, contact string) (params message.Params) {
+	own, _ := message.ParseURI(contact)
+	for value := range res.Values(message.Contact) {
+		address := message.ParseAddress(value)
+		if !SameContact(address.URI, contact) {
+			continue
+		}
+		params = address.Params
+		if strings.EqualFold(message.URIOf(value).Params.Get("transport"), own.Params.Get("transport")) {
+			break
+		}
+	}
+	return params
+}
+
 // Apply follows the registrar's news of the binding's identities (TS 24.229 5.2.4, 5.2.5.2).
 // A binding that is left with none has ended.
 func (b *Binding) Apply(info RegInfo) {

@@ -4,6 +4,7 @@
 package message
 
 import (
+	"cmp"
 	"iter"
 	"slices"
 	"strconv"
@@ -294,4 +295,19 @@ func Mentions(text, word string) bool {
 		}
 	}
 	return false
+}
+
+// Registering returns the Contact value that a REGISTER is about, among those that match:
+// the first that it does not remove, else the first. A phone may remove its old one in the same request.
+func (m *Message) Registering(match func(contact string) bool) (found string) {
+	for contact := range m.Values(Contact) {
+		if !match(contact) {
+			continue
+		}
+		if cmp.Or(ParseAddress(contact).Params.Get("expires"), m.Get(Expires)) != "0" {
+			return contact
+		}
+		found = cmp.Or(found, contact)
+	}
+	return found
 }

@@ -36,12 +36,13 @@ type bearer struct {
 
 // session implements policy.Listener. A call that moves to another address gets a new one.
 type session struct {
-	call    *Call
-	policy  policy.Session
-	address netip.Addr
-	service emergency.Service
-	then    func(policy.Answer)
-	aborted bool
+	call      *Call
+	policy    policy.Session
+	address   netip.Addr
+	service   emergency.Service
+	then      func(policy.Answer)
+	aborted   bool
+	inherited bool // its news may go to a node that is dead
 }
 
 func (c *Call) newSession(address netip.Addr, service emergency.Service) (*session, policy.Request) {
@@ -72,7 +73,7 @@ func (c *Call) askAt(address netip.Addr, service emergency.Service, then func(po
 func (c *Call) resumeSession(h policy.Handle, address netip.Addr, service emergency.Service) {
 	if directory := c.calls.site.directory; directory.HasPolicy() {
 		s, request := c.newSession(address, service)
-		s.policy = directory.Resume(h, request)
+		s.policy, s.inherited = directory.Resume(h, request), h != policy.Handle{}
 	}
 }
 

@@ -153,10 +153,10 @@ func (d *dialog) ends() []phoneEnd {
 	return append(newer, older...)
 }
 
-// hasSessionAt reports whether the call's policy session stands for an address.
+// hasSessionAt reports whether the call's policy session stands for an address, and would hear of its release.
 func (c *Call) hasSessionAt(phone identity.Phone) bool {
 	s := c.bearer.session
-	return s != nil && identity.PhoneAt(s.address) == phone && s.policy.Handle() != policy.Handle{}
+	return s != nil && !s.inherited && identity.PhoneAt(s.address) == phone && s.policy.Handle() != policy.Handle{}
 }
 
 // followPhone keeps up with a request from the phone (RFC 3261 12.2.2).

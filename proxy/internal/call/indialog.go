@@ -194,7 +194,7 @@ func (m *midDialog) checkTarget(req *message.Message) {
 	cs := m.calls
 	uri, _ := message.ParseURI(req.URI)
 	target := routetoken.TargetOf(canonical(uri))
-	if target == m.token.Target || m.elsewhere != nil && slices.Contains(m.elsewhere.Targets, target) {
+	if target == m.token.Target || slices.Contains(m.granted(), target) {
 		m.route(req)
 		return
 	}
@@ -210,6 +210,17 @@ func (m *midDialog) checkTarget(req *message.Message) {
 	shard.Await(cs.shard, overload.Dialog, read, func(_ store.Record[bool], err error) {
 		cs.shard.Release(req.CallID, func() { m.judgeTarget(req, err) })
 	})
+}
+
+// granted returns the targets that the node which follows the dialog knows of.
+func (m *midDialog) granted() []routetoken.Target {
+	if d := m.calls.dialogs[m.id]; d != nil {
+		return d.targets
+	}
+	if m.elsewhere != nil {
+		return m.elsewhere.Targets
+	}
+	return nil
 }
 
 func (m *midDialog) judgeTarget(req *message.Message, err error) {

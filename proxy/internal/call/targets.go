@@ -46,9 +46,10 @@ func (d *dialog) grant(target routetoken.Target) {
 	d.call.handOver()
 }
 
+// revokeTargets leaves time to repeat a BYE that was refused or challenged.
 func (d *dialog) revokeTargets() {
 	for _, target := range d.targets {
-		d.call.calls.site.targets.Withdraw(d.id.targetKey(target))
+		d.call.calls.site.grant(d.id, target, transaction.Timeout)
 	}
 	d.targets = nil
 }

@@ -173,7 +173,10 @@ func (d *Directory) Keep(h *Hold, lifetime time.Duration) {
 	m := &h.Mapping
 	m.Expires = time.Now().Add(lifetime)
 	d.mappings.Put(*m)
-	d.prolong(d.traceOf(*m))
+	if time.Since(m.Since) >= reaffirm { // evidence against a younger one lasts long enough
+		d.prolong(d.traceOf(*m))
+		d.prolongFor(m.ID)
+	}
 	d.keepUnder(nameOfSIM(m.Subscriber.IMSI), h)
 	if h.Account.AOR != "" || h.Hint.Hint {
 		d.keepUnder(string(m.ID), h)

@@ -1,11 +1,13 @@
 package directory
 
 import (
+	"context"
 	"slices"
 	"strconv"
 	"strings"
 	"time"
 
+	"github.com/pcscf/pcscf/callbackmap"
 	"github.com/pcscf/pcscf/internal/base/store"
 	"github.com/pcscf/pcscf/internal/ims/identity"
 	"github.com/pcscf/pcscf/internal/ims/registry"
@@ -240,9 +242,6 @@ func (d *Directory) evidenceExpiry() time.Time {
 
 // prolong keeps what has been learnt of an address since a trace, for as long as a long call keeps that trace.
 func (d *Directory) prolong(t trace) {
-	if time.Since(time.UnixMicro(t.At)) < reaffirm {
-		return
-	}
 	key, expires := t.phone().String(), d.evidenceExpiry()
 	if v, ok := d.vacancies.Local(key); ok && v.Since.UnixMicro() > t.At {
 		v.Expires = expires
@@ -252,4 +251,17 @@ func (d *Directory) prolong(t trace) {
 		h.Expires = expires
 		d.holders.Put(key, h)
 	}
+}
+
+// prolongFor is prolong for a stored mapping. An older call extends it too, though it leads to another address.
+func (d *Directory) prolongFor(id callbackmap.ID) {
+	d.later(func(ctx context.Context) {
+		m, err := d.mappings.Get(ctx, id)
+		if err != nil {
+			return
+		}
+		t := d.traceOf(m)
+		_ = d.CatchUp(ctx, t.phone(), Evidence) // what this node knows is prolonged regardless
+		d.prolong(t)
+	})
 }

@@ -61,14 +61,22 @@ func (p *Procedures) await(r *relay.Relay, read func(context.Context) error, the
 	}
 }
 
-// lookAgain is for a request that is about to be refused for want of a registration, which another node may have made a moment ago.
+// lookAgain is for a request that is about to be refused for want of a registration.
+// Another node may have made one a moment ago, or Redis may only have been slow.
 func (p *Procedures) lookAgain(r *relay.Relay, phone identity.Phone, missing func() bool, then func(error)) func(error) {
 	return func(err error) {
-		if err != nil || !p.Directory.HasReplicas() || !missing() {
+		read := p.Directory.CatchUpAgain
+		switch {
+		case !missing() || err == nil && !p.Directory.HasReplicas():
 			then(err)
 			return
+		case err != nil:
+			read = p.Directory.CatchUp
 		}
-		p.await(r, func(ctx context.Context) error { return p.Directory.CatchUpAgain(ctx, phone, directory.Bindings) }, then)
+		again := func(ctx context.Context) (struct{}, error) {
+			return struct{}{}, read(store.Patient(ctx), phone, directory.Bindings|directory.Evidence)
+		}
+		relay.Await(r, again, func(_ struct{}, err error) { then(err) })
 	}
 }
 

@@ -128,7 +128,7 @@ func (r *registration) answerHere() *message.Message {
 
 // read takes from the request what a binding needs, or returns its refusal.
 func (r *registration) read(req *message.Message) *message.Message {
-	contact := req.First(message.Contact)
+	contact := req.Registering(func(string) bool { return true })
 	address, aor := message.ParseAddress(contact), message.ParseAddress(req.Get(message.To)).URI
 	r.binding = registry.Binding{
 		AOR: strings.Clone(aor), Contact: strings.Clone(address.URI), Emergency: r.emergency != nil, Flow: r.flow,
@@ -196,13 +196,8 @@ func (r *registration) Inbound(res *message.Message, from relay.Hop) {
 
 // granted returns the expiry that a 200 gives the contact (RFC 3261 10.2.4).
 func (r *registration) granted(res *message.Message) time.Duration {
-	text := cmp.Or(res.Get(message.Expires), r.expires)
-	for value := range res.Values(message.Contact) {
-		if address := message.ParseAddress(value); registry.SameContact(address.URI, r.binding.Contact) {
-			text = cmp.Or(address.Params.Get("expires"), text)
-		}
-	}
-	seconds, err := strconv.ParseUint(text, 10, 32)
+	listed := registry.Listed(res, r.binding.Contact)
+	seconds, err := strconv.ParseUint(cmp.Or(listed.Get("expires"), res.Get(message.Expires), r.expires), 10, 32)
 	switch {
 	case r.binding.Contact == "*" || r.expires == "0":
 		return 0

@@ -92,7 +92,7 @@ func (a *attempt) identify() {
 		a.authorise(caller)
 	default:
 		a.catchUp(dir.CatchUp, scope, func(caller directory.Caller) {
-			if a.barred(caller) && dir.HasReplicas() {
+			if dir.HasReplicas() && (a.barred(caller) || a.unconfirmed(caller)) {
 				a.catchUp(dir.CatchUpAgain, scope, a.authorise)
 			} else {
 				a.authorise(caller)

@@ -39,6 +39,11 @@ func (a *attempt) worthAsking(caller directory.Caller) (scope directory.Scope) {
 	return scope
 }
 
+// unconfirmed reports whether a caller claims an identity that only a registration made a moment ago could confirm.
+func (a *attempt) unconfirmed(caller directory.Caller) bool {
+	return len(a.claim.Users) > 0 && !caller.Registered() && !caller.InDoubt && !caller.Subscriber.Known()
+}
+
 // catchUp decides anew who is calling, after a read from Redis.
 func (a *attempt) catchUp(read func(context.Context, identity.Phone, directory.Scope) error, scope directory.Scope, then func(directory.Caller)) {
 	phone := identity.PhoneAt(a.call.Flow().Remote.Addr())

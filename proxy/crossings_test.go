@@ -1,0 +1,153 @@
+package proxy
+
+import (
+	"testing"
+	"time"
+
+	"github.com/pcscf/pcscf/internal/lab/pcrf"
+)
+
+// These tests are about news that crosses other news on its way.
+
+func TestNotifyDoesNotUndoARefreshThroughAnotherNode(t *testing.T) {
+	t.Parallel()
+	for name, news := range map[string]string{
+		"a new identity":    contactState("sip:new@home.test", "sip:"+danaAt, "active"),
+		"the old one's end": contactState(danaSIP, "sip:"+danaAt, "terminated") + contactState(danaTel, "sip:"+danaAt, "terminated") + contactState("sip:work@home.test", "sip:"+danaAt, "terminated"),
+	} {
+		t.Run(name, func(t *testing.T) {
+			playHome(t, func(h *homeWorld) {
+				b := h.addHost()
+				h.registered()
+				h.sleep(time.Second)
+				b.redis.SetDelay(40 * time.Millisecond)
+				moved := h.world.phone("127.0.0.21:6000").through(b)
+				moved.send(moved.homeRegister())
+				h.sleep(100 * time.Millisecond)
+				h.accept(h.icscf.through(b).expect("REGISTER"))
+				h.sleep(time.Millisecond)
+				h.scscf.drain()
+				if status := h.notify("active", news); status != "200" {
+					t.Fatalf("the NOTIFY got %s", status)
+				}
+				h.sleep(time.Second)
+				moved.drain()
+				h.scscf.send(h.scscf.request("MESSAGE", "sip:127.0.0.21:6000", "Route: "+h.path))
+				moved.expect("MESSAGE")
+			}, withRedis)
+		})
+	}
+}
+
+func TestSlowRedisRefusesNoRequestAlongThePath(t *testing.T) {
+	t.Parallel()
+	playHome(t, func(h *homeWorld) {
+		b := h.addHost()
+		h.registered()
+		h.sleep(time.Second)
+		h.redis.SetDelay(150 * time.Millisecond)
+		h.scscf.through(b).send(h.scscf.request("INVITE", "sip:"+danaAt, "Route: "+h.path))
+		h.sleep(450 * time.Millisecond)
+		h.phone.expect("INVITE")
+	}, withRedis)
+}
+
+func TestCallRightAfterARegistrationThroughAnotherNodeIsAsserted(t *testing.T) {
+	t.Parallel()
+	playHome(t, func(h *homeWorld) {
+		b := h.addHost()
+		h.nameless()
+		h.sleep(time.Second)
+		h.a.redis.SetDelay(40 * time.Millisecond)
+		h.phone.send(h.phone.homeRegister(sosContact(h.phone), digest))
+		h.sleep(100 * time.Millisecond)
+		h.accept(h.icscf.expect("REGISTER"))
+		h.phone.through(b).send(h.phone.request("INVITE", "urn:service:sos", danaFrom))
+		h.sleep(200 * time.Millisecond)
+		h.ecscf.expect("INVITE").has("<" + danaTel + ">")
+	}, withRedis)
+}
+
+func TestLateIdentityOutlastsNewMedia(t *testing.T) {
+	t.Parallel()
+	for _, delay := range []time.Duration{1200 * time.Millisecond, 8 * time.Second} {
+		play(t, func(w *world) {
+			w.misbehave(&pcrf.Fault{Delay: delay})
+			phone := w.phone(aliceAt)
+			phone.send(phone.request("INVITE", "urn:service:sos", isSDP, phoneSDP("")))
+			phone.expect("100")
+			w.sleep(600 * time.Millisecond)
+			c := w.answer(phone, w.ecscf.expect("INVITE"), isSDP, psapSDP(6000, ""))
+			c.phone.offer(c.psap, "UPDATE", phoneSDP(""), psapSDP(6002, ""))
+			w.sleep(20 * time.Second)
+			c.psap.exchange(c.phone, "BYE")
+			if calls := w.calls(""); calls[0].IMSI.Value != string(alice.IMSI) {
+				t.Errorf("with an answer after %v the record is %+v", delay, calls[0])
+			}
+		})
+	}
+}
+
+func TestEvidenceLastsAsLongAsTheMappingThatAnOlderCallKeeps(t *testing.T) {
+	t.Parallel()
+	play(t, func(w *world) {
+		w.call(w.phone(aliceAt)) // which never has its BYE
+		w.sleep(time.Minute)
+		w.attach("127.0.0.13", alice)
+		second := w.phone("127.0.0.13:5060")
+		c := w.call(second)
+		w.detach("127.0.0.13")
+		c.phone.exchange(c.psap, "BYE")
+		w.nameless()
+		w.attach("127.0.0.13", carol)
+		w.sleep(3 * time.Hour)
+		second.drain()
+		w.callBack("tel:+" + string(alice.MSISDN))
+		second.expectNothing()
+		w.ecscf.expect("480")
+	})
+}
+
+func TestTakenOverCallHearsOfTheReleaseByItsRegistration(t *testing.T) {
+	t.Parallel()
+	playReplicas(t, func(w *world, b *host) {
+		phone := w.phone(aliceAt)
+		w.registerRoamer(phone, alice)
+		c := w.call(phone)
+		w.a.kill()
+		w.sleep(10 * time.Second)
+		w.detach("127.0.0.11")
+		c.moveTo(b)
+		sent := c.psap.send(c.psap.request("INVITE"))
+		c.psap.expect("100")
+		c.psap.expectFailure("481", sent)
+		phone.expectNothing()
+	})
+}
+
+func TestRegisterThatAlsoRemovesAnOldContact(t *testing.T) {
+	t.Parallel()
+	playHome(t, func(h *homeWorld) {
+		h.phone.send(h.phone.homeRegister("Contact: <sip:127.0.0.21:7000>;expires=0, <sip:" + danaAt + ">;expires=600"))
+		req := h.icscf.expect("REGISTER")
+		h.icscf.send(req.reply("200 OK", "reg", "Service-Route: "+scscfRoute, "P-Associated-URI: <"+danaSIP+">",
+			"Contact: <sip:"+danaAt+">;expires=600, <sip:"+danaAt+";transport=tcp>;expires=5"))
+		h.phone.expect("200")
+		h.answerSubscribe()
+		h.sleep(time.Minute)
+		h.text(danaFrom)
+	})
+}
+
+func TestRefusedByeToANewTargetCanBeRepeated(t *testing.T) {
+	t.Parallel()
+	play(t, func(w *world) {
+		c := w.call(w.phone(aliceAt))
+		c.psap.exchange(c.phone, "UPDATE", "Contact: <sip:desk@127.0.0.2:5070>")
+		c.phone.target = "sip:desk@127.0.0.2:5070"
+		c.phone.send(c.phone.request("BYE"))
+		c.psap.send(c.psap.expect("BYE").reply("500 Try again", ""))
+		c.phone.expect("500")
+		c.phone.exchange(c.psap, "BYE")
+	})
+}
