@@ -9,6 +9,7 @@ import (
 	"math/rand/v2"
 	"net/http"
 	"net/http/httptest"
+	"net/netip"
 	"os"
 	"reflect"
 	"runtime"
@@ -19,6 +20,8 @@ import (
 	"time"
 
 	"github.com/pcscf/pcscf/internal/base/store"
+	"github.com/pcscf/pcscf/internal/ims/ipsec"
+	"github.com/pcscf/pcscf/internal/ims/secagree"
 	"github.com/pcscf/pcscf/internal/lab/sim"
 	"github.com/pcscf/pcscf/internal/sip/transport"
 )
@@ -40,8 +43,9 @@ func startSimulated(m sim.Machine) (sim.Node, error) {
 		return nil, err
 	}
 	n, err := startNode(cfg, surroundings{
-		logs: m.Logs, sockets: m.Sockets, routes: &transport.Routes{Endpoints: cfg.values.Endpoints()}, dns: &fakeDNS{}, dialPCRF: m.DialPCRF,
-		dialRedis: func(store.Server) (store.Backend, error) { return m.Redis, nil },
+		logs: m.Logs, sockets: m.Sockets, routes: &transport.Routes{Endpoints: cfg.values.Endpoints()}, dns: m.DNS, dialPCRF: m.DialPCRF,
+		dialRedis:  func(store.Server) (store.Backend, error) { return m.Redis, nil },
+		openKernel: func([]secagree.Suite, func(netip.AddrPort) bool) (ipsec.Kernel, error) { return m.Kernel, nil },
 	})
 	return simulatedNode{n}, err
 }
@@ -72,7 +76,7 @@ func simulator(t *testing.T) sim.Simulator {
 }
 
 // fixedSeeds have short histories, and between them bring about every situation.
-var fixedSeeds = []uint64{80, 469, 962}
+var fixedSeeds = []uint64{119, 170, 196, 209, 267, 338, 438, 490, 510}
 
 // TestSimulate plays the fixed seeds, unless the flags ask for others.
 func TestSimulate(t *testing.T) {
@@ -103,6 +107,7 @@ func TestSimulate(t *testing.T) {
 func excerpt(seed uint64, steps int) sim.Plan {
 	plan := sim.Generate(seed)
 	plan.Steps, plan.Setup.Nodes, plan.Setup.Redis = plan.Steps[:steps], 1, false
+	plan.Steps = slices.DeleteFunc(plan.Steps, func(s sim.Step) bool { return s.For > 0 }) // the troubles
 	plan.Setup.Loss, plan.Setup.Duplication, plan.Setup.Jitter = true, true, true
 	return plan
 }
@@ -127,7 +132,7 @@ func TestSimulatorExplainsABrokenNode(t *testing.T) {
 		return startSimulated(m)
 	}
 	call := sim.Script{Ring: time.Second, Answer: 200, Turns: []sim.Turn{{After: time.Second, Kind: sim.HangUp}}}
-	plan := sim.Plan{Setup: sim.Setup{Nodes: 1, ECSCFs: 1, Anonymous: true, CallbackTTL: time.Minute}, Steps: []sim.Step{
+	plan := sim.Plan{Setup: sim.Setup{Nodes: 1, ECSCFs: 1, PCRFs: 1, Anonymous: true, CallbackTTL: time.Minute}, Steps: []sim.Step{
 		{ID: 1, At: 2 * time.Second, Action: sim.Attach},
 		{ID: 2, At: 3 * time.Second, Action: sim.Attach, Who: 1, Address: 1},
 		{ID: 3, At: 4 * time.Second, Action: sim.CallSOS, Script: call},

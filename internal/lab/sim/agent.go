@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/pcscf/pcscf/internal/sip/transport"
@@ -24,12 +25,14 @@ type agent struct {
 	w            *world
 	name         string
 	side         transport.Side
+	network      netip.Addr // an IPv6 phone has a whole /64
 	address      netip.Addr
 	port         uint16
 	user         string // of its Contact
 	listensOnTCP bool
 	sendsByTCP   bool
 	phone        *phone // nil in the core
+	ecscf        *ecscf // whose site it is, if any
 	// serve takes a new request outside a dialog.
 	serve func(*server)
 
@@ -47,10 +50,10 @@ type transactionID struct{ branch, method string }
 
 func (w *world) newAgent(name string, side transport.Side, at netip.AddrPort, serve func(*server)) *agent {
 	a := &agent{
-		w: w, name: name, user: name, side: side, address: at.Addr(), port: at.Port(), serve: serve,
+		w: w, name: name, user: name, side: side, network: networkOf(at.Addr()), address: at.Addr(), port: at.Port(), serve: serve,
 		clients: map[transactionID]*client{}, servers: map[transactionID]*server{},
 	}
-	w.agents[a.address] = a
+	w.agents[a.network] = a
 	return a
 }
 
@@ -62,11 +65,27 @@ func (a *agent) listensAt(at netip.AddrPort) bool {
 
 func (a *agent) mute() bool { return a.gone || a.trouble == ECSCFDead || a.trouble == ECSCFSilent }
 
-func (a *agent) contactURI(user string) string {
-	if a.sendsByTCP {
-		return "sip:" + user + "@" + a.listener().String() + ";transport=tcp"
+// stream returns the protocol of the agent's connections.
+func (a *agent) stream() transport.Protocol {
+	if a.phone != nil && a.phone.subscriber.habit == byTLS {
+		return transport.TLS
 	}
-	return "sip:" + user + "@" + a.listener().String()
+	return transport.TCP
+}
+
+func (a *agent) sentBy(protected bool) string {
+	if protected {
+		return netip.AddrPortFrom(a.address, phoneServerPort).String()
+	}
+	return a.listener().String()
+}
+
+func (a *agent) contactURI(user string, protected bool) string {
+	uri := "sip:" + user + "@" + a.sentBy(protected)
+	if a.sendsByTCP {
+		return uri + ";transport=" + a.stream().String()
+	}
+	return uri
 }
 
 // after is a timer that stops when the agent has gone.
@@ -97,17 +116,25 @@ func (a *agent) connect(m *sip) *connection {
 	}
 	if a.tethered() {
 		a.phone.move()
-		a.phone.place.anchor = l
+		a.phone.place.anchor, a.phone.place.secure = l, a.stream() == transport.TLS
 	}
 	a.own = l.sockets.accept(a, netip.AddrPortFrom(a.address, uint16(20000+d.below(40000))))
 	return a.own
 }
 
-func (a *agent) send(m *sip, byTCP bool) {
+// way is how a request and all that belongs to it are sent.
+type way struct {
+	byTCP       bool
+	association *association // nil in the clear
+}
+
+func (a *agent) wayOf(d draft) way { return way{d.byTCP || a.sendsByTCP, d.association} }
+
+func (a *agent) send(m *sip, by way) {
 	switch {
 	case a.mute():
-	case !byTCP:
-		a.w.datagramToNode(a, m, nil)
+	case !by.byTCP:
+		a.w.datagramToNode(a, m, by.association, nil)
 	default:
 		c := a.connect(m)
 		if c != nil {
@@ -139,16 +166,17 @@ type draft struct {
 	lines       []string
 	body        string
 	byTCP       bool // whatever the agent's habit
+	association *association
 }
 
 func (a *agent) write(d draft) *sip {
 	protocol := "UDP"
 	if d.byTCP || a.sendsByTCP {
-		protocol = "TCP"
+		protocol = strings.ToUpper(a.stream().String())
 	}
 	branch := a.w.dice.on(d.callID, d.method, d.to).nth(d.cseq)
 	lines := []string{
-		fmt.Sprintf("Via: SIP/2.0/%s %s;branch=z9hG4bK%x;rport", protocol, a.listener(), uint64(branch)), "Max-Forwards: 70",
+		fmt.Sprintf("Via: SIP/2.0/%s %s;branch=z9hG4bK%x;rport", protocol, a.sentBy(d.association != nil), uint64(branch)), "Max-Forwards: 70",
 		"From: " + d.from, "To: " + d.to, "Call-ID: " + d.callID, fmt.Sprintf("CSeq: %d %s", d.cseq, d.method), foreignField,
 	}
 	return compose(d.method+" "+d.uri+" SIP/2.0", append(lines, d.lines...), d.body)
@@ -158,7 +186,7 @@ func (a *agent) write(d draft) *sip {
 type client struct {
 	agent    *agent
 	request  *sip
-	byTCP    bool
+	way      way
 	exchange *exchange
 	// hear gets each provisional response, the first final one and every 2xx to an INVITE; or nil for a timeout.
 	hear func(*sip)
@@ -167,22 +195,22 @@ type client struct {
 }
 
 func (a *agent) request(d draft, hear func(*sip)) *client {
-	return a.begin(a.write(d), d.byTCP || a.sendsByTCP, hear)
+	return a.begin(a.write(d), a.wayOf(d), hear)
 }
 
-func (a *agent) begin(request *sip, byTCP bool, hear func(*sip)) *client {
-	c := &client{agent: a, request: request, byTCP: byTCP, hear: hear, exchange: a.w.newExchange(a, request)}
+func (a *agent) begin(request *sip, by way, hear func(*sip)) *client {
+	c := &client{agent: a, request: request, way: by, hear: hear, exchange: a.w.newExchange(a, request)}
 	a.clients[transactionID{request.branch, request.method}] = c
 	a.pending++
 	invite := request.method == "INVITE"
 	waiting := func() bool { return !c.finished && (!invite || !c.proceeding) }
-	a.send(request, byTCP)
+	a.send(request, by)
 	switch {
-	case byTCP:
+	case by.byTCP:
 	case invite:
-		a.repeat(timeout, waiting, func() { a.send(request, false) })
+		a.repeat(timeout, waiting, func() { a.send(request, by) })
 	default:
-		a.repeat(t2, waiting, func() { a.send(request, false) })
+		a.repeat(t2, waiting, func() { a.send(request, by) })
 	}
 	a.after(timeout, func() {
 		if waiting() {
@@ -190,6 +218,15 @@ func (a *agent) begin(request *sip, byTCP bool, hear func(*sip)) *client {
 		}
 	})
 	return c
+}
+
+// onFinal lets hear have the final response to a request that is no INVITE, or nil for a timeout.
+func onFinal(hear func(*sip)) func(*sip) {
+	return func(response *sip) {
+		if response == nil || response.status >= 200 {
+			hear(response)
+		}
+	}
 }
 
 func (c *client) giveUp() {
@@ -213,7 +250,7 @@ func (c *client) receive(response *sip) {
 		c.exchange.final = response
 	}
 	if response.status >= 300 && invite {
-		c.agent.send(c.request.onSameBranch("ACK", response.get("To")), c.byTCP)
+		c.agent.send(c.request.onSameBranch("ACK", response.get("To")), c.way)
 	}
 	if first || invite && response.succeeded() {
 		c.hear(response)
@@ -228,6 +265,7 @@ type server struct {
 	delivery *delivery
 	tag      string
 	last     *sip
+	early    *leg // that its 183 began, if any
 	finished bool
 }
 
@@ -251,6 +289,9 @@ func (s *server) respond(status int, body string, lines ...string) {
 
 func (s *server) finish() {
 	s.finished = true
+	if s.early != nil {
+		s.early.end()
+	}
 	s.agent.pending--
 	s.delivery.ended = s.agent.w.now()
 }
@@ -259,11 +300,11 @@ func (s *server) resend() {
 	switch a, c := s.agent, s.latest.connection; {
 	case s.last == nil || a.mute():
 	case c == nil:
-		a.w.datagramToNode(a, s.last, s.latest.life)
+		a.w.datagramToNode(a, s.last, s.latest.association, s.latest.life)
 	case c.usable():
 		c.toNode(s.last)
 	default:
-		a.send(s.last, true) // RFC 3261 18.2.2
+		a.send(s.last, way{byTCP: true}) // RFC 3261 18.2.2
 	}
 }
 
@@ -279,8 +320,11 @@ func (a *agent) forget() {
 
 func (a *agent) arrive(p packet) {
 	protocol := "udp"
-	if p.connection != nil {
-		protocol = "tcp"
+	switch {
+	case p.connection != nil:
+		protocol = a.stream().String()
+	case p.association != nil:
+		protocol = "esp"
 	}
 	a.w.noteMessage(p.life, a.name, p.sip, outward, protocol)
 	if a.trouble == ECSCFSlow {

@@ -10,6 +10,7 @@ import (
 const (
 	// foreignField is in every message, and is nothing of the node's.
 	foreignField = `X-Vendor: "as  it came" ;a=B`
+	callerTag    = "caller"
 	// patience is how long a caller lets it ring.
 	patience = 60 * time.Second
 )
@@ -56,7 +57,11 @@ func sdp(a *agent, port, version int, direction string) string {
 	if a.phone == nil {
 		port = 60000
 	}
-	return fmt.Sprintf("v=0\r\no=- 1 %d IN IP4 %s\r\ns=-\r\nc=IN IP4 %[2]s\r\nt=0 0\r\nm=audio %d RTP/AVP 8\r\na=%s\r\n", version, a.address, port, direction)
+	address := "IP4 " + a.address.String()
+	if a.address.Is6() {
+		address = "IP6 " + a.address.String()
+	}
+	return fmt.Sprintf("v=0\r\no=- 1 %d IN %s\r\ns=-\r\nc=IN %[2]s\r\nt=0 0\r\nm=audio %d RTP/AVP 8\r\na=%s\r\n", version, address, port, direction)
 }
 
 const sdpType = "Content-Type: application/sdp"
@@ -69,7 +74,7 @@ func (c *call) place(a *agent, d draft) *exchange {
 		contentType = "Content-Type: multipart/mixed;boundary=b"
 		d.body = "--b\r\n" + sdpType + "\r\n\r\n" + d.body + "\r\n--b\r\nContent-Type: application/octet-stream\r\n\r\n" + strings.Repeat("\x00\xff\n ", 200) + "\r\n--b--\r\n"
 	}
-	d.lines = slices.Concat(d.lines, c.sessionTimer(), []string{contentType})
+	d.lines = slices.Concat(d.lines, c.sessionTimer(), []string{"Supported: 100rel", contentType})
 	c.invite = a.request(d, c.hear)
 	if script.CancelAfter > 0 {
 		a.after(script.CancelAfter, c.stopRinging)
@@ -87,19 +92,24 @@ func (c *call) stopRinging() {
 	invite := c.invite
 	c.cancelWanted = !invite.finished
 	if c.cancelWanted && invite.proceeding && c.cancel == nil {
-		c.cancel = invite.agent.begin(invite.request.onSameBranch("CANCEL", invite.request.get("To")), invite.byTCP, func(*sip) {})
+		c.cancel = invite.agent.begin(invite.request.onSameBranch("CANCEL", invite.request.get("To")), invite.way, func(*sip) {})
 	}
 }
 
 func (c *call) hear(response *sip) {
+	if c.invite.finished {
+		c.endEarlyDialogs()
+	}
 	switch {
 	case response == nil:
 	case response.status < 200 && c.cancelWanted:
 		c.stopRinging()
+	case response.status == 183:
+		c.progressed(response)
 	case response.succeeded():
 		c.answered(response)
 	}
-	if a := c.invite.agent; c.invite.finished && c.invite.byTCP && !a.sendsByTCP {
+	if a := c.invite.agent; c.invite.finished && c.invite.way.byTCP && !a.sendsByTCP {
 		a.phone.releaseConnection()
 	}
 }
@@ -107,12 +117,12 @@ func (c *call) hear(response *sip) {
 // answered acknowledges every answer, and hangs up on all but the first (RFC 3261 13.2.2.4).
 func (c *call) answered(response *sip) {
 	a := c.invite.agent
-	if i := slices.IndexFunc(c.legs, func(l *leg) bool { return l.agent == a && l.peerTag == response.toTag }); i >= 0 {
+	if i := slices.IndexFunc(c.legs, func(l *leg) bool { return !l.early && l.peerTag == response.toTag }); i >= 0 {
 		c.legs[i].acknowledge(1)
 		return
 	}
-	l := c.newLeg(a, response.get("From"), response.get("To"), response, response.list("Record-Route"))
-	slices.Reverse(l.routes)
+	l := c.callerLeg(response)
+	l.succeed()
 	l.acknowledge(1)
 	if c.caller != nil || c.cancelWanted || c.invite.exchange.final != response {
 		l.hangUp()
@@ -126,23 +136,33 @@ func (c *call) answered(response *sip) {
 // ring plays the callee.
 func (c *call) ring(s *server, ownRoute []string) {
 	a, script := s.agent, c.step.Script
-	routes := s.request.list("Record-Route")
-	echoed := listField("Record-Route", slices.Concat(ownRoute, routes))
+	echoed := listField("Record-Route", slices.Concat(ownRoute, s.request.list("Record-Route")))
 	early := a.user
 	if a.phone == nil {
 		early = "queue" // a call taker answers, with a Contact of its own
 	}
-	s.respond(180, "", append(echoed, "Contact: <"+a.contactURI(early)+">")...)
-	a.after(script.Ring, func() {
+	if script.Reliable {
+		c.progress(s, early, echoed)
+	} else {
+		s.respond(180, "", append(echoed, "Contact: <"+a.contactURI(early, s.latest.association != nil)+">")...)
+	}
+	var answer func()
+	answer = func() {
+		if !s.finished && s.early.preparing() {
+			a.after(100*time.Millisecond, answer)
+			return
+		}
 		if s.finished || script.Answer != 200 {
 			s.respond(script.Answer, "")
 			return
 		}
-		l := c.newLeg(a, s.request.get("To")+";tag="+s.tag, s.request.get("From"), s.request, routes)
+		l := c.calleeLeg(s)
+		l.succeed()
 		l.accept(s, echoed...)
 		// Whatever becomes of its peer, each end hangs up some time.
 		a.after(script.length()+2*timeout, l.hangUp)
-	})
+	}
+	a.after(script.Ring, answer)
 }
 
 // play takes the turns one after another, so that no two offers cross.
@@ -150,7 +170,8 @@ func (c *call) play(turns []Turn) {
 	turn := turns[0]
 	c.w.after(turn.After, func() {
 		l := c.caller
-		if turn.ByCallee {
+		byCore := turn.Kind == Transfer || turn.Kind == Refer
+		if turn.ByCallee && !byCore || byCore && l.agent.phone != nil {
 			l = l.peer()
 		}
 		if !l.up() {
@@ -159,10 +180,14 @@ func (c *call) play(turns []Turn) {
 			return
 		}
 		c.w.sampleBearer(c)
-		if turn.Kind == HangUp {
+		next := func() { c.play(turns[1:]) }
+		switch turn.Kind {
+		case HangUp:
 			l.hangUp()
-		} else {
-			l.take(turn.Kind, func() { c.play(turns[1:]) })
+		case Refer:
+			l.refer(next)
+		default:
+			l.take(turn.Kind, next)
 		}
 	})
 }
@@ -174,3 +199,5 @@ func (c *call) phoneLeg() *leg {
 	}
 	return c.caller.peer()
 }
+
+func (c *call) ordinary() bool { return c.step.Action == CallOrdinary || c.step.Action == ReceiveCall }

@@ -10,64 +10,21 @@ import (
 	"github.com/pcscf/pcscf/internal/sip/transport"
 )
 
-const trustedCore = "127.0.0.0/28"
-
-func coreAddress(n int) netip.AddrPort {
-	return netip.AddrPortFrom(netip.AddrFrom4([4]byte{127, 0, 0, byte(n)}), 5070)
-}
-
 func (w *world) buildCore() {
-	for i := range w.setup.ECSCFs {
-		e := &ecscf{index: i}
-		e.agent = w.newAgent(ecscfName(i), transport.Core, coreAddress(2+i), e.serve)
-		e.agent.listensOnTCP = true
-		w.ecscfs = append(w.ecscfs, e)
+	w.dns = &dns{sites: map[string]string{}, hosts: map[string]netip.AddrPort{}}
+	for i := range w.setup.PCRFs {
+		w.pcrfs = append(w.pcrfs, newPCRF(w, i))
 	}
-	w.registrar = &registrar{bindings: map[*subscriber]binding{}}
+	for _, i := range w.setup.nextHops() {
+		w.ecscfs = append(w.ecscfs, w.newECSCF(i))
+	}
+	w.registrar = &registrar{bindings: map[*subscriber]binding{}, subscriptions: map[string]*subscription{}}
 	w.registrar.agent = w.newAgent("S-CSCF", transport.Core, coreAddress(10), w.registrar.serve)
 	w.registrar.agent.listensOnTCP = true
 	refuse := func(s *server) { s.respond(403, "") }
 	w.psap = w.newAgent("PSAP", transport.Core, coreAddress(11), refuse)
+	w.transferee = w.newAgent("transferee", transport.Core, coreAddress(12), refuse)
 	w.stranger = w.newAgent("stranger", transport.Core, coreAddress(50), refuse)
-}
-
-// ecscf is an E-CSCF and the PSAP behind it. Its death costs the calls that ring, and not the PSAP's dialogs.
-type ecscf struct {
-	index int
-	agent *agent
-}
-
-func ecscfName(i int) string { return fmt.Sprint("E-CSCF", i+1) }
-
-func (e *ecscf) serve(s *server) {
-	a := e.agent
-	c := a.w.facts.calls[s.request.callID]
-	switch {
-	case a.trouble == ECSCFRefuses:
-		s.respond(503, "")
-	case s.request.method != "INVITE":
-		s.respond(200, "")
-	case a.w.setup.RecordRoute:
-		c.ring(s, []string{"<sip:" + a.listener().String() + ";lr>"})
-	default:
-		c.ring(s, nil)
-	}
-}
-
-func (e *ecscf) suffer(step Step) {
-	a := e.agent
-	a.trouble = step.Action
-	if step.Action == ECSCFDead {
-		a.forget()
-		a.closeConnections()
-	}
-	a.after(step.For, func() {
-		a.w.noteText(a.name + " is well")
-		a.trouble = ""
-		if step.Action == ECSCFHangs {
-			a.closeConnections()
-		}
-	})
 }
 
 // lastHeard returns the subscriber's latest attempt that a PSAP has an identity for, or nil.
@@ -94,15 +51,19 @@ func (w *world) callBack(step Step, s *subscriber) {
 	}
 	b.call.place(w.psap, draft{
 		uri: uri, from: "<sip:psap@example.org>;tag=caller", to: "<" + uri + ">",
-		lines: []string{"Contact: <" + w.psap.contactURI(w.psap.user) + ">", "Priority: psap-callback"},
+		lines: []string{"Contact: <" + w.psap.contactURI(w.psap.user, false) + ">", "Priority: psap-callback"},
 	})
 	w.facts.callbacks = append(w.facts.callbacks, b)
 }
 
+// secretKey is CK and IK, which no phone may be sent.
+const secretKey = "00112233445566778899aabbccddeeff"
+
 // registrar is the I-CSCF and the S-CSCF of the home subscribers, and whomever they call.
 type registrar struct {
-	agent    *agent
-	bindings map[*subscriber]binding // the normal ones
+	agent         *agent
+	bindings      map[*subscriber]binding // the normal ones
+	subscriptions map[string]*subscription
 }
 
 type binding struct {
@@ -118,7 +79,7 @@ func (r *registrar) serve(s *server) {
 	case "INVITE":
 		r.agent.w.facts.calls[s.request.callID].ring(s, nil)
 	case "SUBSCRIBE":
-		s.respond(200, "", "Expires: 600000")
+		r.subscribe(s)
 	default:
 		s.respond(200, "")
 	}
@@ -126,11 +87,16 @@ func (r *registrar) serve(s *server) {
 
 func (r *registrar) register(s *server) {
 	w, request := r.agent.w, s.request
-	if !strings.Contains(request.get("Authorization"), `response="proof"`) {
-		s.respond(401, "", `WWW-Authenticate: Digest realm="`+homeDomain+`", nonce="proof"`)
+	who, contact, credentials := w.facts.owners[uriIn(request.get("To"))], request.get("Contact"), request.get("Authorization")
+	challenge, proved := `WWW-Authenticate: Digest realm="`+homeDomain+`", nonce="proof"`, strings.Contains(credentials, `response="proof"`)
+	if who.habit == byIPsec {
+		challenge += `, algorithm=AKAv1-MD5, ck="` + secretKey + `", ik="` + secretKey + `"`
+		proved = proved && strings.Contains(credentials, `integrity-protected="yes"`)
+	}
+	if !proved {
+		s.respond(401, "", challenge)
 		return
 	}
-	who, contact := w.facts.owners[uriIn(request.get("To"))], request.get("Contact")
 	if !strings.Contains(uriIn(contact), ";sos") {
 		r.bindings[who] = binding{uriIn(contact), request.list("Path"), w.now() + registrationExpiry}
 	}
@@ -151,7 +117,7 @@ func (r *registrar) terminate(step Step, s *subscriber) {
 	if step.Action == ReceiveText {
 		e = a.request(text(d, step), func(*sip) {}).exchange
 	} else {
-		d.lines = append(d.lines, "Contact: <"+a.contactURI(a.user)+">")
+		d.lines = append(d.lines, "Contact: <"+a.contactURI(a.user, false)+">")
 		e = a.w.newCall(step).place(a, d)
 	}
 	a.w.facts.terminating = append(a.w.facts.terminating, terminating{s, e})

@@ -11,7 +11,8 @@ import (
 // keepers returns the nodes that may have decided about a call by a moment. Any may, once the first has gone or seems to have.
 func (c *call) keepers(until time.Duration) []*life {
 	e := c.invite.exchange
-	if died(e.takers, span{e.sent, until}) {
+	cutOff := func(l *life) bool { return c.w.facts.troubledAt(l.host, span{e.sent - rejoining, until}, NodeCutOff) }
+	if died(e.takers, span{e.sent, until}) || slices.ContainsFunc(e.takers, cutOff) {
 		return c.w.facts.lives
 	}
 	return e.takers
@@ -77,11 +78,12 @@ func (w *world) outOfDate(c *call, at time.Duration) Exemption {
 
 // hindered returns why a request or its answer may not have got through to a party.
 func (w *world) hindered(e *exchange, peer *agent, during span) Exemption {
+	anchors := slices.Concat(peer.anchors(during), e.sender.anchors(during))
 	return cmp.Or(
 		unless(w.ecscfAway(peer, during) || w.ecscfAway(e.sender, during), peerAway),
 		unless(w.deserted(during), noNode),
 		unless(died(e.carriers, during), diedWithRequest),
-		unless(w.apart(during, e.takers) || w.apart(during, e.carriers, peer.anchors(during), e.sender.anchors(during)) && (peer.tethered() || e.sender.tethered()), redisAway),
+		unless(w.apart(during, e.takers) || len(anchors) > 0 && w.apart(during, e.carriers, anchors), redisAway),
 	)
 }
 
@@ -143,5 +145,5 @@ func (l *leg) endedUnseen() bool {
 	if peer := l.peer(); peer != nil {
 		byes = slices.Concat(byes, peer.byes)
 	}
-	return !slices.ContainsFunc(byes, func(bye *exchange) bool { return bye.arrived != forever })
+	return !l.early && !slices.ContainsFunc(byes, func(bye *exchange) bool { return bye.arrived != forever })
 }

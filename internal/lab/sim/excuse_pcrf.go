@@ -15,8 +15,10 @@ const (
 )
 
 // pcrfAway reports whether every PCRF that knows a phone was in trouble at some moment of a span.
-func (w *world) pcrfAway(_ *phone, during span) bool {
-	return w.facts.troubled(span{during.from - time.Second, during.to}, pcrfTroubles...)
+func (w *world) pcrfAway(of *phone, during span) bool {
+	return !slices.ContainsFunc(w.pcrfs, func(p *pcrf) bool {
+		return p.knows(of.agent.network) && !w.facts.troubledAt(p.index, span{during.from - time.Second, during.to}, pcrfTroubles...)
+	})
 }
 
 // need is something that a node wants of a phone's PCRF.
@@ -36,6 +38,9 @@ func (w *world) unmet(n need, at time.Duration) Exemption {
 	for _, t := range w.facts.troubles {
 		during := t.during
 		if subjectOf(t.action) != thePCRF || during.from > at || during.to+time.Second < n.asked.from || during.from > met && !slices.Contains(n.lostBy, t.action) {
+			continue
+		}
+		if !w.pcrfs[t.who].knows(n.phone.agent.network) {
 			continue
 		}
 		if t.action == PCRFSlow { // a session's requests go one at a time

@@ -12,7 +12,7 @@ const rejoining = 2 * time.Second
 
 // outage returns the span in which a trouble keeps a node from Redis, if it does.
 func (t trouble) outage(l *life) (span, bool) {
-	cuts := t.action == RedisHung || t.action == RedisDown || t.action == RedisEmptied
+	cuts := t.action == RedisHung || t.action == RedisDown || t.action == RedisEmptied || t.action == NodeCutOff && t.who == l.host
 	return span{t.during.from, t.during.to + rejoining}, cuts && t.during.to > l.serving.from-time.Second
 }
 

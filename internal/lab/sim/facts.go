@@ -97,21 +97,6 @@ type terminating struct {
 	exchange   *exchange
 }
 
-type registration struct {
-	place     *place
-	emergency bool
-	exchange  *exchange // of its last REGISTER
-}
-
-func (r *registration) succeeded() bool {
-	return r.exchange.final != nil && r.exchange.final.succeeded()
-}
-
-// holds leaves a margin before the expiry, for a request that is under way.
-func (r *registration) holds(at time.Duration) bool {
-	return r.succeeded() && r.exchange.ended <= at && at < r.exchange.sent+registrationExpiry-15*time.Second
-}
-
 // telling is the PCRF's word to a node about a phone.
 type telling struct {
 	news news

@@ -10,18 +10,23 @@ import (
 // Idle time is what costs, so a history is short and crowded.
 const (
 	meanPause      = 160 * time.Millisecond // between the steps of the subscribers
+	quarantine     = 300 * time.Millisecond // of an address
 	subscriberPool = 60
 	firstStep      = 2 * time.Second // the nodes have started by then
 )
+
+// turnover is no step, but a run of them.
+const turnover Action = "hands its address on"
 
 type generator struct {
 	random    *rand.Rand
 	plan      Plan
 	length    time.Duration
-	crowd     int         // of subscribers
-	addressOf map[int]int // by attached subscriber
-	free      []vacancy   // the latest last
-	recent    []int       // subscribers
+	at        time.Duration // of the last step
+	crowd     int           // of subscribers
+	addressOf map[int]int   // by attached subscriber
+	free      []vacancy     // the latest last
+	recent    []int         // subscribers
 }
 
 type vacancy struct {
@@ -61,6 +66,12 @@ func (g *generator) setup() {
 		Nameless: g.oneIn(6), ZeroNumbers: g.oneIn(2), RecordRoute: g.oneIn(2),
 		Loss: g.oneIn(3), Duplication: g.oneIn(3), Jitter: g.oneIn(3),
 	}
+	s.PCRFs, s.SplitPCRFs, s.Names = pick(g, 1, 1, 2), g.oneIn(2), g.oneIn(2)
+	s.TLS, s.IPsec, s.IPv6 = g.oneIn(3), s.Home && !g.oneIn(3), g.oneIn(2)
+	s.Skew = pick(g, 0, 5*time.Millisecond, 50*time.Millisecond)
+	if g.oneIn(4) {
+		s.PSAPs, s.ECSCFs = true, pick(g, 0, 0, 1)
+	}
 	s.Redis = s.Nodes > 1 || g.oneIn(2)
 	s.Anonymous = s.Nameless || !g.oneIn(4)
 	g.plan.Setup = s
@@ -69,9 +80,9 @@ func (g *generator) setup() {
 // menu gives each seed its own mix, so that a rare action is common in some.
 func (g *generator) menu() []Action {
 	menu := slices.Concat(slices.Repeat([]Action{CallSOS}, 10), slices.Repeat([]Action{CallBack}, 3))
-	optional := []Action{Detach, Detach, ChangePort, RegisterSOS, TextSOS, CallBack, LoseSession, Trespass, CalledByStranger}
+	optional := []Action{Detach, Detach, ChangePort, RegisterSOS, TextSOS, CallBack, LoseSession, Trespass, CalledByStranger, turnover}
 	if g.plan.Setup.Home {
-		optional = append(optional, RegisterHome, RegisterHome, CallOrdinary, ReceiveCall, ReceiveText)
+		optional = append(optional, RegisterHome, RegisterHome, CallOrdinary, ReceiveCall, ReceiveText, Deregister)
 	}
 	for _, action := range optional {
 		menu = append(menu, slices.Repeat([]Action{action}, pick(g, 0, 1, 1, 3))...)
@@ -80,24 +91,58 @@ func (g *generator) menu() []Action {
 }
 
 func (g *generator) subscribers() {
-	menu, at := g.menu(), firstStep
-	for at < g.length {
-		at += g.between(time.Millisecond, 2*meanPause)
-		step := Step{At: at, Who: g.subscriber(), Action: pick(g, menu...)}
-		address, attached := g.addressOf[step.Who]
-		sought := slices.Contains([]Action{CallBack, ReceiveCall, ReceiveText}, step.Action)
-		switch {
-		case !attached && !sought:
-			step.Action, step.Address = Attach, g.allocate(at)
-			g.addressOf[step.Who] = step.Address
-		case step.Action == Detach:
-			delete(g.addressOf, step.Who)
-			g.free = append(g.free, vacancy{address, at})
-		case slices.Contains([]Action{CallSOS, CallBack, CallOrdinary, ReceiveCall}, step.Action):
-			step.Script = g.script()
+	menu := g.menu()
+	for g.at = firstStep; g.at < g.length; {
+		who, action := g.subscriber(), pick(g, menu...)
+		switch action {
+		case turnover:
+			g.turnover(who)
+		case Deregister:
+			g.act(who, Deregister)
+			g.at += quarantine
+			g.act(who, CallOrdinary)
+		default:
+			g.act(who, action)
 		}
-		g.add(step)
 	}
+}
+
+// act adds a subscriber's step, or its attachment if that must come first.
+func (g *generator) act(who int, action Action) {
+	g.at += g.between(time.Millisecond, 2*meanPause)
+	step := Step{At: g.at, Who: who, Action: action}
+	address, attached := g.addressOf[who]
+	sought := slices.Contains([]Action{CallBack, ReceiveCall, ReceiveText}, action)
+	switch {
+	case !attached && !sought:
+		step.Action, step.Address = Attach, g.allocate(g.at)
+		step.IPv6 = g.plan.Setup.IPv6 && step.Address%2 == 1
+		g.addressOf[who] = step.Address
+	case action == Detach:
+		delete(g.addressOf, who)
+		g.free = append(g.free, vacancy{address, g.at})
+	case slices.Contains([]Action{CallSOS, CallBack, CallOrdinary, ReceiveCall}, action):
+		step.Script = g.script()
+	}
+	g.add(step)
+}
+
+// turnover lets an address change hands just after it was used, so that all of it can fall within one trouble.
+func (g *generator) turnover(who int) {
+	heir, uses, seeks := g.random.IntN(g.crowd), []Action{RegisterSOS, CallSOS}, []Action{CallBack}
+	if g.plan.Setup.Home {
+		uses, seeks = append(uses, RegisterHome), append(seeks, ReceiveCall)
+	}
+	if _, attached := g.addressOf[heir]; attached {
+		g.act(heir, Detach)
+	}
+	g.act(who, pick(g, uses...))
+	g.act(who, pick(g, uses...))
+	g.act(who, Detach)
+	g.at += quarantine
+	g.act(heir, CallSOS)
+	g.act(heir, CallSOS)
+	g.act(who, pick(g, seeks...))
 }
 
 // subscriber favours those who have just acted: faults lie in what follows closely.
@@ -112,7 +157,6 @@ func (g *generator) subscriber() int {
 
 // allocate prefers the address that was freed last, after a short quarantine.
 func (g *generator) allocate(at time.Duration) int {
-	const quarantine = 300 * time.Millisecond
 	for i, v := range slices.Backward(g.free) {
 		if at-v.since > quarantine {
 			g.free = slices.Delete(g.free, i, i+1)
@@ -127,6 +171,8 @@ func (g *generator) script() Script {
 		RegisterFirst: g.oneIn(4) || !g.plan.Setup.Anonymous && !g.oneIn(4), Dialled: g.oneIn(4), Large: g.oneIn(4), SessionTimer: g.oneIn(2),
 		Ring: g.between(10*time.Millisecond, pick(g, 200*time.Millisecond, 2*time.Second, 6*time.Second)), Answer: 200,
 	}
+	s.Reliable = g.oneIn(5)
+	s.EarlyUpdate = s.Reliable && g.oneIn(2)
 	if g.oneIn(15) {
 		s.Answer = pick(g, 486, 603)
 	}
@@ -134,11 +180,15 @@ func (g *generator) script() Script {
 		s.CancelAfter = g.between(time.Millisecond, s.Ring+100*time.Millisecond)
 	}
 	turns, shortest, longest := pick(g, 0, 0, 1, 2), 100*time.Millisecond, 8*time.Second
-	if g.oneIn(40) { // it outlasts its session timer and callback.ttl
-		turns, shortest, longest = 4, 28*time.Second, 36*time.Second
+	kinds, turners := []TurnKind{Refresh, SlowUpdate, Hold, NewMedia, NewContact, Transfer, Refer}, []bool{false, true}
+	if g.oneIn(40) { // it outlasts its session timer, callback.ttl and a registration
+		turns, shortest, longest = 4, 32*time.Second, 38*time.Second
+		if g.oneIn(2) { // only one end's refreshes keep it up
+			s.SessionTimer, kinds, turners = true, []TurnKind{Refresh}, []bool{g.oneIn(2)}
+		}
 	}
 	for range turns {
-		s.Turns = append(s.Turns, Turn{g.between(shortest, longest), pick(g, Refresh, SlowUpdate, Hold, NewMedia, NewContact), g.oneIn(2)})
+		s.Turns = append(s.Turns, Turn{g.between(shortest, longest), pick(g, kinds...), pick(g, turners...)})
 	}
 	s.Turns = append(s.Turns, Turn{g.between(shortest, longest), HangUp, g.oneIn(2)})
 	return s
@@ -147,23 +197,40 @@ func (g *generator) script() Script {
 // troubles turns on a subset of the kinds. Some seeds have none, and there no exemption for one applies.
 func (g *generator) troubles() {
 	setup, rarity := g.plan.Setup, pick(g, 2, 4, 4, 8, 30)
-	for _, action := range slices.Concat(pcrfTroubles, ecscfTroubles, redisTroubles, nodeTroubles) {
-		if !g.oneIn(rarity) || subjectOf(action) == theRedis && !setup.Redis {
+	for _, action := range troubles {
+		if !g.oneIn(rarity) || !setup.admits(action) {
 			continue
 		}
 		for range pick(g, 1, 2, 3) {
 			step := Step{At: g.between(firstStep, g.length), Action: action, For: g.between(200*time.Millisecond, pick(g, 3*time.Second, 20*time.Second))}
 			switch subjectOf(action) {
 			case thePCRF:
+				step.Who = g.random.IntN(setup.PCRFs)
 				if action == PCRFCut || action == PCRFRestart {
 					step.For = g.between(shortestCut, longestCut)
 				}
 			case anECSCF:
-				step.Who = g.random.IntN(setup.ECSCFs)
+				step.Who = pick(g, setup.nextHops()...)
+				if g.oneIn(3) { // the cause is common to all
+					for _, step.Who = range setup.nextHops() {
+						g.add(step)
+					}
+					continue
+				}
 			case aNode:
 				step.Who = g.random.IntN(setup.Nodes)
 			}
 			g.add(step)
 		}
 	}
+}
+
+func (s Setup) admits(trouble Action) bool {
+	switch {
+	case subjectOf(trouble) == theRedis || trouble == NodeCutOff:
+		return s.Redis
+	case subjectOf(trouble) == theDNS || trouble == ECSCFMoves:
+		return s.Names
+	}
+	return true
 }

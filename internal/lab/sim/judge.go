@@ -31,6 +31,7 @@ func (w *world) transit() time.Duration {
 func (w *world) judge() {
 	for _, a := range w.facts.attempts {
 		w.judgeAttempt(a)
+		w.judgeChoice(a)
 		w.judgeIdentity(a)
 	}
 	for _, e := range w.facts.inOrder {
@@ -54,6 +55,7 @@ func (w *world) judge() {
 	for _, s := range w.facts.watches {
 		w.judgeWatch(s)
 	}
+	w.judgeRevocations()
 	w.judgeRecords()
 }
 
@@ -66,8 +68,7 @@ func unless(applies bool, exemption Exemption) Exemption {
 }
 
 func (w *world) ecscfAway(a *agent, during span) bool {
-	i := slices.IndexFunc(w.ecscfs, func(e *ecscf) bool { return e.agent == a })
-	return i >= 0 && w.facts.troubledAt(i, during, ECSCFSilent, ECSCFDead, ECSCFHangs)
+	return a.ecscf != nil && w.facts.troubledAt(a.ecscf.index, during, ECSCFSilent, ECSCFDead, ECSCFHangs)
 }
 
 // died reports whether any of these nodes ended in a span.

@@ -15,6 +15,10 @@ func (w *world) judgeAttempt(a *attempt) {
 	}
 	w.sawIf(a.call != nil, emergencyCall)
 	w.sawIf(a.call == nil, emergencyText)
+	w.sawIf(a.place.secure && e.sender.tethered(), callByTLS)
+	w.sawIf(a.place.secure && !e.sender.tethered(), callByIPsec)
+	w.sawIf(e.sender.address.Is6(), callByIPv6)
+	w.sawIf(w.facts.troubledAt(e.takers[0].host, span{e.arrived, e.arrived}, NodeCutOff), callAtCutOffNode)
 	if e.ended == forever {
 		w.saw(callerLeft)
 		return
@@ -29,19 +33,21 @@ func (w *world) lostWithNode(a *attempt) Exemption {
 	e := a.exchange
 	during := span{e.arrived, e.ended}
 	return cmp.Or(
-		unless(died(e.carriers, span{e.arrived, e.ended + stopping}) && (a.call == nil || w.bereft(a.call, e.ended+stopping)), diedWithRequest),
+		unless(died(e.carriers, span{e.arrived, e.ended + stopping}) && (a.call == nil || a.place.secure || w.bereft(a.call, e.ended+stopping)), diedWithRequest),
 		unless(w.forgotten(e), peerForgot),
+		unless(w.unresolved(e.arrived, e.takers...), namesUnknown),
 		unless(w.deserted(during), noNode),
 		unless(w.apart(during, e.carriers), redisAway),
 	)
 }
 
 // forgotten reports whether an E-CSCF lost a ringing call in a way that does not show: over UDP, and too briefly for two probes to fail.
+// A PSAP gets no probes.
 func (w *world) forgotten(e *exchange) bool {
 	const twoProbes = 13 * time.Second
 	return slices.ContainsFunc(e.deliveries, func(d *delivery) bool {
 		return d.packet.connection == nil && d.status == 0 && slices.ContainsFunc(w.facts.troubles, func(t trouble) bool {
-			return t.action == ECSCFDead && t.during.from == d.ended && t.during.to-t.during.from < twoProbes
+			return t.action == ECSCFDead && t.during.from == d.ended && (t.during.to-t.during.from < twoProbes || d.to.ecscf.isPSAP())
 		})
 	})
 }
@@ -78,7 +84,7 @@ func (w *world) judgeOutcome(a *attempt) {
 		w.sawIf(status != 200, callRefusedByPSAP)
 	case status != 380:
 		w.brokeUnless(w.lostWithNode(a), turnedAway, id, "with %d", status)
-	case !w.wayOpen(span{e.arrived, e.ended}):
+	case !w.wayOpen(a, span{e.arrived, e.ended}):
 		w.saw(noWayOpen)
 	case !w.setup.Anonymous && len(e.deliveries) == 0:
 		w.judgeBarring(a)
@@ -88,8 +94,8 @@ func (w *world) judgeOutcome(a *attempt) {
 }
 
 // wayOpen reports whether some E-CSCF would have taken a call throughout a span. One that is slow, or hangs on TCP alone, would.
-func (w *world) wayOpen(during span) bool {
-	return slices.ContainsFunc(w.ecscfs, func(e *ecscf) bool {
+func (w *world) wayOpen(a *attempt, during span) bool {
+	return slices.ContainsFunc(w.candidates(a.place.phone.subscriber), func(e *ecscf) bool {
 		return !w.facts.troubledAt(e.index, during, ECSCFSilent, ECSCFDead, ECSCFRefuses)
 	})
 }
@@ -97,7 +103,7 @@ func (w *world) wayOpen(during span) bool {
 // judgeBarring is for a 380 where the operator wants a registration.
 func (w *world) judgeBarring(a *attempt) {
 	e, p := a.exchange, a.place.phone
-	r := p.registration(e.sent)
+	r := a.place.registration(e.sent)
 	// Without the PCRF's word, only its claim ties a request to a registration.
 	if r == nil || p.claimed() != p.subscriber && (w.pcrfAway(p, span{r.exchange.sent, e.ended}) || p.subscriber.isHome()) {
 		w.saw(unregisteredBarred)
@@ -118,13 +124,21 @@ func (w *world) judgeBranches(a *attempt) {
 		return
 	}
 	w.sawIf(e.deliveries[0].to != e.deliveries[1].to, failedOver)
-	during := span{e.arrived - recovery, e.deliveries[1].at}
-	// Two losses in a row keep an E-CSCF silent for most of the 2 s that it is given.
-	if w.facts.troubled(during, ecscfTroubles...) || w.setup.Loss && e.deliveries[1].packet.left-e.arrived > time.Second {
-		return
+	second := e.deliveries[1]
+	if !w.facts.troubled(span{e.arrived - recovery, second.at}, ecscfTroubles...) && !w.silencedByLoss(e, second) {
+		w.brokeUnless(w.whyRepeated(e, second), placedTwice, e.request.callID, "at %s and %s", e.deliveries[0].at, second.at)
 	}
-	exemption := cmp.Or(unless(e.raced(), twoReplicas), unless(died(e.carriers, during), diedWithRequest), unless(w.apart(span{e.arrived, during.to}, e.carriers), redisAway))
-	w.brokeUnless(exemption, placedTwice, e.request.callID, "at %s and %s", e.deliveries[0].at, e.deliveries[1].at)
+}
+
+// silencedByLoss reports whether a hop may have seemed silent before a delivery. Two losses in a row take most of the 2 s that it is given.
+func (w *world) silencedByLoss(e *exchange, d *delivery) bool {
+	return w.setup.Loss && d.packet.left-e.arrived > time.Second
+}
+
+// whyRepeated returns why a node may not have known, before a delivery, that the call had been taken.
+func (w *world) whyRepeated(e *exchange, d *delivery) Exemption {
+	during := span{e.arrived, d.at}
+	return cmp.Or(unless(e.raced(), twoReplicas), unless(died(e.carriers, during), diedWithRequest), unless(w.apart(during, e.carriers), redisAway))
 }
 
 // judgeAnswers follows each branch of an INVITE to its end.
@@ -184,40 +198,63 @@ func (w *world) judgeACK(e *exchange, d *delivery) {
 	if min(d.leg.during.to, caller.during.to) < d.ended+w.transit()+slowness { // the BYE may have overtaken it
 		return
 	}
-	exemption := cmp.Or(w.hindered(e, d.to, during), w.beyondToken(e, d.leg, during))
+	exemption := cmp.Or(w.hindered(e, d.to, during), unless(caller.unprotected(during) || d.leg.unprotected(during), associationEnded), w.beyondToken(e, d.leg, during))
 	w.brokeUnless(exemption, ackLost, e.request.callID, "for CSeq %d, answered at %s", e.request.cseq, d.ended)
 }
 
 // judgeDialogRequest wants each request of a dialog that both ends hold to reach the peer once, and to succeed.
 func (w *world) judgeDialogRequest(e *exchange) {
 	l := e.leg
-	if l == nil || l != l.call.caller && l.peer() != l.call.caller || l.call.caller == nil || e.ended == forever {
+	if l == nil || !l.chosen() || e.ended == forever {
 		return
 	}
 	c, peer, during := l.call, l.peer(), span{e.sent, e.ended}
 	peerHungUp := peer.during.to <= e.ended && !slices.ContainsFunc(e.deliveries, func(d *delivery) bool { return d.at == peer.during.to })
 	hungUp := l.during.to <= e.ended && e.request.method != "BYE"
-	if peerHungUp || hungUp || l.repeats(e) || peer.during.from > e.sent || !peer.settled(during) || c.releasable() || c.mistaken() {
+	if peerHungUp || hungUp || l.repeats(e) || peer.during.from > e.sent || !peer.settled(during) || c.releasable(l.phone()) || c.mistaken(l.phone()) {
 		return
 	}
 	origin := c.invite.exchange.takers[0]
 	w.saw(dialogRequest)
 	w.sawIf(len(e.takers) > 0 && e.takers[0].host != origin.host, dialogElsewhere)
+	w.sawIf(len(e.takers) > 0 && w.clockOf(e.takers[0].host) != w.clockOf(origin.host), dialogOnAnotherClock)
+	w.sawIf(e.request.method == "PRACK", prackInCall)
+	w.sawIf(l.early && e.request.method == "UPDATE", earlyUpdate)
+	w.sawIf(e.request.method == "REFER", callReferred)
+	w.sawIf(l.protected && !l.unprotected(during) && e.sent > l.during.from+registrationExpiry, callOutlivedRegistration)
+	w.judgeTarget(e, peer)
 	w.sawIf(origin.serving.to < e.sent, callOutlivedNode)
-	exemption := cmp.Or(unless(e.raced(), twoReplicas), w.hindered(e, peer.agent, during), w.beyondToken(e, peer, during))
+	exemption := cmp.Or(unless(e.raced(), twoReplicas), w.hindered(e, peer.addressee(e.request), during), unless(l.unprotected(during) || peer.unprotected(during), associationEnded), w.beyondToken(e, peer, during))
 	switch {
 	case e.final == nil:
 		w.brokeUnless(exemption, dialogBroken, c.id, "%s of %s at %s timed out", e.request.method, e.sender.name, e.sent)
 	case !e.final.succeeded():
 		w.brokeUnless(exemption, dialogBroken, c.id, "%s of %s at %s got %d", e.request.method, e.sender.name, e.sent, e.final.status)
-	case len(e.deliveries) > 1:
+	case len(e.deliveries) > 1 && e.deliveries[1].to == e.deliveries[0].to: // rule 2 judges one that reaches the next holder
 		w.brokeUnless(exemption, deliveredTwice, c.id, "%s of %s at %s", e.request.method, e.sender.name, e.sent)
 	}
 }
 
+// chosen reports whether a leg is of the dialog that plays the script, or of the only early one of a call that goes on.
+func (l *leg) chosen() bool {
+	c := l.call
+	if l.early {
+		return len(c.invite.exchange.deliveries) == 1 && c.cancel == nil
+	}
+	return c.caller != nil && (l == c.caller || l.peer() == c.caller)
+}
+
+// phone returns the one at either end of a dialog.
+func (l *leg) phone() *phone { return cmp.Or(l.agent.phone, l.peer().agent.phone) }
+
+// unprotected reports whether a dialog's association had ended, with its node or its registration, by the end of a span.
+func (l *leg) unprotected(during span) bool {
+	return l.protected && (!l.place.secure || l.place.during.to <= during.to)
+}
+
 // mistaken reports whether the call's phone was taken for another's. Rule 2 judges that, and nothing is promised of what follows.
-func (c *call) mistaken() bool {
-	e, s := c.invite.exchange, c.phoneLeg().agent.phone.subscriber
+func (c *call) mistaken(p *phone) bool {
+	e, s := c.invite.exchange, p.subscriber
 	uris := []string{e.request.uri, uriIn(e.request.get("To"))}
 	for _, d := range e.deliveries {
 		uris = append(uris, d.packet.sip.asserted()...)
@@ -229,12 +266,9 @@ func (c *call) mistaken() bool {
 }
 
 // releasable reports whether the node may end the call itself: an ordinary one that has lost its bearer.
-func (c *call) releasable() bool {
-	ordinary := c.step.Action == CallOrdinary || c.step.Action == ReceiveCall
-	return ordinary && c.aborted(forever)
-}
+func (c *call) releasable(p *phone) bool { return c.ordinary() && c.aborted(p, forever) }
 
 // aborted reports whether the PCRF has aborted the call's session by a moment.
-func (c *call) aborted(until time.Duration) bool {
-	return slices.ContainsFunc(c.phoneLeg().agent.phone.aborts, span{c.invite.exchange.sent, until}.contains)
+func (c *call) aborted(p *phone, until time.Duration) bool {
+	return slices.ContainsFunc(p.aborts, span{c.invite.exchange.sent, until}.contains)
 }

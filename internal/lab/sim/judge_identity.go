@@ -75,7 +75,7 @@ func (w *world) judgeTemporary(uri string, p *phone, d *delivery) {
 		last, other = other, last
 	}
 	var exemption Exemption
-	if last.agent.address == p.agent.address && p.claimed() != nil && earlier[len(earlier)-1].claimed() == p.claimed() {
+	if last.agent.network == p.agent.network && p.claimed() != nil && earlier[len(earlier)-1].claimed() == p.claimed() {
 		expired := d.packet.left > last.during.to+w.setup.CallbackTTL
 		exemption = cmp.Or(w.unaware(last, false, d.packet.life, d.packet.left), unless(expired, identityExpired))
 	}
@@ -192,26 +192,12 @@ func (w *world) toldOfSuccessor(left *phone, nodes []*life, at time.Duration) bo
 	})
 }
 
-// judgeOrdinary lets an ordinary request through only for a phone that has registered, and under its own name.
-func (w *world) judgeOrdinary(e *exchange) {
-	p := e.sender.phone
-	for _, d := range e.deliveries {
-		w.saw(homeRequest)
-		w.judgeAsserted(p, d)
-		own := slices.ContainsFunc(d.packet.sip.asserted(), func(uri string) bool { return w.facts.owners[uri] == p.subscriber })
-		registered := slices.ContainsFunc(p.subscriber.registrations, func(r *registration) bool { return !r.emergency && r.exchange.sent < d.at })
-		if len(d.packet.sip.asserted()) == 0 || own && !registered || d.to != w.registrar.agent {
-			w.broke(relayedOpenly, e.request.callID, "%s reached %s without a registration", p.subscriber.name, d.to.name)
-		}
-	}
-}
-
 // Rule 3: a caller can be called back.
 
 func (w *world) judgeCallback(b *callback) {
 	e, a := b.call.invite.exchange, b.attempt
 	s := a.place.phone.subscriber
-	holder := w.facts.holders[a.place.phone.agent.address]
+	holder := w.facts.holders[a.place.phone.agent.network]
 	w.sawIf(holder.subscriber != s && holder.during.from < e.sent, callbackToInherited)
 	if e.arrived == forever || b.place == nil || b.place.during.to < min(e.ended, e.sent+timeout) || w.shared(b.uri) || w.meantBy(b) != s {
 		return
@@ -224,6 +210,7 @@ func (w *world) judgeCallback(b *callback) {
 	w.saw(callbackDue)
 	w.sawIf(node.host != a.exchange.takers[0].host, callbackElsewhere)
 	w.sawIf(b.place != a.place, callbackAfterMove)
+	w.sawIf(b.place.secure && b.place.anchor != node, secureCallbackElsewhere)
 	reached := slices.ContainsFunc(e.deliveries, func(d *delivery) bool { return d.to == b.place.phone.agent })
 	cancelled := b.call.cancel != nil && b.call.cancel.exchange.sent < e.sent+w.transit()+2*slowness
 	if reached || cancelled && (e.final == nil || e.final.status == 487) {

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"cmp"
 	"encoding/json"
-	"fmt"
 	"maps"
 	"net/netip"
 	"slices"
@@ -40,17 +39,16 @@ func (w *world) judgeBearer(sample bearerSample) {
 	c, at := sample.call, sample.at
 	p := c.phoneLeg().agent.phone
 	// The PCRF has ended the call's session, or refused it since the phone had yet to attach.
-	if c.aborted(at) || p.during.from > c.invite.exchange.sent || c.mistaken() {
+	if c.aborted(p, at) || p.during.from > c.invite.exchange.sent || c.mistaken(p) {
 		return
 	}
 	w.saw(bearerChecked)
-	wanted := fmt.Sprintf("%s %d", p.agent.address, sample.port)
-	if slices.ContainsFunc(p.sessions, func(s *session) bool { return s.during.contains(at) && strings.Contains(s.flowsAt(at)+" ", wanted+" ") }) {
+	if slices.ContainsFunc(p.sessions, func(s *session) bool { return s.during.contains(at) && isFor(s.flowsAt(at), p, sample.port) }) {
 		return
 	}
 	media := need{phone: p, asked: span{c.invite.exchange.sent, sample.agreed + w.lag(sample.agreed)}, lostBy: []Action{PCRFRestart}}
 	exemption := cmp.Or(w.unmet(media, at), w.outOfDate(c, at), unless(w.takingOver(c.keepers(at), at) && w.unmet(media, at-recovery) != "", handingOver))
-	w.brokeUnless(exemption, bearerMissing, c.id, "at %s no session is for %s", at, wanted)
+	w.brokeUnless(exemption, bearerMissing, c.id, "at %s no session is for port %d", at, sample.port)
 }
 
 func (s *session) flowsAt(at time.Duration) (flows string) {
@@ -98,11 +96,18 @@ func (w *world) judgeWatch(s watchSample) {
 	w.brokeUnless(exemption, unwatched, e.request.callID, "when %s detached at %s", e.sender.name, s.at)
 }
 
+// inspectDrop sees each protected message for which a node has no association. The phone's own must last as long as its registration.
+func (w *world) inspectDrop(m *sip, p *phone, by *association) {
+	if by == p.protection && w.now() < by.expires && !p.agent.gone && !by.life.draining {
+		w.broke(associationMissing, m.callID, "%s of %s was dropped at %s", m.label(), p.subscriber.name, w.now())
+	}
+}
+
 // spotless reports whether waiting longer could remove nothing more.
 func (w *world) spotless() bool {
 	return len(w.redis.Keys("pcscf:")) == 0 && !slices.ContainsFunc(w.nodes, func(l *life) bool {
 		page := l.node.Metrics()
-		return gauge(page, "pcscf_calls") > 0 || gauge(page, "pcscf_rx_sessions") > 0 || gauge(page, "pcscf_sip_transactions") > probes
+		return l.kernel.size() > 0 || gauge(page, "pcscf_calls") > 0 || gauge(page, "pcscf_rx_sessions") > 0 || gauge(page, "pcscf_sip_transactions") > probes
 	})
 }
 
@@ -128,9 +133,9 @@ func (w *world) whyLeft(s *session) (callID string, exemption Exemption) {
 	for _, c := range w.facts.callsInOrder {
 		e := c.invite.exchange
 		switch {
-		case len(s.media) > 0 && strings.Contains(s.media[0].flows+" ", fmt.Sprintf("%s %d ", s.phone.agent.address, c.firstPort())):
+		case len(s.media) > 0 && (isFor(s.media[0].flows, s.phone, c.firstPort()) || isFor(s.media[0].flows, s.phone, c.firstPort()+2)):
 			return c.id, cmp.Or(w.whyUnended(c), exemption)
-		case len(s.media) == 0 && c.involves(":"+s.phone.agent.address.String()+":") && span{e.arrived, e.arrived + time.Second}.contains(s.during.from):
+		case len(s.media) == 0 && c.involves(inKey(s.phone.agent.network)) && span{e.arrived, e.arrived + time.Second}.contains(s.during.from):
 			callID, exemption = c.id, cmp.Or(w.whyUnended(c), exemption)
 		}
 	}
@@ -152,6 +157,10 @@ func (w *world) inspectLeftovers() {
 		held += calls
 		if calls > 0 {
 			w.brokeUnless(unless(calls <= len(unended), endMissed), stateLeft, "", "%s has %d calls", l.name, calls)
+		}
+		if n := l.kernel.size(); n > 0 {
+			holders := slices.DeleteFunc(slices.Clone(unended), func(c *call) bool { return !slices.ContainsFunc(c.legs, func(l *leg) bool { return l.protected }) })
+			w.brokeUnless(unless(n <= len(holders), endMissed), associationLeft, "", "%s has %d", l.name, n)
 		}
 		if sessions := gauge(page, "pcscf_rx_sessions"); sessions > calls {
 			w.broke(stateLeft, "", "%s has %d Rx sessions", l.name, sessions)
@@ -177,7 +186,7 @@ func (c *call) involves(key string) bool {
 	for _, d := range c.invite.exchange.deliveries {
 		agents = append(agents, d.to)
 	}
-	return slices.ContainsFunc(agents, func(a *agent) bool { return strings.Contains(key, ":"+a.address.String()+":") })
+	return slices.ContainsFunc(agents, func(a *agent) bool { return strings.Contains(key, inKey(a.network)) })
 }
 
 func gauge(page, series string) int {
@@ -241,7 +250,8 @@ func (w *world) judgeRecord(a *attempt, lines []callRecord) {
 	}
 	for _, r := range ends {
 		stranger := r.IMSI.Value != "" && r.IMSI.Value != p.subscriber.imsi && (p.claimed() == nil || r.IMSI.Value != p.claimed().imsi)
-		if stranger || !strings.HasPrefix(r.Address, p.agent.address.String()+":") {
+		address, _ := netip.ParseAddrPort(r.Address)
+		if stranger || networkOf(address.Addr()) != p.agent.network {
 			w.broke(recordFalse, id, "it is of %s, and says %+v", p.subscriber.name, r)
 		}
 	}

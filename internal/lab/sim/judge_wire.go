@@ -18,6 +18,9 @@ func (w *world) inspectDeparture(m *sip, to netip.AddrPort, e *exchange) {
 	if to.Addr().String() == bystander || m.isRequest() && aimedElsewhere {
 		w.broke(relayedOpenly, m.callID, "%s is on its way to the bystander", m.method)
 	}
+	if strings.Contains(m.text, secretKey) {
+		w.broke(keysLeaked, m.callID, "in %s", m.label())
+	}
 	if e == nil || m.method == "ACK" || m.method == "CANCEL" {
 		return
 	}
@@ -41,7 +44,7 @@ func (e *exchange) originalOf(m *sip) *sip {
 	}
 	for _, d := range e.deliveries {
 		for _, response := range d.responses {
-			if response.status == m.status && response.toTag == m.toTag && (m.method != "INVITE" || len(e.deliveries) == 1 || e.leg == nil) {
+			if response.status == m.status && response.toTag == m.toTag && (len(e.deliveries) == 1 || e.leg == nil) {
 				return response
 			}
 		}

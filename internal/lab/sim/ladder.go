@@ -58,14 +58,14 @@ func (w *world) noteMessage(l *life, party string, m *sip, d direction, fate str
 	w.ladder = append(w.ladder, r)
 }
 
-func (w *world) noteRx(l *life, d direction, label string, s *session) {
+func (w *world) noteRx(link *rxLink, d direction, label string, s *session) {
 	if !w.tracing || label == "" {
 		return
 	}
 	if s != nil {
-		label += fmt.Sprintf(" %s#%d", s.phone.agent.address, s.nth)
+		label += fmt.Sprintf(" %s#%d", s.phone.agent.network, s.nth)
 	}
-	w.ladder = append(w.ladder, rung{w.now(), "PCRF", l.name, d, label})
+	w.ladder = append(w.ladder, rung{w.now(), pcrfName(link.pcrf.index), link.life.name, d, label})
 }
 
 // Ladder draws a traced history, with the phones on the left, the nodes in the middle and the core on the right.
@@ -85,14 +85,14 @@ func (r Result) Ladder() string {
 		same := g
 		same.at = 0
 		copies[same]++
-		if g.party != "" && g.party != "PCRF" && copies[same] > 2 {
+		if g.party != "" && !strings.HasPrefix(g.party, "PCRF") && copies[same] > 2 {
 			continue
 		}
 		fmt.Fprintf(&b, "%8.3f ", g.at.Seconds())
 		switch {
 		case g.party == "":
 			fmt.Fprintf(&b, "* %s\n", g.label)
-		case strings.HasPrefix(g.party, "phone") || strings.HasPrefix(g.party, "127."):
+		case strings.HasPrefix(g.party, "phone") || strings.HasPrefix(g.party, "127.") || strings.HasPrefix(g.party, "2001:"):
 			fmt.Fprintf(&b, "%10s %s %s\n", g.party, arrow(g.label, left, g.direction == inward), g.node)
 		default:
 			fmt.Fprintf(&b, "%*s %-3s %s %s\n", 11+left, "", g.node, arrow(g.label, right, g.direction == outward), g.party)

@@ -9,7 +9,9 @@ import (
 // leg is one end of a dialog (RFC 3261 section 12).
 type leg struct {
 	call          *call
-	agent         *agent
+	agent, origin *agent // they differ after a transfer
+	place         *place // where a phone began it
+	protected     bool   // by IPsec
 	local, remote string
 	tag, peerTag  string
 	user          string // of its Contact
@@ -17,6 +19,10 @@ type leg struct {
 	routes        []string
 	invites       map[int][]*delivery // that it has accepted, by CSeq
 	during        span
+
+	early   bool
+	pracked bool // of a callee's early leg
+	ready   bool // a caller has nothing more to send in its early leg
 
 	port, version int
 	negotiated    time.Duration // when it last offered or answered
@@ -30,10 +36,29 @@ type leg struct {
 func (c *call) newLeg(a *agent, local, remote string, from *sip, routes []string) *leg {
 	now := c.w.now()
 	l := &leg{
-		call: c, agent: a, local: local, remote: remote, tag: parameter(local, "tag"), peerTag: parameter(remote, "tag"), user: a.user,
+		call: c, agent: a, origin: a, local: local, remote: remote, tag: parameter(local, "tag"), peerTag: parameter(remote, "tag"), user: a.user,
 		target: uriIn(from.get("Contact")), routes: routes, invites: map[int][]*delivery{}, during: span{now, forever}, port: c.firstPort(), version: 1, negotiated: now, renamed: forever,
 	}
+	if a.phone != nil {
+		l.place = a.phone.place
+	}
 	a.legs, c.legs = append(a.legs, l), append(c.legs, l)
+	return l
+}
+
+func (c *call) callerLeg(response *sip) *leg {
+	l := c.newLeg(c.invite.agent, response.get("From"), response.get("To"), response, response.list("Record-Route"))
+	l.protected = c.invite.way.association != nil
+	slices.Reverse(l.routes)
+	return l
+}
+
+func (c *call) calleeLeg(s *server) *leg {
+	l := c.newLeg(s.agent, s.request.get("To")+";tag="+s.tag, s.request.get("From"), s.request, s.request.list("Record-Route"))
+	l.protected = s.latest.association != nil
+	if l.protected && l.agent.phone.established == nil { // the 200 to its REGISTER is still on its way
+		l.agent.phone.established = s.latest.association
+	}
 	return l
 }
 
@@ -42,7 +67,7 @@ func (l *leg) up() bool { return l != nil && l.during.to == forever && !l.agent.
 // peer returns the other end, or nil.
 func (l *leg) peer() *leg {
 	for _, other := range l.call.legs {
-		if other.tag == l.peerTag && other.peerTag == l.tag {
+		if other.tag == l.peerTag && other.peerTag == l.tag && other.early == l.early {
 			return other
 		}
 	}
@@ -51,13 +76,19 @@ func (l *leg) peer() *leg {
 
 func (l *leg) end() {
 	l.during.to = min(l.during.to, l.call.w.now())
-	l.agent.legs = slices.DeleteFunc(l.agent.legs, func(other *leg) bool { return other == l })
+	for _, a := range []*agent{l.origin, l.agent} {
+		a.legs = slices.DeleteFunc(a.legs, func(other *leg) bool { return other == l })
+	}
 }
 
-func (l *leg) contact() string { return "Contact: <" + l.agent.contactURI(l.user) + ">" }
+func (l *leg) contact() string { return "Contact: <" + l.agent.contactURI(l.user, l.protected) + ">" }
 
 func (l *leg) draft(method string, cseq int) draft {
-	return draft{method: method, uri: l.target, from: l.local, to: l.remote, callID: l.call.id, cseq: cseq, lines: listField("Route", l.routes)}
+	d := draft{method: method, uri: l.target, from: l.local, to: l.remote, callID: l.call.id, cseq: cseq, lines: listField("Route", l.routes)}
+	if l.protected {
+		d.association = l.agent.phone.established
+	}
+	return d
 }
 
 func (l *leg) request(d draft, hear func(*sip)) *client {
@@ -67,7 +98,8 @@ func (l *leg) request(d draft, hear func(*sip)) *client {
 }
 
 func (l *leg) acknowledge(cseq int) {
-	l.agent.send(l.agent.write(l.draft("ACK", cseq)), l.agent.sendsByTCP)
+	d := l.draft("ACK", cseq)
+	l.agent.send(l.agent.write(d), l.agent.wayOf(d))
 }
 
 // hangUp tries again if no node can have seen its BYE, so that in the end each call has had one.
@@ -104,10 +136,14 @@ func (l *leg) take(kind TurnKind, done func()) {
 	case NewMedia:
 		l.port += 2
 	case NewContact:
-		l.user, l.renamed = l.user+"x", min(l.renamed, l.call.w.now())
+		l.rename()
+	case Transfer:
+		l.transfer()
+	case EarlyMedia:
+		d.method, l.port = "UPDATE", l.port+2
 	}
 	d.lines = slices.Concat(d.lines, l.call.sessionTimer(), []string{l.contact()})
-	if d.method == "INVITE" {
+	if d.method == "INVITE" || kind == EarlyMedia {
 		d.lines, d.body = append(d.lines, sdpType), l.describe(direction)
 	}
 	over, sent := false, l.call.w.now()
@@ -134,6 +170,8 @@ func (l *leg) take(kind TurnKind, done func()) {
 	l.agent.after(timeout+t2, c.giveUp)
 }
 
+func (l *leg) rename() { l.user, l.renamed = l.user+"x", min(l.renamed, l.call.w.now()) }
+
 func (l *leg) describe(direction string) string {
 	l.version++
 	l.negotiated = l.call.w.now()
@@ -147,7 +185,12 @@ func (l *leg) accept(s *server, lines ...string) {
 		direction = "recvonly"
 	}
 	l.invites[s.request.cseq], s.delivery.leg = append(l.invites[s.request.cseq], s.delivery), l
-	s.respond(200, l.describe(direction), slices.Concat(lines, l.call.sessionTimer(), []string{l.contact(), sdpType})...)
+	lines = slices.Concat(lines, l.call.sessionTimer(), []string{l.contact()})
+	if s.early != nil { // its 183 had the answer
+		s.respond(200, "", lines...)
+	} else {
+		s.respond(200, l.describe(direction), append(lines, sdpType)...)
+	}
 	l.agent.after(timeout, func() {
 		if !s.delivery.acknowledged {
 			l.hangUp()
@@ -166,6 +209,13 @@ func (l *leg) serve(s *server) {
 		s.respond(200, "")
 	case s.request.method == "INVITE":
 		l.accept(s)
+	case s.request.method == "PRACK":
+		l.pracked = true
+		s.respond(200, "")
+	case s.request.method == "REFER":
+		l.referred(s)
+	case s.request.method == "UPDATE" && s.request.body != "":
+		s.respond(200, l.describe("sendrecv"), l.contact(), sdpType)
 	case s.request.get("Subject") == "slow":
 		l.agent.after(slowness, confirm)
 	default:

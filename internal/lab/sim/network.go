@@ -1,7 +1,6 @@
 package sim
 
 import (
-	"net/netip"
 	"time"
 
 	"github.com/pcscf/pcscf/internal/sip/transport"
@@ -15,10 +14,12 @@ const (
 
 // packet is a message from a node.
 type packet struct {
-	sip        *sip
-	life       *life
-	left       time.Duration
-	connection *connection // nil for a datagram
+	sip         *sip
+	life        *life
+	left        time.Duration
+	connection  *connection  // nil for a datagram
+	association *association // nil in the clear
+	spi         uint32       // under which the kernel sent it, if protected
 }
 
 // roll returns the dice for the next copy of a message on a link. It reads nothing that the product draws at random.
@@ -52,14 +53,23 @@ func (w *world) carry(link, direction string, m *sip, arrive func(dice)) bool {
 }
 
 // datagramToNode sends through the load balancer. asker is the node whose request this answers, if any.
-func (w *world) datagramToNode(a *agent, m *sip, asker *life) {
-	source := a.listener()
+func (w *world) datagramToNode(a *agent, m *sip, by *association, asker *life) {
+	flow := a.flowFrom(transport.UDP, a.listener(), false)
+	if by != nil {
+		flow = a.flowFrom(transport.UDP, by.client, true)
+	}
 	carried := w.carry(a.name, "up", m, func(d dice) {
 		l := asker
-		if l == nil || !l.alive() || w.setup.Balancer == AnyDatagram && m.method != "OPTIONS" {
+		switch {
+		case by != nil && by.installed():
+			l = by.life
+		case by != nil:
+			w.inspectDrop(m, a.phone, by)
+			l = nil
+		case l == nil || !l.alive() || w.setup.Balancer == AnyDatagram && m.method != "OPTIONS":
 			l = w.balance(a, d)
 		}
-		w.arriveAtNode(m, a, l, transport.UDP, source)
+		w.arriveAtNode(m, a, l, flow)
 	})
 	if !carried {
 		w.noteMessage(nil, a.name, m, inward, "lost")
@@ -85,33 +95,36 @@ func (w *world) balance(a *agent, d dice) *life {
 	return last
 }
 
-func (w *world) arriveAtNode(m *sip, from *agent, l *life, protocol transport.Protocol, source netip.AddrPort) {
-	port := uint16(5060)
-	if from.side == transport.Core {
-		port = 5062
-	}
-	flow := transport.Flow{Side: from.side, Protocol: protocol, Remote: source, Local: netip.AddrPortFrom(netip.AddrFrom4([4]byte{127, 0, 0, 1}), port)}
+func (w *world) arriveAtNode(m *sip, from *agent, l *life, flow transport.Flow) {
 	// The packet gateway drops what comes from a connection that has ended.
 	taken := l != nil && !from.gone && l.sockets.receive(m, flow)
 	if !taken {
 		w.noteMessage(nil, from.name, m, inward, "lost")
 		return
 	}
-	w.noteMessage(l, from.name, m, inward, protocol.String())
+	protocol := flow.Protocol.String()
+	if flow.Protected {
+		protocol = "esp"
+	}
+	w.noteMessage(l, from.name, m, inward, protocol)
 	w.reachedNode(m, l)
 }
 
 func (w *world) datagramFromNode(p packet, to transport.Flow) {
 	listener := to.Listener()
 	link := listener.Addr().String()
-	if a := w.agents[listener.Addr()]; a != nil {
+	if a := w.agents[networkOf(listener.Addr())]; a != nil {
 		link = a.name
 	}
 	carried := w.carry(link, "down", p.sip, func(dice) {
-		switch a := w.agents[listener.Addr()]; {
-		case a == nil || a.trouble == ECSCFSilent:
+		a := w.agentAt(listener.Addr())
+		if a != nil && to.Protected {
+			p.association = a.phone.associationWith(p.spi)
+		}
+		switch {
+		case a == nil || a.trouble == ECSCFSilent || to.Protected && p.association == nil:
 			w.noteMessage(p.life, link, p.sip, outward, "lost")
-		case a.listensAt(listener):
+		case to.Protected || a.listensAt(listener):
 			a.arrive(p)
 		default:
 			w.noteMessage(p.life, link, p.sip, outward, "port closed")

@@ -3,18 +3,13 @@ package sim
 import (
 	"bytes"
 	"fmt"
+	"net/netip"
 	"os"
 	"path/filepath"
-	"slices"
-	"strings"
 	"time"
 
+	"github.com/pcscf/pcscf/internal/ims/ipsec"
 	"github.com/pcscf/pcscf/internal/lab/memredis"
-)
-
-const (
-	nodeDomain         = "pcscf.test"
-	registrationExpiry = 2 * time.Minute
 )
 
 // life is one run of a node, from its start to its death.
@@ -25,8 +20,10 @@ type life struct {
 	node    Node // nil until it has started
 	sockets *Sockets
 	redis   *memredis.Conn
+	kernel  *kernel
 	over    chan struct{} // closed when it has ended
 
+	booted   time.Duration
 	serving  span
 	draining bool
 	killed   bool
@@ -37,15 +34,15 @@ type life struct {
 func nodeName(host int) string { return string(rune('A' + host)) }
 
 func (w *world) boot(host int) {
-	l := &life{w: w, host: host, name: nodeName(host), redis: w.redis.Connect(), over: make(chan struct{}), serving: span{forever, forever}}
+	l := &life{w: w, host: host, name: nodeName(host), redis: w.redis.Connect(), over: make(chan struct{}), booted: w.now(), serving: span{forever, forever}}
 	for _, earlier := range w.facts.lives {
 		if earlier.host == host {
 			l.name += "'"
 		}
 	}
-	l.sockets = newSockets(l)
+	l.sockets, l.kernel = newSockets(l), &kernel{life: l, installed: map[netip.AddrPort]ipsec.Association{}}
 	w.nodes[host], w.facts.lives = l, append(w.facts.lives, l)
-	machine := Machine{Config: l.config(), Logs: l, Sockets: l.sockets, Redis: l.redis, DialPCRF: l.dialPCRF}
+	machine := Machine{Config: l.config(), Logs: l, Sockets: l.sockets, Redis: skew(l.redis, w.clockOf(host)), DNS: w.dns, Kernel: l.kernel, DialPCRF: l.dialPCRF}
 	w.running.Go(func() {
 		node, err := w.start(machine)
 		if err != nil {
@@ -56,36 +53,6 @@ func (w *world) boot(host int) {
 			l.node, l.serving.from = node, w.now()
 		})
 	})
-}
-
-// config gives every node the same addresses, as behind a load balancer. Each reload reverses the E-CSCFs.
-func (l *life) config() []byte {
-	setup := l.w.setup
-	var ecscfs []string
-	for _, e := range l.w.ecscfs {
-		ecscfs = append(ecscfs, "sip:"+e.agent.listener().String())
-	}
-	if l.reloads%2 == 1 {
-		slices.Reverse(ecscfs)
-	}
-	var icscf, redis string
-	if setup.Home {
-		icscf = "sip:" + l.w.registrar.agent.listener().String()
-	}
-	if setup.Redis {
-		redis = "redis://127.0.0.1"
-	}
-	return fmt.Appendf(nil, `
-node: {domain: %s, secret: the secret of the simulator}
-core: {trusted: %s, ecscf: %q, icscf: [%s], timer_c: 181s}
-home: {plmns: 001-01}
-emergency: {anonymous: %t, registration_expiry: %s}
-callback: {ttl: %s}
-rx: {peers: "tcp://pcrf.test", origin_host: %s}
-redis: {url: %q}
-records: {path: %q}
-log: {level: error}
-`, nodeDomain, trustedCore, strings.Join(ecscfs, ","), icscf, setup.Anonymous, registrationExpiry, setup.CallbackTTL, l.originHost(), redis, l.recordsPath())
 }
 
 func (l *life) originHost() string { return fmt.Sprintf("pcscf-%d.lab.test", l.host) }
@@ -120,10 +87,26 @@ func (l *life) suffer(step Step) {
 			w.post(l.name+"~", func() { // after its last messages
 				w.noteText("node " + l.name + " has stopped")
 				l.end()
+				if n := l.kernel.size(); n > 0 {
+					w.broke(associationLeft, "", "%s has stopped with %d", l.name, n)
+				}
 				w.after(step.For, func() { w.boot(l.host) })
 			})
 		})
+	case NodeCutOff:
+		cut := l.redis.SetDown
+		if w.dice.nth(step.ID).oneIn(2) {
+			cut = l.redis.SetHung
+		}
+		cut(true)
+		w.after(step.For, func() {
+			w.noteText("node " + l.name + " has Redis again")
+			cut(false)
+		})
 	case NodeReloaded:
+		if w.unresolved(w.now(), l) { // it would wait for DNS, and then refuse
+			return
+		}
 		l.reloads++
 		err := l.node.Reload(l.config())
 		if err != nil {
@@ -145,5 +128,13 @@ func (l *life) end() {
 	close(l.over)
 	l.redis.Kill()
 	l.sockets.dropAll()
-	l.w.pcrf.dropLinks(l)
+	for _, p := range l.w.pcrfs {
+		p.dropLinks(l)
+	}
+	// A real phone finds this out by a timeout.
+	for _, s := range l.w.subscribers {
+		if p := s.phone; p != nil && p.protection != nil && p.protection.life == l {
+			p.unprotect()
+		}
+	}
 }

@@ -2,6 +2,7 @@ package sim
 
 import (
 	"context"
+	"fmt"
 	"net"
 	"net/netip"
 	"slices"
@@ -25,6 +26,7 @@ const (
 // pcrf knows the truth about addresses, and notes when it has told a node.
 type pcrf struct {
 	w        *world
+	index    int
 	identity diameter.Node
 	trouble  Action
 	backAt   time.Duration
@@ -34,6 +36,7 @@ type pcrf struct {
 }
 
 type rxLink struct {
+	pcrf   *pcrf
 	life   *life
 	socket net.Conn
 	conn   *diameter.Conn
@@ -44,6 +47,7 @@ type rxLink struct {
 type session struct {
 	id     string
 	nth    int // of its phone
+	pcrf   *pcrf
 	phone  *phone
 	opener *life
 	link   *rxLink // of its latest request
@@ -61,16 +65,27 @@ type mediaRequest struct {
 	flows string
 }
 
-func newPCRF(w *world) *pcrf {
-	return &pcrf{w: w, identity: diameter.NewNode("pcrf.lab.test", "lab.test", 1), sessions: map[string]*session{}}
+func newPCRF(w *world, index int) *pcrf {
+	p := &pcrf{w: w, index: index, sessions: map[string]*session{}}
+	p.identity = diameter.NewNode(p.host(), "lab.test", 1)
+	return p
 }
 
-func (l *life) dialPCRF(ctx context.Context, _ string) (net.Conn, error) {
+func pcrfName(index int) string { return fmt.Sprint("PCRF", index+1) }
+
+func (p *pcrf) host() string { return hostOf(pcrfName(p.index)) }
+
+func (p *pcrf) knows(network netip.Addr) bool {
+	return !p.w.setup.SplitPCRFs || p.w.dice.on("PCRF", network.String()).below(len(p.w.pcrfs)) == p.index
+}
+
+func (l *life) dialPCRF(ctx context.Context, peer string) (net.Conn, error) {
 	w, accepted := l.w, make(chan net.Conn, 1)
-	w.post(l.name, func() {
-		w.after(max(w.pcrf.backAt-w.now(), rxLatency), func() {
+	p := w.pcrfs[slices.IndexFunc(w.pcrfs, func(p *pcrf) bool { return strings.Contains(peer, p.host()) })]
+	w.post(l.name+" "+p.host(), func() {
+		w.after(max(p.backAt-w.now(), rxLatency), func() {
 			if ctx.Err() == nil && l.alive() {
-				accepted <- w.pcrf.accept(l)
+				accepted <- p.accept(l)
 			}
 		})
 	})
@@ -86,7 +101,7 @@ func (l *life) dialPCRF(ctx context.Context, _ string) (net.Conn, error) {
 
 func (p *pcrf) accept(l *life) net.Conn {
 	near, far := net.Pipe()
-	link := &rxLink{life: l, socket: far, conn: diameter.NewConn(far, false)}
+	link := &rxLink{pcrf: p, life: l, socket: far, conn: diameter.NewConn(far, false)}
 	p.links = append(p.links, link)
 	p.w.running.Go(func() {
 		defer link.conn.Close()
@@ -96,7 +111,7 @@ func (p *pcrf) accept(l *life) net.Conn {
 				p.w.post(l.name+"~", func() { link.closed = true })
 				return
 			}
-			p.w.post(l.name+" Rx", func() { p.receive(link, m) })
+			p.w.post(l.name+" "+p.host(), func() { p.receive(link, m) })
 		}
 	})
 	return near
@@ -120,13 +135,13 @@ func (p *pcrf) suffer(step Step) {
 		p.dropLinks(nil)
 	}
 	if step.Action == PCRFRestart {
-		p.identity = diameter.NewNode("pcrf.lab.test", "lab.test", uint32(2+w.now()/time.Millisecond))
+		p.identity = diameter.NewNode(p.host(), "lab.test", uint32(2+w.now()/time.Millisecond))
 		for _, s := range p.sessions {
 			p.close(s)
 		}
 	}
 	w.after(step.For, func() {
-		w.noteText("the PCRF is well")
+		w.noteText(pcrfName(p.index) + " is well")
 		p.trouble = ""
 	})
 }
@@ -148,7 +163,7 @@ func (p *pcrf) send(link *rxLink, s *session, delay time.Duration, m *diameter.M
 			return
 		}
 		link.conn.Send(m)
-		w.noteRx(link.life, inward, label, s)
+		w.noteRx(link, inward, label, s)
 		delivered()
 	})
 }
@@ -174,7 +189,7 @@ func (p *pcrf) receive(link *rxLink, m *diameter.Message) {
 	case s == nil:
 		p.send(link, nil, rxLatency, p.identity.Answer(m, diameter.UnknownSessionID), "", func() {})
 	default:
-		p.w.noteRx(link.life, outward, "STR", s)
+		p.w.noteRx(link, outward, "STR", s)
 		p.close(s)
 		p.send(link, s, rxLatency, p.identity.Answer(m, diameter.Success), "", func() {})
 	}
@@ -183,7 +198,7 @@ func (p *pcrf) receive(link *rxLink, m *diameter.Message) {
 // authorise answers by who holds the address when the request arrives, however late the answer then leaves.
 func (p *pcrf) authorise(link *rxLink, aar *diameter.Message, s *session) {
 	w, application := p.w, diameter.AuthApplicationID.Uint32(diameter.RxApplication)
-	address, _ := netip.AddrFromSlice([]byte(aar.Text(diameter.FramedIPAddress)))
+	address := networkIn(aar)
 	d := w.dice.on("Rx", address.String()).nth(int(w.now() / time.Second))
 	delay := d.between(rxLatency, 5*rxLatency)
 	if p.trouble == PCRFSlow {
@@ -193,16 +208,21 @@ func (p *pcrf) authorise(link *rxLink, aar *diameter.Message, s *session) {
 	if s != nil {
 		holder = s.phone
 	}
+	known := s != nil || p.knows(address)
 	switch {
 	case s == nil && aar.Has(diameter.RxRequestType, updateRequest):
 		p.send(link, nil, delay, p.identity.Answer(aar, diameter.UnknownSessionID), "AAA 5002 "+address.String(), func() {})
 		return
-	case holder == nil || holder.agent.gone:
+	case holder == nil || holder.agent.gone || !known:
 		refusal := p.identity.ExperimentalAnswer(aar, diameter.IPCANSessionNotAvailable).Add(application)
-		p.send(link, s, delay, refusal, "AAA 5065 "+address.String(), func() { holder.confirmAbort(link.life) })
+		p.send(link, s, delay, refusal, "AAA 5065 "+address.String(), func() {
+			if p.refusesLast() {
+				holder.confirmAbort(link.life)
+			}
+		})
 		return
 	case s == nil:
-		s = &session{id: aar.Text(diameter.SessionID), nth: len(holder.sessions) + 1, phone: holder, opener: link.life, during: span{w.now(), forever}}
+		s = &session{id: aar.Text(diameter.SessionID), nth: len(holder.sessions) + 1, pcrf: p, phone: holder, opener: link.life, during: span{w.now(), forever}}
 		p.sessions[s.id], holder.sessions = s, append(holder.sessions, s)
 	}
 	s.link = link
@@ -210,13 +230,44 @@ func (p *pcrf) authorise(link *rxLink, aar *diameter.Message, s *session) {
 	if flows := flowsIn(aar); flows != "" {
 		s.media, label = append(s.media, mediaRequest{w.now(), flows}), "AAR with media"
 	}
-	w.noteRx(link.life, outward, label, s)
+	w.noteRx(link, outward, label, s)
 	aaa := p.identity.Answer(aar, diameter.Success).Add(application)
 	if w.setup.Nameless || !aar.Has(diameter.AFRequestedData, diameter.EPCLevelIdentities) {
 		p.send(link, s, delay, aaa, "AAA", func() {})
 		return
 	}
-	p.send(link, s, delay, aaa.Add(p.identities(holder.subscriber)...), "AAA names "+holder.subscriber.name, func() { holder.named(link.life) })
+	p.send(link, s, delay, aaa.Add(p.identities(holder.subscriber)...), "AAA names "+holder.subscriber.name, func() {
+		w.sawIf(p.index > 0 && !w.setup.SplitPCRFs, namedByStandby)
+		w.sawIf(p.index > 0 && w.setup.SplitPCRFs, namedAfterRefusal)
+		holder.named(link.life)
+	})
+}
+
+// refusesLast reports whether a node that has this PCRF's refusal has had every other's.
+func (p *pcrf) refusesLast() bool {
+	w := p.w
+	return len(w.pcrfs) == 1 || p.index == len(w.pcrfs)-1 && !w.facts.troubled(span{w.now() - rxPatience - rxRetry, w.now()}, pcrfTroubles...)
+}
+
+func networkIn(aar *diameter.Message) netip.Addr {
+	bytes := aar.Text(diameter.FramedIPAddress)
+	if prefix := aar.Text(diameter.FramedIPv6Prefix); prefix != "" {
+		bytes = prefix[2:] // after its length
+	}
+	address, _ := netip.AddrFromSlice([]byte(bytes))
+	return networkOf(address)
+}
+
+// isFor reports whether some flow ends at a port of a phone.
+func isFor(flows string, p *phone, port int) bool {
+	for rest := range strings.SplitSeq(flows, " to ") {
+		host, rest, _ := strings.Cut(rest, " ")
+		address, _ := netip.ParseAddr(host)
+		if networkOf(address) == p.agent.network && strings.HasPrefix(rest+" ", fmt.Sprint(port, " ")) {
+			return true
+		}
+	}
+	return false
 }
 
 func flowsIn(aar *diameter.Message) string {
@@ -247,19 +298,20 @@ func (p *pcrf) identities(s *subscriber) []diameter.AVP {
 }
 
 // release aborts the sessions of a phone that has detached.
-func (p *pcrf) release(of *phone) {
-	for _, s := range of.sessions {
-		p.abort(s, bearerReleased)
+func (p *phone) release() {
+	for _, s := range p.sessions {
+		s.pcrf.abort(s, bearerReleased)
 	}
 }
 
 // abortCalls aborts the sessions that have media. The phone stays attached.
-func (p *pcrf) abortCalls(of *phone, cause uint32) {
-	for _, s := range of.sessions {
+func (p *phone) abortCalls(cause uint32) {
+	w := p.agent.w
+	for _, s := range p.sessions {
 		if len(s.media) > 0 && s.during.to == forever {
-			p.w.saw(sessionAborted)
-			of.aborts = append(of.aborts, p.w.now())
-			p.abort(s, cause)
+			w.saw(sessionAborted)
+			p.aborts = append(p.aborts, w.now())
+			s.pcrf.abort(s, cause)
 		}
 	}
 }

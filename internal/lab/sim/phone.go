@@ -21,8 +21,10 @@ type habit uint8
 const (
 	byUDP habit = iota
 	byTCP
-	byOneConnection // as with TLS: it takes no connection, so that only the node with its own can reach it
+	byOneConnection // it takes no connection, so that only the node with its own can reach it
 	byTCPForSOS     // for an emergency request alone, on a connection that it then closes. It listens on UDP only.
+	byTLS           // as byOneConnection
+	byIPsec         // over UDP, once it has registered
 )
 
 // claim is who a phone says it is, outside a REGISTER.
@@ -42,17 +44,17 @@ type subscriber struct {
 	domain             string
 	habit              habit
 	claim              claim
+	area               int // its tracking area, which may have no PSAP of its own
+	// onEmergencyBearer is set if its registrations by IPsec are emergency ones. Otherwise all are normal.
+	onEmergencyBearer bool
 
 	phone         *phone // nil while it is detached
 	attempts      []*attempt
 	registrations []*registration
+	revocations   []revocation
 }
 
 func phoneName(who int) string { return fmt.Sprint("phone", who) }
-
-func phoneAddress(n int) netip.Addr {
-	return netip.AddrFrom4([4]byte{127, 1, byte(n / 200), byte(1 + n%200)})
-}
 
 func (w *world) subscriber(who int) *subscriber {
 	if s := w.subscribers[who]; s != nil {
@@ -63,9 +65,16 @@ func (w *world) subscriber(who int) *subscriber {
 		w: w, name: phoneName(who), imsi: fmt.Sprintf("99970%010d", who+1), imei: fmt.Sprintf("00100000%06d", who+1), domain: roamersDomain,
 		habit: []habit{byUDP, byUDP, byUDP, byUDP, byTCP, byOneConnection, byTCPForSOS}[d.on("habit").below(7)],
 		claim: []claim{itself, itself, itself, itself, nobody, predecessor}[d.on("claim").below(6)],
+		area:  d.on("area").below(areas + 1), onEmergencyBearer: d.on("bearer").oneIn(2),
 	}
 	if w.setup.Home && d.on("home").oneIn(2) {
 		s.imsi, s.domain = fmt.Sprintf("00101%010d", who+1), homeDomain
+	}
+	switch {
+	case w.setup.IPsec && s.isHome() && d.on("IPsec").oneIn(2):
+		s.habit = byIPsec
+	case w.setup.TLS && d.on("TLS").oneIn(3):
+		s.habit = byTLS
 	}
 	if s.isHome() || !d.on("number").oneIn(4) {
 		s.number = fmt.Sprintf("447700900%03d", who+1)
@@ -104,6 +113,11 @@ type phone struct {
 	sessions    []*session
 	tellings    []telling
 	aborts      []time.Duration // of its calls' sessions
+
+	associations   []*association
+	established    *association // the latest, which its protected dialogs use
+	protection     *association // the same, while it lasts
+	authenticating bool
 }
 
 // place is a port on which a phone has listened, or the connection on which it did.
@@ -111,18 +125,21 @@ type place struct {
 	phone  *phone
 	during span
 	anchor *life // that alone can reach it there, if any
+	secure bool  // by TLS or IPsec
 }
 
-func (s *subscriber) attach(address netip.Addr) {
-	w := s.w
-	if s.phone != nil || w.agents[address] != nil {
+func (s *subscriber) attach(step Step) {
+	w, network := s.w, step.network()
+	if s.phone != nil || w.agents[network] != nil {
 		return
 	}
-	p := &phone{subscriber: s, during: span{w.now(), forever}, predecessor: w.facts.holders[address]}
+	p := &phone{subscriber: s, during: span{w.now(), forever}, predecessor: w.facts.holders[network]}
 	p.move()
+	address := withInterface(network, 1+w.dice.nth(step.ID).below(2)) // often that of the last holder
 	p.agent = w.newAgent(s.name, transport.Access, netip.AddrPortFrom(address, 5060), p.serve)
-	p.agent.phone, p.agent.sendsByTCP, p.agent.listensOnTCP = p, s.habit == byTCP || s.habit == byOneConnection, s.habit == byTCP
-	s.phone, w.facts.holders[address] = p, p
+	p.agent.phone = p
+	p.agent.sendsByTCP, p.agent.listensOnTCP = s.habit == byTCP || p.agent.tethered(), s.habit == byTCP
+	s.phone, w.facts.holders[network] = p, p
 	if p.predecessor != nil && p.predecessor.subscriber != s {
 		w.saw(addressInherited)
 	}
@@ -142,7 +159,9 @@ func (p *phone) leavePlace() {
 }
 
 // tethered reports whether an agent is a phone that is reached by its own connection alone.
-func (a *agent) tethered() bool { return a.phone != nil && a.phone.subscriber.habit == byOneConnection }
+func (a *agent) tethered() bool {
+	return a.phone != nil && (a.phone.subscriber.habit == byOneConnection || a.phone.subscriber.habit == byTLS)
+}
 
 func (p *phone) take(step Step) {
 	switch step.Action {
@@ -157,7 +176,7 @@ func (p *phone) take(step Step) {
 			p.register(step, false, func() {})
 		}
 	case CallSOS:
-		if step.Script.RegisterFirst && p.registration(p.agent.w.now()) == nil {
+		if step.Script.RegisterFirst && p.place.registration(p.agent.w.now()) == nil || p.mustAuthenticate() {
 			p.register(step, true, func() { p.callSOS(step) })
 		} else {
 			p.callSOS(step)
@@ -167,7 +186,7 @@ func (p *phone) take(step Step) {
 	case CallOrdinary:
 		p.callOrdinary(step)
 	case LoseSession:
-		p.agent.w.pcrf.abortCalls(p, uint32(step.ID%4))
+		p.abortCalls(uint32(step.ID % 4))
 	case Trespass:
 		p.trespass(step)
 	}
@@ -182,18 +201,23 @@ func (p *phone) detach() {
 	for _, l := range slices.Clone(p.agent.legs) {
 		l.end()
 	}
-	delete(w.agents, p.agent.address)
-	w.pcrf.release(p)
+	delete(w.agents, p.agent.network)
+	p.release()
 }
 
-// changePort waits for a moment without transactions, and then tells the peer of each dialog.
+// changePort waits for a moment without transactions, and then tells the peer of each dialog. On IPv6 it may change its interface ID instead.
 func (p *phone) changePort(step Step) {
 	a := p.agent
-	if a.pending > 0 {
+	if a.pending > 0 || p.subscriber.habit == byIPsec {
 		return
 	}
 	a.closeConnections()
-	a.port = uint16(6000 + step.ID)
+	if a.address.Is6() && step.ID%2 == 0 {
+		a.address = withInterface(a.address, 2+step.ID)
+		a.w.sawIf(len(a.legs) > 0, newInterfaceInCall)
+	} else {
+		a.port = uint16(6000 + step.ID)
+	}
 	p.move()
 	for _, l := range a.legs {
 		a.w.saw(movedInCall)
@@ -219,48 +243,6 @@ func (p *phone) serve(s *server) {
 	}
 }
 
-// register uses GIBA as a roamer, and digest at home.
-func (p *phone) register(step Step, emergency bool, then func()) {
-	a, s := p.agent, p.subscriber
-	contact := a.contactURI(a.user)
-	if emergency {
-		contact += ";sos"
-	}
-	r := &registration{emergency: emergency}
-	s.registrations = append(s.registrations, r)
-	var send func(cseq int, response string)
-	send = func(cseq int, response string) {
-		d := draft{
-			method: "REGISTER", uri: "sip:" + s.domain, from: "<" + s.imsiURI() + ">;tag=r", to: "<" + s.imsiURI() + ">", callID: "reg" + step.callID(), cseq: cseq,
-			lines: []string{"Contact: <" + contact + ">" + s.instance(), "Expires: 600000"},
-		}
-		if s.isHome() {
-			d.lines = append(d.lines, fmt.Sprintf(`Authorization: Digest username="%s@%s", realm="%[2]s", uri="sip:%[2]s", nonce="%s", response="%[3]s"`, s.imsi, s.domain, response))
-		}
-		r.exchange = a.request(d, func(answer *sip) {
-			switch {
-			case answer != nil && answer.status < 200:
-			case answer != nil && answer.status == 401 && response == "":
-				send(cseq+1, "proof")
-			default:
-				then()
-			}
-		}).exchange
-		r.place = p.place
-	}
-	send(1, "")
-}
-
-// registration returns one that holds at a moment, or nil.
-func (p *phone) registration(at time.Duration) *registration {
-	for _, r := range slices.Backward(p.subscriber.registrations) {
-		if r.place.phone == p && r.emergency && r.holds(at) {
-			return r
-		}
-	}
-	return nil
-}
-
 // claimed returns the subscriber that the phone passes for, or nil.
 func (p *phone) claimed() *subscriber {
 	switch {
@@ -273,8 +255,8 @@ func (p *phone) claimed() *subscriber {
 }
 
 func (p *phone) draft(uri string, withContact bool) draft {
-	d := draft{uri: uri, from: "<sip:anonymous@anonymous.invalid>;tag=caller", to: "<" + uri + ">"}
-	contact := "Contact: <" + p.agent.contactURI(p.agent.user) + ">"
+	d := draft{uri: uri, from: "<sip:anonymous@anonymous.invalid>;tag=caller", to: "<" + uri + ">", association: p.protection}
+	contact := "Contact: <" + p.agent.contactURI(p.agent.user, p.protection != nil) + ">"
 	if s := p.claimed(); s != nil {
 		d.from, contact = "<"+s.publicURI()+">;tag=caller", contact+s.instance()
 		d.lines = []string{"P-Preferred-Identity: <" + s.publicURI() + ">"}
@@ -282,6 +264,7 @@ func (p *phone) draft(uri string, withContact bool) draft {
 			d.lines = append(d.lines, "P-Asserted-Identity: <"+s.publicURI()+">")
 		}
 	}
+	d.lines = append(d.lines, fmt.Sprintf("P-Access-Network-Info: 3GPP-E-UTRAN-FDD;utran-cell-id-3gpp=00101%04X0000101", p.subscriber.area+1))
 	if withContact {
 		d.lines = append(d.lines, contact)
 	}

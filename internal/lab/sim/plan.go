@@ -2,6 +2,7 @@ package sim
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 )
@@ -15,13 +16,19 @@ type Plan struct {
 
 // Setup is the configuration of the nodes, and the habits of their network.
 type Setup struct {
-	Nodes, ECSCFs int
-	Redis         bool
-	Balancer      Balancer
-	Home          bool // there is an I-CSCF, and half of the subscribers are its own
-	Anonymous     bool // emergency.anonymous
-	CallbackTTL   time.Duration
+	Nodes, ECSCFs, PCRFs int
+	PSAPs                bool          // the nodes choose one themselves, if no E-CSCF takes a call
+	Names                bool          // next hops are known by DNS
+	Skew                 time.Duration // the most by which the clocks of the nodes differ
+	Redis                bool
+	Balancer             Balancer
+	Home                 bool // there is an I-CSCF, and half of the subscribers are its own
+	Anonymous            bool // emergency.anonymous
+	CallbackTTL          time.Duration
 
+	TLS, IPsec, IPv6 bool // some phones use them
+
+	SplitPCRFs  bool // each knows half of the addresses, where otherwise both know all
 	Nameless    bool // the PCRF gives no identities
 	ZeroNumbers bool // it gives zeros for a subscriber without a number
 	RecordRoute bool // the E-CSCFs stay in the dialog
@@ -55,6 +62,7 @@ const (
 	CallOrdinary     Action = "makes an ordinary call"
 	ReceiveCall      Action = "gets an ordinary call"
 	ReceiveText      Action = "gets an ordinary MESSAGE"
+	Deregister       Action = "is deregistered by its network"
 	LoseSession      Action = "has its calls' sessions aborted"
 	Trespass         Action = "sends what it may not"
 	CalledByStranger Action = "is called from outside core.trusted"
@@ -62,15 +70,18 @@ const (
 
 // Troubles, which last for a while.
 const (
-	PCRFSlow     Action = "the PCRF is slow"
-	PCRFSilent   Action = "the PCRF ignores requests"
-	PCRFCut      Action = "the PCRF is cut off"
-	PCRFRestart  Action = "the PCRF restarts"
+	PCRFSlow     Action = "is slow to authorise"
+	PCRFSilent   Action = "ignores requests"
+	PCRFCut      Action = "is cut off"
+	PCRFRestart  Action = "restarts"
 	ECSCFSlow    Action = "is slow"
 	ECSCFSilent  Action = "is silent"
 	ECSCFDead    Action = "is dead"
 	ECSCFRefuses Action = "answers 503"
 	ECSCFHangs   Action = "hangs on TCP"
+	ECSCFMoves   Action = "moves to another address"
+	DNSSlow      Action = "DNS is slow"
+	DNSDead      Action = "DNS is dead"
 	RedisSlow    Action = "Redis is slow"
 	RedisHung    Action = "Redis hangs"
 	RedisDown    Action = "Redis is down"
@@ -78,13 +89,16 @@ const (
 	NodeKilled   Action = "is killed"
 	NodeDrained  Action = "is drained"
 	NodeReloaded Action = "is reloaded"
+	NodeCutOff   Action = "is cut off from Redis"
 )
 
 var (
 	pcrfTroubles  = []Action{PCRFSlow, PCRFSilent, PCRFCut, PCRFRestart}
-	ecscfTroubles = []Action{ECSCFSlow, ECSCFSilent, ECSCFDead, ECSCFRefuses, ECSCFHangs}
+	ecscfTroubles = []Action{ECSCFSlow, ECSCFSilent, ECSCFDead, ECSCFRefuses, ECSCFHangs, ECSCFMoves}
+	dnsTroubles   = []Action{DNSSlow, DNSDead}
 	redisTroubles = []Action{RedisSlow, RedisHung, RedisDown, RedisEmptied}
-	nodeTroubles  = []Action{NodeKilled, NodeDrained, NodeReloaded}
+	nodeTroubles  = []Action{NodeKilled, NodeDrained, NodeReloaded, NodeCutOff}
+	troubles      = slices.Concat(pcrfTroubles, ecscfTroubles, dnsTroubles, redisTroubles, nodeTroubles)
 )
 
 // Step is one thing that happens.
@@ -92,8 +106,9 @@ type Step struct {
 	ID      int // names its call, and does not change when others are deleted
 	At      time.Duration
 	Action  Action
-	Who     int           // a subscriber, an E-CSCF or a node
+	Who     int           // a subscriber, a PCRF, a next hop or a node
 	Address int           // for Attach
+	IPv6    bool          // that address is a /64
 	For     time.Duration // how long a trouble lasts
 	Script  Script        // of a call
 }
@@ -104,6 +119,8 @@ type Script struct {
 	Dialled       bool // as 112, not as the URN
 	Large         bool // over 1,300 bytes
 	SessionTimer  bool
+	Reliable      bool // the answer comes in a 183, which gets a PRACK
+	EarlyUpdate   bool // the caller then changes its media
 	Ring          time.Duration
 	Answer        int           // the callee's final status
 	CancelAfter   time.Duration // zero: never
@@ -127,6 +144,9 @@ const (
 	Hold       TurnKind = "hold"
 	NewMedia   TurnKind = "new media"
 	NewContact TurnKind = "new Contact"
+	EarlyMedia TurnKind = "UPDATE with new media"
+	Transfer   TurnKind = "transfer" // this and Refer are always the core's
+	Refer      TurnKind = "REFER"
 	HangUp     TurnKind = "BYE"
 )
 
@@ -142,7 +162,9 @@ func (s Step) callID() string { return fmt.Sprintf("call%d%s", s.ID, ownCallID) 
 func (s Step) String() string {
 	lasting := fmt.Sprintf("%s for %s", s.Action, s.For.Round(time.Millisecond))
 	switch subjectOf(s.Action) {
-	case thePCRF, theRedis:
+	case thePCRF:
+		return pcrfName(s.Who) + " " + lasting
+	case theDNS, theRedis:
 		return lasting
 	case anECSCF:
 		return ecscfName(s.Who) + " " + lasting
@@ -152,8 +174,8 @@ func (s Step) String() string {
 	text := phoneName(s.Who) + " " + string(s.Action)
 	switch s.Action {
 	case Attach:
-		return text + " at " + phoneAddress(s.Address).String()
-	case Detach, ChangePort, LoseSession:
+		return text + " at " + s.network().String()
+	case Detach, ChangePort, LoseSession, Deregister:
 		return text
 	}
 	return fmt.Sprintf("%s (call%d)%s", text, s.ID, s.Script)
@@ -164,6 +186,9 @@ func (s Script) String() string {
 		return ""
 	}
 	parts := []string{fmt.Sprintf(": %d after %s", s.Answer, s.Ring.Round(time.Millisecond))}
+	if s.Reliable {
+		parts = append(parts, "PRACK")
+	}
 	if s.CancelAfter > 0 {
 		parts = append(parts, "CANCEL after "+s.CancelAfter.Round(time.Millisecond).String())
 	}

@@ -64,6 +64,7 @@ func shrink(plan Plan, callID string, fails func(Plan) bool) Plan {
 	}
 	for _, calm := range []func(*Setup){
 		func(s *Setup) { s.Loss = false }, func(s *Setup) { s.Duplication = false }, func(s *Setup) { s.Jitter = false },
+		func(s *Setup) { s.Skew = 0 },
 	} {
 		candidate := plan
 		calm(&candidate.Setup)

@@ -13,6 +13,8 @@ import (
 	"testing/synctest"
 
 	"github.com/pcscf/pcscf/internal/base/store"
+	"github.com/pcscf/pcscf/internal/ims/ipsec"
+	"github.com/pcscf/pcscf/internal/sip/nexthop"
 )
 
 // Machine is all that a node has around it.
@@ -21,6 +23,8 @@ type Machine struct {
 	Logs     io.Writer
 	Sockets  *Sockets
 	Redis    store.Backend
+	DNS      nexthop.DNS
+	Kernel   ipsec.Kernel
 	DialPCRF func(context.Context, string) (net.Conn, error)
 }
 

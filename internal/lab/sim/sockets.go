@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"cmp"
 	"net/netip"
 	"slices"
 	"sync"
@@ -73,11 +74,15 @@ func (s *Sockets) Connect(f transport.Flow, wait time.Duration, done func()) {
 // Send puts a message on the wire.
 func (s *Sockets) Send(to transport.Flow, data []byte, watcher transport.Watcher) {
 	w, m := s.life.w, parse(string(data))
+	var spi uint32
+	if to.Protected {
+		spi = s.life.kernel.find(to.Remote).Phone.SPIClient
+	}
 	w.post(s.life.name+" "+m.story()+" "+to.Remote.String(), func() {
 		if !s.life.alive() {
 			return
 		}
-		p := packet{sip: m, life: s.life, left: w.now()}
+		p := packet{sip: m, life: s.life, left: w.now(), spi: spi}
 		w.leftNode(p, to.Listener())
 		if to.Reliable() {
 			s.sendStream(p, to, watcher)
@@ -90,10 +95,11 @@ func (s *Sockets) Send(to transport.Flow, data []byte, watcher transport.Watcher
 func (s *Sockets) connection(f transport.Flow) *connection {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if c := s.connections[f.Remote]; c != nil {
-		return c
+	c := cmp.Or(s.connections[f.Remote], s.connections[f.Listener()])
+	if c == nil || (c.agent.stream() == transport.TLS) != (f.Protocol == transport.TLS) {
+		return nil
 	}
-	return s.connections[f.Listener()]
+	return c
 }
 
 func (s *Sockets) currentHandler() transport.Handler {
@@ -130,7 +136,7 @@ func (s *Sockets) sendStream(p packet, to transport.Flow, watcher transport.Watc
 			c.fromNode(p, to, watcher)
 		case watcher != nil:
 			watcher.SendFailed()
-		case !p.sip.isRequest() && to.Side == transport.Access:
+		case !p.sip.isRequest() && to.Side == transport.Access && to.Protocol != transport.TLS:
 			s.life.w.datagramFromNode(p, to)
 		}
 	})
@@ -152,10 +158,12 @@ func (s *Sockets) dial(to transport.Flow, wait time.Duration, then func(*connect
 		}
 	}
 	w.after(handshake, func() {
-		a := w.agents[listener.Addr()]
+		a := w.agentAt(listener.Addr())
 		switch c := s.connection(to); {
 		case c != nil:
 			finish(c)
+		case to.Protocol == transport.TLS: // a node never dials a phone so
+			finish(nil)
 		case a == nil || a.trouble == ECSCFSilent:
 			w.after(wait-handshake, func() { finish(nil) })
 		case !a.listensOnTCP || !a.listensAt(listener) || !s.life.alive():
@@ -187,7 +195,7 @@ func (s *Sockets) dropAll() {
 	clear(s.connections)
 }
 
-// connection is one of TCP. Each direction keeps its order and loses nothing.
+// connection is one of TCP or TLS. Each direction keeps its order and loses nothing.
 type connection struct {
 	sockets  *Sockets
 	agent    *agent
@@ -205,7 +213,7 @@ func (c *connection) toNode(m *sip) {
 	c.up = max(c.up, w.now()+w.latency(w.roll(c.agent.name, "up", m)))
 	w.after(c.up-w.now(), func() {
 		if !c.closedByNode {
-			w.arriveAtNode(m, c.agent, c.sockets.life, transport.TCP, c.remote)
+			w.arriveAtNode(m, c.agent, c.sockets.life, c.agent.flowFrom(c.agent.stream(), c.remote, false))
 		}
 	})
 }
@@ -224,7 +232,7 @@ func (c *connection) fromNode(p packet, to transport.Flow, watcher transport.Wat
 	c.down = max(c.down, w.now()+w.latency(w.roll(a.name, "down", p.sip)))
 	w.after(c.down-w.now(), func() {
 		switch {
-		case w.agents[c.remote.Addr()] == nil || a.trouble == ECSCFSilent:
+		case w.agentAt(c.remote.Addr()) == nil || a.trouble == ECSCFSilent:
 			c.closedByAgent = true // what follows a gap cannot be read
 			w.noteMessage(p.life, a.name, p.sip, outward, "lost")
 			w.after(unacknowledged, undelivered)

@@ -40,6 +40,7 @@ func (p *phone) borrowDialog() {
 			continue
 		}
 		d := attempt.call.caller.draft("INFO", attempt.call.nextCSeq())
+		d.association = p.protection
 		p.agent.request(d, func(*sip) {}).exchange.forbidden = true
 		w.saw(dialogBorrowed)
 		return

@@ -12,6 +12,7 @@ const (
 	aSubscriber subject = iota
 	thePCRF
 	anECSCF
+	theDNS
 	theRedis
 	aNode
 )
@@ -22,6 +23,8 @@ func subjectOf(a Action) subject {
 		return thePCRF
 	case slices.Contains(ecscfTroubles, a):
 		return anECSCF
+	case slices.Contains(dnsTroubles, a):
+		return theDNS
 	case slices.Contains(redisTroubles, a):
 		return theRedis
 	case slices.Contains(nodeTroubles, a):
@@ -62,9 +65,11 @@ func (w *world) beginTrouble(step Step) {
 	w.facts.troubles = append(w.facts.troubles, trouble{step.Action, step.Who, span{w.now(), w.now() + step.For}})
 	switch subject {
 	case thePCRF:
-		w.pcrf.suffer(step)
+		w.pcrfs[step.Who].suffer(step)
 	case anECSCF:
-		w.ecscfs[step.Who].suffer(step)
+		w.ecscf(step.Who).suffer(step)
+	case theDNS:
+		w.troubleDNS(step)
 	case theRedis:
 		w.troubleRedis(step)
 	case aNode:
@@ -97,7 +102,7 @@ func (f *facts) troubled(during span, actions ...Action) bool {
 	return slices.ContainsFunc(f.troubles, func(t trouble) bool { return t.during.overlaps(during) && slices.Contains(actions, t.action) })
 }
 
-// troubledAt is troubled for one E-CSCF or node.
+// troubledAt is troubled for one PCRF, next hop or node.
 func (f *facts) troubledAt(who int, during span, actions ...Action) bool {
 	return slices.ContainsFunc(f.troubles, func(t trouble) bool {
 		return t.who == who && t.during.overlaps(during) && slices.Contains(actions, t.action)

@@ -11,32 +11,38 @@ import (
 type Breach string
 
 const (
-	slowSetup        Breach = "1: neither a PSAP nor a refusal in time"
-	neverAnswered    Breach = "1: no final response"
-	turnedAway       Breach = "1: turned away while a way was open"
-	placedTwice      Breach = "1: placed twice"
-	ringsOn          Breach = "1: rings on after its end"
-	dialogBroken     Breach = "1: a request in a live dialog failed"
-	deliveredTwice   Breach = "1: a request in a dialog was delivered twice"
-	ackLost          Breach = "1: the ACK never arrived"
-	wrongIdentity    Breach = "2: asserted as somebody else"
-	identityMissing  Breach = "2: an identity is missing"
-	wrongPhone       Breach = "2: reached another subscriber"
-	wrongDialog      Breach = "2: a request in a dialog reached another subscriber"
-	wrongPhoneRings  Breach = "2: rings on at another subscriber"
-	callbackFailed   Breach = "3: the callback did not arrive"
-	relayedOpenly    Breach = "4: a forbidden request got through"
-	messageAltered   Breach = "4: a body or a foreign header changed"
-	messageMalformed Breach = "4: the node sent a malformed message"
-	bearerMissing    Breach = "5: a live call lacks its bearer"
-	unwatched        Breach = "5: a registration lacks its Rx session"
-	sessionLeft      Breach = "5: an Rx session is left"
-	stateLeft        Breach = "5: a node holds state when all is quiet"
-	keyLeft          Breach = "5: a record is left in Redis"
-	recordMissing    Breach = "5: an attempt has no complete call record"
-	recordFalse      Breach = "5: a call record is false"
-	nodePanicked     Breach = "5: a node panicked"
-	reloadRefused    Breach = "5: a good configuration was refused"
+	slowSetup          Breach = "1: neither a PSAP nor a refusal in time"
+	neverAnswered      Breach = "1: no final response"
+	turnedAway         Breach = "1: turned away while a way was open"
+	placedTwice        Breach = "1: placed twice"
+	wrongPSAP          Breach = "1: went to the wrong PSAP"
+	associationMissing Breach = "1: a registered phone lost its association"
+	ringsOn            Breach = "1: rings on after its end"
+	dialogBroken       Breach = "1: a request in a live dialog failed"
+	deliveredTwice     Breach = "1: a request in a dialog was delivered twice"
+	ackLost            Breach = "1: the ACK never arrived"
+	wrongIdentity      Breach = "2: asserted as somebody else"
+	identityMissing    Breach = "2: an identity is missing"
+	wrongPhone         Breach = "2: reached another subscriber"
+	wrongDialog        Breach = "2: a request in a dialog reached another subscriber"
+	wrongPhoneRings    Breach = "2: rings on at another subscriber"
+	callbackFailed     Breach = "3: the callback did not arrive"
+	relayedOpenly      Breach = "4: a forbidden request got through"
+	revocationRefused  Breach = "4: the end of a registration was not taken"
+	keysLeaked         Breach = "4: the keys of a challenge were passed on"
+	messageAltered     Breach = "4: a body or a foreign header changed"
+	messageMalformed   Breach = "4: the node sent a malformed message"
+	bearerMissing      Breach = "5: a live call lacks its bearer"
+	unwatched          Breach = "5: a registration lacks its Rx session"
+	sessionLeft        Breach = "5: an Rx session is left"
+	associationLeft    Breach = "5: an association is left"
+	kernelMisused      Breach = "5: the kernel refused an association or its removal"
+	stateLeft          Breach = "5: a node holds state when all is quiet"
+	keyLeft            Breach = "5: a record is left in Redis"
+	recordMissing      Breach = "5: an attempt has no complete call record"
+	recordFalse        Breach = "5: a call record is false"
+	nodePanicked       Breach = "5: a node panicked"
+	reloadRefused      Breach = "5: a good configuration was refused"
 )
 
 // Violation is one breach in one history.
@@ -55,62 +61,85 @@ type Exemption string
 
 // docs/simulator.md explains each.
 const (
-	notTold         Exemption = "no node was told"
-	toldElsewhere   Exemption = "the news could not reach this node"
-	diedWithRequest Exemption = "a node died with the request"
-	diedWithState   Exemption = "a node died with the only copy"
-	tokenAlone      Exemption = "nothing spoke against the token"
-	leftByKilled    Exemption = "a killed node left a session without media"
-	endMissed       Exemption = "the end of a call could be missed"
-	peerForgot      Exemption = "the E-CSCF forgot a ringing call unseen"
-	identityExpired Exemption = "a forged claim got an expired temporary identity"
-	noBYE           Exemption = "no BYE reached a node"
-	handingOver     Exemption = "a takeover was under way"
-	noNode          Exemption = "no node was up"
-	redisAway       Exemption = "the replicas could not talk"
-	peerAway        Exemption = "the E-CSCF was away"
-	pcrfAway        Exemption = "the PCRF was away"
-	pcrfNotAskedYet Exemption = "the PCRF was back, and not yet asked again"
-	strLost         Exemption = "a node ended with an STR that no PCRF would take"
-	twoReplicas     Exemption = "a replica had no word of the first copy"
-	neverIdentified Exemption = "the caller was never identified"
+	notTold          Exemption = "no node was told"
+	toldElsewhere    Exemption = "the news could not reach this node"
+	diedWithRequest  Exemption = "a node died with the request"
+	diedWithState    Exemption = "a node died with the only copy"
+	tokenAlone       Exemption = "nothing spoke against the token"
+	leftByKilled     Exemption = "a killed node left a session without media"
+	endMissed        Exemption = "the end of a call could be missed"
+	peerForgot       Exemption = "the E-CSCF forgot a ringing call unseen"
+	identityExpired  Exemption = "a forged claim got an expired temporary identity"
+	noBYE            Exemption = "no BYE reached a node"
+	handingOver      Exemption = "a takeover was under way"
+	noNode           Exemption = "no node was up"
+	redisAway        Exemption = "the replicas could not talk"
+	peerAway         Exemption = "the E-CSCF was away"
+	pcrfAway         Exemption = "the PCRF was away"
+	pcrfNotAskedYet  Exemption = "the PCRF was back, and not yet asked again"
+	strLost          Exemption = "a node ended with an STR that no PCRF would take"
+	namesUnknown     Exemption = "a node started while DNS was away"
+	associationEnded Exemption = "the association of the dialog had ended"
+	twoReplicas      Exemption = "a replica had no word of the first copy"
+	neverIdentified  Exemption = "the caller was never identified"
 )
 
 // Situation is something that must arise now and then, or the rules about it are not being tested.
 type Situation string
 
 const (
-	emergencyCall       Situation = "emergency call"
-	emergencyText       Situation = "emergency MESSAGE"
-	callAnswered        Situation = "call answered"
-	callCancelled       Situation = "call cancelled"
-	callRefusedByPSAP   Situation = "call refused by the PSAP"
-	noWayOpen           Situation = "380, since no way was open"
-	unregisteredBarred  Situation = "380, since the caller was not registered"
-	failedOver          Situation = "call tried at two E-CSCFs"
-	callerLeft          Situation = "caller left before the outcome"
-	cancelElsewhere     Situation = "CANCEL through another replica"
-	dialogRequest       Situation = "request in a live dialog"
-	dialogElsewhere     Situation = "request in a dialog through another replica"
-	callOutlivedNode    Situation = "call outlived its node"
-	movedInCall         Situation = "phone changed port in a call"
-	addressInherited    Situation = "address inherited"
-	predecessorClaimed  Situation = "caller claimed its predecessor's identity"
-	temporaryIdentity   Situation = "temporary identity"
-	identityRemembered  Situation = "identity from a registration alone"
-	callbackDue         Situation = "callback due"
-	callbackElsewhere   Situation = "callback due through another replica"
-	callbackAfterMove   Situation = "callback due at a new port or address"
-	callbackToInherited Situation = "callback for an address that another holds"
-	homeRequest         Situation = "ordinary request delivered"
-	sessionAborted      Situation = "session of a live call aborted"
-	registeredPhoneLeft Situation = "registered phone detached"
-	bearerChecked       Situation = "bearer checked"
-	trespassInDialog    Situation = "request in a dialog aimed elsewhere"
-	dialogBorrowed      Situation = "request in another's dialog"
-	tokenOfEndedCall    Situation = "stranger with the token of an ended call"
-	datagramLost        Situation = "datagram lost"
-	datagramDuplicated  Situation = "datagram duplicated"
+	emergencyCall            Situation = "emergency call"
+	emergencyText            Situation = "emergency MESSAGE"
+	callAnswered             Situation = "call answered"
+	callCancelled            Situation = "call cancelled"
+	callRefusedByPSAP        Situation = "call refused by the PSAP"
+	noWayOpen                Situation = "380, since no way was open"
+	unregisteredBarred       Situation = "380, since the caller was not registered"
+	failedOver               Situation = "call tried at two E-CSCFs"
+	callerLeft               Situation = "caller left before the outcome"
+	cancelElsewhere          Situation = "CANCEL through another replica"
+	dialogRequest            Situation = "request in a live dialog"
+	dialogElsewhere          Situation = "request in a dialog through another replica"
+	callOutlivedNode         Situation = "call outlived its node"
+	movedInCall              Situation = "phone changed port in a call"
+	addressInherited         Situation = "address inherited"
+	predecessorClaimed       Situation = "caller claimed its predecessor's identity"
+	temporaryIdentity        Situation = "temporary identity"
+	identityRemembered       Situation = "identity from a registration alone"
+	callbackDue              Situation = "callback due"
+	callbackElsewhere        Situation = "callback due through another replica"
+	callbackAfterMove        Situation = "callback due at a new port or address"
+	callbackToInherited      Situation = "callback for an address that another holds"
+	homeRequest              Situation = "ordinary request delivered"
+	sessionAborted           Situation = "session of a live call aborted"
+	registeredPhoneLeft      Situation = "registered phone detached"
+	bearerChecked            Situation = "bearer checked"
+	trespassInDialog         Situation = "request in a dialog aimed elsewhere"
+	dialogBorrowed           Situation = "request in another's dialog"
+	tokenOfEndedCall         Situation = "stranger with the token of an ended call"
+	callByTLS                Situation = "emergency request by TLS"
+	callByIPsec              Situation = "emergency request by IPsec"
+	callByIPv6               Situation = "emergency request by IPv6"
+	newInterfaceInCall       Situation = "phone changed its interface ID in a call"
+	reauthenticated          Situation = "association replaced"
+	callOutlivedRegistration Situation = "protected call outlived its registration"
+	secureCallbackElsewhere  Situation = "callback due by another replica's TLS or IPsec"
+	prackInCall              Situation = "PRACK"
+	earlyUpdate              Situation = "UPDATE in an early dialog"
+	callReferred             Situation = "REFER"
+	requestAfterTransfer     Situation = "request for the host that took a call over"
+	registrationRevoked      Situation = "registration ended by NOTIFY"
+	calledWhenRevoked        Situation = "ordinary call after such a NOTIFY"
+	chosenByCell             Situation = "PSAP chosen by the cell"
+	fellBackToPSAP           Situation = "PSAP tried after a better hop"
+	callToNewSite            Situation = "call to a next hop's new address"
+	callWithoutDNS           Situation = "call while DNS is dead"
+	namedByStandby           Situation = "phone named by the standby PCRF"
+	namedAfterRefusal        Situation = "phone named by the only PCRF of two that knows it"
+	callAtCutOffNode         Situation = "emergency request at a node that alone lacks Redis"
+	dialogOnAnotherClock     Situation = "request in a dialog through a replica with another clock"
+	datagramLost             Situation = "datagram lost"
+	datagramDuplicated       Situation = "datagram duplicated"
 )
 
 func situations() []Situation {
@@ -119,8 +148,11 @@ func situations() []Situation {
 		dialogRequest, dialogElsewhere, callOutlivedNode, movedInCall, addressInherited, predecessorClaimed, temporaryIdentity, identityRemembered,
 		callbackDue, callbackElsewhere, callbackAfterMove, callbackToInherited, homeRequest, sessionAborted, registeredPhoneLeft, bearerChecked,
 		trespassInDialog, dialogBorrowed, tokenOfEndedCall, datagramLost, datagramDuplicated,
+		callByTLS, callByIPsec, callByIPv6, newInterfaceInCall, reauthenticated, callOutlivedRegistration, secureCallbackElsewhere,
+		prackInCall, earlyUpdate, callReferred, requestAfterTransfer, registrationRevoked, calledWhenRevoked, chosenByCell,
+		fellBackToPSAP, callToNewSite, callWithoutDNS, namedByStandby, namedAfterRefusal, callAtCutOffNode, dialogOnAnotherClock,
 	}
-	for _, action := range slices.Concat(pcrfTroubles, ecscfTroubles, redisTroubles, nodeTroubles) {
+	for _, action := range troubles {
 		all = append(all, troubleSituation(action))
 	}
 	return all
@@ -128,8 +160,10 @@ func situations() []Situation {
 
 func troubleSituation(action Action) Situation {
 	switch subjectOf(action) {
+	case thePCRF:
+		return Situation("a PCRF " + action)
 	case anECSCF:
-		return Situation("an E-CSCF " + action)
+		return Situation("a next hop " + action)
 	case aNode:
 		return Situation("a node " + action)
 	}

@@ -22,24 +22,27 @@ const (
 // world is one plan being played. One goroutine runs every party, an event at a
 // time, and lets the nodes come to rest after each. They reach it through post alone.
 type world struct {
-	setup   Setup
-	steps   []Step
-	dice    dice
-	start   func(Machine) (Node, error)
-	folder  string // for call records
-	began   time.Time
-	agenda  agenda
-	serial  int
-	busyTil time.Duration // the last step or message of a call
+	setup        Setup
+	steps        []Step
+	dice         dice
+	start        func(Machine) (Node, error)
+	folder       string // for the files of the nodes
+	commonConfig string
+	began        time.Time
+	agenda       agenda
+	serial       int
+	busyTil      time.Duration // the last step or message of a call
 
 	redis       *memredis.Server
-	pcrf        *pcrf
+	dns         *dns
+	pcrfs       []*pcrf
 	nodes       []*life // the latest of each host
 	subscribers map[int]*subscriber
-	agents      map[netip.Addr]*agent
+	agents      map[netip.Addr]*agent // by network
 	ecscfs      []*ecscf
 	registrar   *registrar
 	psap        *agent // calls back
+	transferee  *agent // takes calls over
 	stranger    *agent // is not in core.trusted
 	copies      map[dice]int
 	losses      map[dice]int
@@ -66,8 +69,8 @@ func newWorld(plan Plan, start func(Machine) (Node, error), folder string, traci
 		redis: memredis.New(), nodes: make([]*life, plan.Setup.Nodes), subscribers: map[int]*subscriber{}, agents: map[netip.Addr]*agent{},
 		copies: map[dice]int{}, losses: map[dice]int{}, facts: newFacts(), verdict: verdict{tally: newTally()}, tracing: tracing, wake: make(chan struct{}, 1),
 	}
-	w.pcrf = newPCRF(w)
 	w.buildCore()
+	w.commonConfig = w.accessSection() + w.psapSection()
 	return w
 }
 
@@ -160,13 +163,15 @@ func (w *world) take(step Step) {
 	s := w.subscriber(step.Who)
 	switch step.Action {
 	case Attach:
-		s.attach(phoneAddress(step.Address))
+		s.attach(step)
 	case CallBack:
 		w.callBack(step, s)
 	case CalledByStranger:
 		w.callAsStranger(step, s)
 	case ReceiveCall, ReceiveText:
 		w.registrar.terminate(step, s)
+	case Deregister:
+		w.registrar.revoke(step, s)
 	default:
 		if s.phone != nil {
 			s.phone.take(step)
