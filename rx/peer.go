@@ -188,5 +188,8 @@ func (p *peer) open(conn *diameter.Conn, cea *diameter.Message) (*link, error) {
 	p.link, p.tried = newLink(p, conn), true
 	c.noteState(cea)
 	c.resumeFarewells(time.Now())
+	for s := range c.stalled {
+		s.retryAt = time.Now()
+	}
 	return p.link, nil
 }

@@ -3,6 +3,7 @@ package rx
 import (
 	"errors"
 	"net/netip"
+	"slices"
 	"strconv"
 	"time"
 
@@ -60,6 +61,8 @@ type Answer struct {
 	// Discarded counts identities that were not digits of a legal length.
 	Discarded int
 	Err       error
+	// Partial is set with a 5065 if a peer that may have the phone could not be asked.
+	Partial bool
 }
 
 // Session is an Rx session. It must be closed, whatever its answer was.
@@ -72,7 +75,8 @@ type Session struct {
 	closed     bool
 	opening    *opening // nil unless a peer is being sought
 	unanswered int      // first AARs under way
-	failure    error    // of a peer that could not say whether it has the phone, in the last search
+	tried      []*peer  // in the last search
+	failure    error    // of a peer that could not say whether it has the phone, likewise
 	reopen     bool     // the last search failed for want of a peer, not by a refusal
 	located    bool
 	resumed    bool // another client opened it, and knows what it granted
@@ -90,7 +94,6 @@ type Session struct {
 type opening struct {
 	deadline time.Time
 	timer    *time.Timer
-	tried    []*peer
 }
 
 // leg is a Diameter session. Each peer that is tried gets its own Session-Id:
@@ -119,7 +122,7 @@ func (c *Client) Open(r Request) *Session {
 }
 
 func (s *Session) open() {
-	s.opening, s.failure = &opening{deadline: time.Now().Add(s.client.config.Timeout)}, nil
+	s.opening, s.tried, s.failure = &opening{deadline: time.Now().Add(s.client.config.Timeout)}, nil, nil
 	switch {
 	case s.tryNextPeer():
 	case !s.client.closed && s.client.anyPeer((*peer).usable):
@@ -144,14 +147,14 @@ func (s *Session) room() int {
 // tryNextPeer sends the first AAR to a peer that has not had it, if there is one.
 func (s *Session) tryNextPeer() bool {
 	c := s.client
-	p, candidates := c.pick(s.opening.tried, s.room())
+	p, candidates := c.pick(s.tried, s.room())
 	if p == nil || c.closed || s.closed {
 		return false
 	}
 	c.sessions++
 	l := &leg{s, route{id: c.prefix + strconv.FormatUint(uint64(c.sessions), 10), peer: p}, s.request.OnAnswer != nil}
 	c.legs[l.route.id] = l
-	s.opening.tried = append(s.opening.tried, p)
+	s.tried = append(s.tried, p)
 	s.unanswered++
 	p.link.ask(s.firstAAR(l.route), l.answered)
 
@@ -173,7 +176,7 @@ func (s *Session) silence() {
 		return
 	}
 	now := time.Now()
-	silent := s.opening.tried[len(s.opening.tried)-1]
+	silent := s.tried[len(s.tried)-1]
 	silent.penalise()
 	if silent.link != nil {
 		silent.link.probe(now)
@@ -194,7 +197,7 @@ func (s *Session) resolve(a Answer) {
 		s.client.later(func() { done(a) })
 	}
 	result, _ := errors.AsType[ResultError](a.Err)
-	s.opening, s.request.OnAnswer, s.reopen = nil, nil, !diameter.Result(result).Permanent()
+	s.opening, s.request.OnAnswer, s.reopen = nil, nil, a.Partial || !diameter.Result(result).Permanent()
 	if a.Err != nil && s.reopen && len(s.updates) > 0 {
 		s.retryLater()
 	}
@@ -267,10 +270,14 @@ func (l *leg) failed(err error) {
 	case s.opening != nil && inconclusive:
 		s.resolve(Answer{Err: s.failure})
 	case s.opening != nil:
-		s.resolve(Answer{Err: err})
+		s.resolve(Answer{Err: err, Partial: elsewhere && s.missedAPeer()})
 	case !inconclusive:
-		l.tellLate(Answer{Err: err})
+		l.tellLate(Answer{Err: err, Partial: elsewhere && s.missedAPeer()})
 	}
+}
+
+func (s *Session) missedAPeer() bool {
+	return s.client.anyPeer(func(p *peer) bool { return !slices.Contains(s.tried, p) && (p.link != nil || !p.hasTwin()) })
 }
 
 // Close ends the session with an STR. If the PCRF has yet to answer, the STR follows its answer.

@@ -113,26 +113,27 @@ func (s *rxSession) answered(a rx.Answer) {
 	if errors.Is(a.Err, rx.ErrNoPeer) || errors.Is(a.Err, rx.ErrBusy) { // no request left, so none was observed
 		p.metrics.RxRequests.WithLabelValues("AAR", resultOf(a.Err)).Inc()
 	}
-	s.request.Listener.Answered(Answer{outcomeOf(a.Err), a.Subscriber, identity.PLMN(a.PLMN), a.Err})
+	s.request.Listener.Answered(Answer{outcomeOf(a), a.Subscriber, identity.PLMN(a.PLMN), a.Err})
 }
 
-func outcomeOf(err error) Outcome {
-	if err == nil {
+func outcomeOf(a rx.Answer) Outcome {
+	if a.Err == nil {
 		return Accepted
 	}
-	if result, _ := errors.AsType[rx.ResultError](err); diameter.Result(result).Permanent() {
+	if result, _ := errors.AsType[rx.ResultError](a.Err); diameter.Result(result).Permanent() && !a.Partial {
 		return Refused
 	}
 	return Unanswered
 }
 
 func (s *rxSession) answeredLate(a rx.Answer) {
-	if a.Err != nil {
+	switch outcomeOf(a) {
+	case Accepted:
+		s.toldLate.Store(a.Subscriber.Known())
+		s.request.Listener.Heard(Event{Kind: AnsweredLate, Subscriber: a.Subscriber})
+	case Refused:
 		s.request.Listener.Heard(Event{Kind: RefusedLate, Err: a.Err})
-		return
 	}
-	s.toldLate.Store(a.Subscriber.Known())
-	s.request.Listener.Heard(Event{Kind: AnsweredLate, Subscriber: a.Subscriber})
 }
 
 var eventKinds = map[rx.EventKind]EventKind{

@@ -34,6 +34,7 @@ type dialog struct {
 	moved   *phoneEnd // nil while the phone is where the core's token says
 	contact string    // the phone's latest
 	heard   directory.Moment
+	user    string // whose IPsec association it was then, if this node had that
 
 	// onlyTarget is the remote target in every token that the phone has; zero if they differ.
 	onlyTarget routetoken.Target
@@ -42,9 +43,11 @@ type dialog struct {
 	// fresh is the lowest CSeq of the core whose answer can say something new of where the phone is.
 	fresh uint32
 
-	cseq    [2]uint32 // the highest, by side
-	media   *media.Negotiation
-	parties *parties // of an ordinary call
+	cseq        [2]uint32        // the highest, by side
+	refreshCSeq [2]uint32        // likewise, of a re-INVITE or UPDATE
+	refreshed   directory.Moment // when one was last accepted
+	media       *media.Negotiation
+	parties     *parties // of an ordinary call
 
 	key        string // in the shared store, once it is there
 	handedOver directory.Moment
@@ -63,7 +66,7 @@ func (c *Call) addDialog(id dialogID) *dialog {
 	if old := c.calls.dialogs[id]; old != nil { // both ends reused their tags
 		old.end("its dialog was reused")
 	}
-	d := &dialog{id: id, call: c, contact: c.contact, heard: c.began}
+	d := &dialog{id: id, call: c, contact: c.contact, heard: c.began, user: c.calls.site.network.UserOf(c.flow)}
 	c.dialogs = append(c.dialogs, d)
 	c.calls.dialogs[id] = d
 	return d
@@ -147,7 +150,11 @@ func (d *dialog) ends() []phoneEnd {
 			older = append(older, endAt(w.Tie.Flow, w.Contact))
 		}
 	}
-	if !left || own.Flow.Protected {
+	// An association proves its holder, whatever the policy function says. The next holder may choose the same ports.
+	if user := c.calls.site.network.UserOf(own.Flow); user != "" && d.user != "" {
+		left = user != d.user
+	}
+	if !left {
 		newer = append(newer, own)
 	}
 	return append(newer, older...)
@@ -160,8 +167,8 @@ func (c *Call) hasSessionAt(phone identity.Phone) bool {
 }
 
 // followPhone keeps up with a request from the phone (RFC 3261 12.2.2).
-func (d *dialog) followPhone(req *message.Message, from transport.Flow) {
-	d.heard = d.call.calls.site.directory.Now()
+func (d *dialog) followPhone(req *message.Message, from transport.Flow, at directory.Moment) {
+	d.heard = max(d.heard, at)
 	contact := contactURI(req)
 	switch {
 	case req.Method == message.BYE:
@@ -178,11 +185,11 @@ func (d *dialog) followPhone(req *message.Message, from transport.Flow) {
 }
 
 // followAnswer keeps up with a 2xx from the phone: the way that worked, and any new target (RFC 3261 12.2.1.2).
-func (d *dialog) followAnswer(res *message.Message, by phoneEnd) {
+func (d *dialog) followAnswer(res *message.Message, by phoneEnd, at directory.Moment) {
 	if res.CSeq < d.fresh {
 		return
 	}
-	d.heard, d.fresh = d.call.calls.site.directory.Now(), res.CSeq+1
+	d.heard, d.fresh = max(d.heard, at), res.CSeq+1
 	if contact := contactURI(res); refreshesTarget(res.Method) && isStorable(contact) && !registry.SameContact(contact, d.contact) {
 		d.move(endAt(by.Flow, contact), contact)
 	} else if !samePlace(by.Flow, d.own().Flow) {
@@ -197,6 +204,7 @@ func (d *dialog) move(to phoneEnd, contact string) {
 		return
 	}
 	d.moved, d.contact, d.fresh = &to, strings.Clone(contact), max(d.fresh, d.cseq[transport.Core]+1)
+	d.user = c.calls.site.network.UserOf(to.Flow)
 	if !c.Ordinary {
 		c.holdAssociation(to.Flow)
 	}
@@ -207,13 +215,16 @@ func (d *dialog) move(to phoneEnd, contact string) {
 	c.handOver()
 }
 
-func (d *dialog) sawRequest(req *message.Message, from transport.Flow) {
+func (d *dialog) sawRequest(req *message.Message, from transport.Flow, at directory.Moment) {
 	if from.Side == transport.Access {
-		d.followPhone(req, from)
+		d.followPhone(req, from, at)
 	} else if refreshesTarget(req.Method) {
 		d.grant(targetOf(req))
 	}
 	d.cseq[from.Side] = max(d.cseq[from.Side], req.CSeq)
+	if refreshesSession(req.Method) {
+		d.refreshCSeq[from.Side] = max(d.refreshCSeq[from.Side], req.CSeq)
+	}
 	if d.parties != nil {
 		d.parties.follow(req, from.Side)
 	}
@@ -228,10 +239,13 @@ func hangUpBy(side transport.Side) string {
 }
 
 // sawAnswer follows a response within the dialog, which came by a hop.
-func (d *dialog) sawAnswer(res *message.Message, from relay.Hop) {
+func (d *dialog) sawAnswer(res *message.Message, from relay.Hop, at directory.Moment) {
+	if res.Status.Success() && refreshesSession(res.Method) {
+		d.refreshed = max(d.refreshed, at)
+	}
 	switch {
 	case from.Flow.Side == transport.Access && res.Status.Success():
-		d.followAnswer(res, phoneEnd{from.Flow, from.Pinned})
+		d.followAnswer(res, phoneEnd{from.Flow, from.Pinned}, at)
 	case from.Flow.Side == transport.Core && res.Status < 300 && refreshesTarget(res.Method):
 		d.grant(targetOf(res))
 	}
@@ -244,7 +258,7 @@ func (d *dialog) sawResponse(res *message.Message, from transport.Side) {
 		d.parties.follow(res, from)
 	}
 	switch c := d.call; {
-	case res.Method != message.INVITE && res.Method != message.UPDATE:
+	case !refreshesSession(res.Method):
 	case res.Status == message.NoSuchCall && d.confirmed: // an early one may yet be answered
 		d.end("an end had lost the dialog") // RFC 3261 12.2.1.2
 	case res.Status.Success() && d == c.answeredDialog():

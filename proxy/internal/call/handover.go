@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"encoding/hex"
+	"net/netip"
 	"time"
 
 	"github.com/pcscf/pcscf/callbackmap"
@@ -65,6 +66,14 @@ type handover struct {
 	Interval time.Duration    `json:"interval,omitempty"`
 
 	Dialog storedDialog `json:"dialog,omitzero"`
+}
+
+// address returns the phone's latest. The first release stored none.
+func (h *handover) address() netip.Addr {
+	if moved := h.Dialog.Moved; moved != nil {
+		return moved.Flow.Remote.Addr()
+	}
+	return h.Flow.Remote.Addr()
 }
 
 type storedDialog struct {
@@ -175,14 +184,11 @@ func (cs *Calls) restore(h *handover, callID string, flow transport.Flow) *Call 
 	c.hold = h.Hold
 	c.hold.Mapping = h.Mapping
 	c.hold.Mapping.ID, c.hold.Mapping.Since = h.Callback, time.UnixMicro(h.Since)
-	service, address := h.Service, flow.Remote.Addr()
+	service := h.Service
 	if h.Kind == "" && h.Callback != "" {
 		service = emergency.SOS
 	}
-	if moved := h.Dialog.Moved; moved != nil {
-		address = moved.Flow.Remote.Addr()
-	}
-	c.resumeSession(h.Session, address, service)
+	c.resumeSession(h.Session, cmp.Or(h.address(), flow.Remote.Addr()), service)
 	site.rules.Metrics.Takeovers.Inc()
 	site.rules.Log.Debug("taking over a call", "call_id", c.ID())
 	return c

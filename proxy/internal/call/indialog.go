@@ -305,7 +305,7 @@ func (m *midDialog) report(req *message.Message, d *dialog) {
 	}
 	switch {
 	case d != nil:
-		d.sawRequest(req, m.from)
+		d.sawRequest(req, m.from, cs.site.directory.Now())
 		if req.Method == message.BYE && !d.confirmed { // another node may have seen it answered
 			cs.reportEnd(m.id, req, m.from, m.phoneFlow())
 		}
@@ -317,7 +317,7 @@ func (m *midDialog) report(req *message.Message, d *dialog) {
 		cs.site.tell(m.id, req, relay.Hop{Flow: m.from})
 	}
 	if d == nil && m.from.Side == transport.Core && refreshesTarget(req.Method) && !m.elsewhere.heard() {
-		cs.grantUnfollowed(m.id, req)
+		cs.grantOffered(m.id, req)
 	}
 }
 
@@ -376,17 +376,31 @@ func (m *midDialog) Inbound(res *message.Message, from relay.Hop) {
 	cs := m.calls
 	d := cs.dialogs[m.id]
 	location := m.location(d)
-	switch {
-	case d != nil:
-		d.sawAnswer(res, from)
-	case m.elsewhere != nil && res.Method != message.BYE:
-		cs.site.tell(m.id, res, from)
-	}
-	if d == nil && from.Flow.Side == transport.Core && res.Status < 300 && refreshesTarget(res.Method) && !m.elsewhere.heard() && targetOf(res) != m.token.Target {
-		cs.grantUnfollowed(m.id, res)
+	if d != nil {
+		d.sawAnswer(res, from, cs.site.directory.Now())
+	} else {
+		m.reportAnswer(res, from)
 	}
 	if from.Flow.Side == transport.Access {
 		m.complete(res, location)
+	}
+}
+
+// reportAnswer is report for a response in a dialog that this node does not follow.
+func (m *midDialog) reportAnswer(res *message.Message, from relay.Hop) {
+	cs, req := m.calls, m.relay.Request() // nil for a repeated 2xx
+	switch {
+	case req != nil && res.Status.Success() && refreshesSession(res.Method) && cs.site.shared():
+		cs.reportRefresh(m.id, req, m.from, res, from)
+	case m.elsewhere != nil && res.Method != message.BYE:
+		cs.site.tell(m.id, res, from)
+	}
+	switch {
+	case req == nil || !refreshesTarget(res.Method) || m.elsewhere.heard():
+	case from.Flow.Side == transport.Access && res.Status != message.NoSuchCall:
+		cs.grantUnfollowed(m.id, targetOf(req), req)
+	case from.Flow.Side == transport.Core && res.Status < 300 && targetOf(res) != m.token.Target:
+		cs.grantUnfollowed(m.id, targetOf(res), res, req)
 	}
 }
 

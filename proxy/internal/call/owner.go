@@ -2,22 +2,19 @@ package call
 
 import (
 	"context"
-	"slices"
 
 	"github.com/pcscf/pcscf/internal/base/overload"
 	"github.com/pcscf/pcscf/internal/base/store"
 	"github.com/pcscf/pcscf/internal/ims/identity"
-	"github.com/pcscf/pcscf/internal/sip/message"
 	"github.com/pcscf/pcscf/internal/sip/routetoken"
 	"github.com/pcscf/pcscf/internal/sip/transport"
 	"github.com/pcscf/pcscf/proxy/internal/directory"
-	"github.com/pcscf/pcscf/proxy/internal/relay"
 	"github.com/pcscf/pcscf/proxy/internal/replica"
 	"github.com/pcscf/pcscf/proxy/internal/shard"
 )
 
 // A node that gets a request of another node's dialog routes it by itself. It first asks
-// the owner what the token cannot say, and afterwards tells it what has passed.
+// the owner what the token cannot say, and afterwards tells it what has passed (report.go).
 
 // question names a dialog to the other replicas. Without a Phone it is any with these tags.
 type question struct {
@@ -140,97 +137,6 @@ func (cs *Calls) lookUp(id dialogID, phone transport.Flow, nobody bool, then fun
 		default:
 			cs.adopt(id, phone, r.record)
 			then(nil, false)
-		}
-	})
-}
-
-// report is a message that has passed through a replica.
-type report struct {
-	Dialog  question `json:"dialog"`
-	Message passed   `json:"message"` // with the flow that brought it
-	Pinned  bool     `json:"pinned,omitempty"`
-}
-
-func reportOf(id dialogID, m *message.Message, by relay.Hop) report {
-	if !m.IsRequest() && !m.Has(message.Via) {
-		m = m.Clone()
-		m.PushVia("SIP/2.0/UDP invalid") // so that it parses
-	}
-	return report{id.question(), pass(m, by.Flow), by.Pinned}
-}
-
-func (s *Site) tell(id dialogID, m *message.Message, by relay.Hop) {
-	if m.Method != message.ACK || len(m.Body) > 0 {
-		s.reports.Tell(reportOf(id, m, by))
-	}
-}
-
-func (s *Site) takeReport(r report, reply func(struct{}, bool)) {
-	m, from, ok := r.Message.open()
-	if !ok || s.left.Load() {
-		reply(struct{}{}, false)
-		return
-	}
-	s.onShard(m.CallID, func(cs *Calls) {
-		d := cs.dialogFor(r.Dialog)
-		if id, ok := r.Dialog.id(); ok && d == nil && m.Method == message.BYE {
-			d = cs.missedDialog(id)
-		}
-		defer reply(struct{}{}, d != nil)
-		switch {
-		case d == nil:
-		case m.IsRequest():
-			d.sawRequest(m, from)
-		default:
-			d.sawAnswer(m, relay.Hop{Flow: from, Pinned: r.Pinned})
-		}
-	})
-}
-
-// missedDialog is for a BYE. If its call still rings here, the 2xx passed this node
-// by. It returns a dialog for the BYE to end, so that the 2xx cannot revive it; else nil.
-func (cs *Calls) missedDialog(id dialogID) *dialog {
-	c := cs.live(id.callID, id.phone)
-	if c == nil || c.first == nil || len(c.dialogs) >= maxDialogs || slices.ContainsFunc(c.dialogs, func(d *dialog) bool { return d.id == id }) {
-		return nil
-	}
-	return c.addDialog(id)
-}
-
-// reportEnd sees to it that some node ends a call that has had its BYE.
-func (cs *Calls) reportEnd(id dialogID, bye *message.Message, from, phone transport.Flow) {
-	if cs.site.shared() {
-		cs.insist(reportOf(id, bye, relay.Hop{Flow: from}), 0, func() { cs.windUp(id, phone, from.Side, 0) })
-	}
-}
-
-// insist repeats a report until every replica has had it. unheeded is called if the first is not taken.
-func (cs *Calls) insist(r report, tries int, unheeded func()) {
-	cs.site.reports.Ask(r, func(_ struct{}, outcome replica.Outcome) {
-		if outcome == replica.Taken {
-			return
-		}
-		cs.shard.Post(func() {
-			if tries == 0 {
-				unheeded()
-			}
-			if outcome == replica.Unknown {
-				cs.retryLater(tries, func() { cs.insist(r, tries+1, unheeded) })
-			}
-		})
-	})
-}
-
-// windUp ends a call from its record, which may be on its way to Redis, or in a Redis that is on its way back.
-func (cs *Calls) windUp(id dialogID, phone transport.Flow, by transport.Side, tries int) {
-	shard.Await(cs.shard, overload.Dialog, remote(cs.site.handovers, id.key()), func(r found[*handover], err error) {
-		switch {
-		case r.presence == store.Present:
-			if d := cs.adopt(id, phone, r.record); d != nil {
-				d.end(hangUpBy(by))
-			}
-		case err != nil || r.presence == store.Absent && tries < 2:
-			cs.retryLater(tries, func() { cs.windUp(id, phone, by, tries+1) })
 		}
 	})
 }

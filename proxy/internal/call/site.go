@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/pcscf/pcscf/internal/base/store"
+	"github.com/pcscf/pcscf/internal/ims/identity"
 	"github.com/pcscf/pcscf/internal/sip/routetoken"
 	"github.com/pcscf/pcscf/proxy/internal/directory"
 	"github.com/pcscf/pcscf/proxy/internal/edge"
@@ -110,6 +111,7 @@ func (s *Site) Inherit(ctx context.Context) error {
 		if h.CallID == "" || !s.replicas.Settled() || s.owned(h) || !s.replicas.Heir(key) {
 			return
 		}
+		_ = s.directory.Follow(store.Patient(ctx), h.Party, identity.PhoneAt(h.address())) // the dialog's own way will do
 		done := make(chan struct{})
 		s.onShard(h.CallID, func(cs *Calls) {
 			defer close(done)

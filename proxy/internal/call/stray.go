@@ -140,9 +140,6 @@ func (cs *Calls) Stray(res *message.Message, from transport.Flow) {
 		if outcome == replica.Taken || cs.take(res, from) {
 			return
 		}
-		if outcome == replica.Unknown && res.Status.Success() && res.Method == message.INVITE {
-			cs.offerAgain(res.Clone(), from, 0)
-		}
 		stray, ok := cs.forwarder.Trace(res, from)
 		switch {
 		case !ok:
@@ -150,16 +147,22 @@ func (cs *Calls) Stray(res *message.Message, from transport.Flow) {
 		case stray.Initial:
 			cs.resumeIfOrphaned(res, stray.Sender, outcome == replica.Nobody, func(owned bool) { cs.rescue(res, from, stray, owned) })
 		default:
+			if outcome == replica.Unknown && res.Status.Success() {
+				cs.offerAgain(res.Clone(), from, 0)
+			}
 			cs.rescueInDialog(res, stray)
 		}
 	})
 }
 
-// offerAgain tells the owner of an answer that passed it by while the replicas could not talk. It would ring on, and fail over.
+// offerAgain tells the owner of an answer that passed it by while it was cut off from Redis. It would ring on until Timer C.
 func (cs *Calls) offerAgain(res *message.Message, from transport.Flow, tries int) {
+	if !cs.site.shared() {
+		return
+	}
 	cs.retryLater(tries, func() {
 		cs.offer(res, from, func(outcome replica.Outcome) {
-			if outcome == replica.Unknown {
+			if outcome != replica.Taken {
 				cs.offerAgain(res, from, tries+1)
 			}
 		})
@@ -170,7 +173,11 @@ func (cs *Calls) offerAgain(res *message.Message, from transport.Flow, tries int
 func (cs *Calls) rescue(res *message.Message, from transport.Flow, stray relay.Stray, owned bool) {
 	switch {
 	case cs.take(res, from):
-	case res.Status >= 300 && owned: // its node would fail over, and the repeats may reach it
+	case res.Status >= 300 && owned: // its node would fail over
+		cs.offerAgain(res, from, 0)
+	case res.Status.Success():
+		cs.offerAgain(res.Clone(), from, 0)
+		cs.passBack(res, stray)
 	case res.Status == message.RequestTerminated || cs.ended.has(res.CallID, phoneOf(stray)):
 		cs.passLate(res, stray)
 	default:
@@ -219,7 +226,7 @@ func (cs *Calls) rescueInDialog(res *message.Message, stray relay.Stray) {
 	id := dialogID{res.CallID, res.FromTag, res.ToTag, phoneOf(stray)}
 	cs.forwarder.PassBack(res, stray, func() {
 		if stray.Hop.Flow.Side == transport.Core && res.Status < 300 {
-			cs.grantUnfollowed(id, res)
+			cs.grantUnfollowed(id, targetOf(res), res)
 		} else if stray.Hop.Private {
 			edge.Withhold(res)
 		}

@@ -54,20 +54,33 @@ func (d *dialog) revokeTargets() {
 	d.targets = nil
 }
 
-// grantUnfollowed is for a dialog that no node follows: a subscription, or a call that was forgotten or whose node is cut off.
-func (cs *Calls) grantUnfollowed(id dialogID, m *message.Message) {
-	switch {
-	case m.Method != message.INVITE && m.Method != message.UPDATE:
-		cs.site.grant(id, targetOf(m), cs.subscriptionTime(m))
-	case !cs.ended.hasDialog(id): // else it has crossed the BYE
-		cs.site.grant(id, targetOf(m), cs.config().Limits.CallDuration)
-		cs.revokeAtEnd(id, id.targetKey(targetOf(m)))
+// grantOffered is for a request in a dialog that no node follows, until the phone has answered it.
+func (cs *Calls) grantOffered(id dialogID, req *message.Message) {
+	target := targetOf(req)
+	r, granted := cs.site.targets.Local(id.targetKey(target))
+	if !granted || time.Until(r.Expires) < transaction.Timeout {
+		cs.site.grant(id, target, transaction.Timeout)
 	}
 }
 
-func (cs *Calls) subscriptionTime(m *message.Message) time.Duration {
+// grantUnfollowed is for a dialog that no node follows: a subscription, or a call that was forgotten or whose node is cut off.
+// The grant lasts as long as the first of the messages that says so.
+func (cs *Calls) grantUnfollowed(id dialogID, target routetoken.Target, messages ...*message.Message) {
+	for _, m := range messages {
+		if left, ok := subscriptionTime(m); ok {
+			cs.site.grant(id, target, left+transaction.Timeout)
+			return
+		}
+	}
+	if !cs.ended.hasDialog(id) { // else it has crossed the BYE
+		cs.site.grant(id, target, cs.config().Limits.CallDuration)
+		cs.revokeAtEnd(id, id.targetKey(target))
+	}
+}
+
+func subscriptionTime(m *message.Message) (time.Duration, bool) {
 	const longest = 30 * 24 * time.Hour
-	lifetime, state := cs.config().Limits.CallDuration, message.Params(m.Get(message.SubscriptionState))
+	state := message.Params(m.Get(message.SubscriptionState))
 	left := state.Get("expires")
 	switch {
 	case state.Has("terminated"):
@@ -75,10 +88,8 @@ func (cs *Calls) subscriptionTime(m *message.Message) time.Duration {
 	case m.Method == message.SUBSCRIBE:
 		left = m.Get(message.Expires)
 	}
-	if seconds, err := strconv.ParseUint(strings.TrimSpace(left), 10, 31); err == nil {
-		lifetime = time.Duration(seconds)*time.Second + transaction.Timeout
-	}
-	return min(lifetime, longest)
+	seconds, err := strconv.ParseUint(strings.TrimSpace(left), 10, 31)
+	return min(time.Duration(seconds)*time.Second, longest), err == nil
 }
 
 // revokeAtEnd withdraws a grant once any node has seen its dialog end. The node that sees the BYE may not know of it.

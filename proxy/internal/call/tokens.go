@@ -45,6 +45,10 @@ func refreshesTarget(method message.Method) bool {
 	return createsDialogs(method) || method == message.UPDATE || method == message.NOTIFY
 }
 
+func refreshesSession(method message.Method) bool {
+	return method == message.INVITE || method == message.UPDATE
+}
+
 func formsDialog(res *message.Message) bool {
 	return res.Status < 300 && res.ToTag != "" && createsDialogs(res.Method)
 }

@@ -19,7 +19,11 @@ import (
 
 // This file keeps the way back to each emergency caller, under every identity that was asserted for it.
 
-const maxTraces = 3
+const (
+	maxTraces = 3
+	// findTime bounds all the reads for one callback.
+	findTime = store.RoundTripLimit
+)
 
 // Hold is a call's hold on the way back to its caller. It is stored with the call.
 type Hold struct {
@@ -239,29 +243,25 @@ type Callee struct {
 // Find returns the caller for whom a URI was asserted, once this node has caught up with where it may
 // be. The error is callbackmap.ErrNotFound only if the node knows that there is none.
 func (d *Directory) Find(ctx context.Context, uri message.URI) (Callee, error) {
+	// A callback had better wait than fail, or go by what this node alone remembers.
+	ctx, cancel := context.WithTimeout(store.Patient(ctx), max(findTime, 4*d.settings.Load().Config.Redis.Timeout))
+	defer cancel()
 	c, err := d.find(ctx, uri)
-	responsive := d.callers.Responsive()
-	if errors.Is(err, store.ErrUnavailable) { // a callback had better wait than fail
-		ctx, responsive = store.Patient(ctx), true
-		c, err = d.find(ctx, uri)
-	}
 	if err != nil {
 		return c, err
 	}
 	name := nameOfSIM(c.Party.Subscriber.IMSI)
-	if name != "" && responsive {
+	if name != "" {
 		_ = d.callers.Adopt(ctx, name) // the mapping alone will do
 	}
 	if r, ok := d.callers.Local(name); ok {
 		c.add(r.Value)
 	}
-	if responsive {
-		var phones []identity.Phone
-		for _, t := range c.traces {
-			phones = append(phones, t.phone())
-		}
-		_ = d.Follow(ctx, c.Party, phones...) // likewise
+	var phones []identity.Phone
+	for _, t := range c.traces {
+		phones = append(phones, t.phone())
 	}
+	_ = d.Follow(ctx, c.Party, phones...) // likewise
 	return c, nil
 }
 

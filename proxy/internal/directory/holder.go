@@ -132,10 +132,13 @@ func (d *Directory) HasLeft(t Tie, hasSessionAt func(identity.Phone) bool) bool 
 	return !regained && !hasSessionAt(t.Phone())
 }
 
-// Tenure names an address for as long as it is not known to have changed hands.
-func (d *Directory) Tenure(phone identity.Phone) string {
+// Tenure names an address at a moment, for as long as it is not known to have changed hands.
+func (d *Directory) Tenure(phone identity.Phone, at Moment) string {
 	key := phone.String()
-	if vacated := d.vacated(key); vacated != 0 {
+	switch vacated := d.vacated(key); {
+	case vacated > at:
+		return key + " until " + strconv.FormatInt(vacated, 10)
+	case vacated != 0:
 		return key + " since " + strconv.FormatInt(vacated, 10)
 	}
 	return key

@@ -107,5 +107,5 @@ func (a *attempt) stranger(caller directory.Caller, contact string) string {
 	if name == "" {
 		name = a.procedures.Shard.Transactions.NewTag()
 	}
-	return a.procedures.Directory.Tenure(identity.PhoneAt(a.call.Flow().Remote.Addr())) + " " + name
+	return a.procedures.Directory.Tenure(identity.PhoneAt(a.call.Flow().Remote.Addr()), a.call.Began()) + " " + name
 }

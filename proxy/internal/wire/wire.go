@@ -62,6 +62,16 @@ func (n *Network) Association(f transport.Flow) (ipsec.Association, bool) {
 	return n.IPsec.Of(f)
 }
 
+// UserOf returns the private identity whose association a request on a flow would take, if this node has one.
+func (n *Network) UserOf(f transport.Flow) string {
+	if !f.Protected || n.IPsec == nil {
+		return ""
+	}
+	current, _ := n.IPsec.Current(f)
+	a, _ := n.IPsec.Of(current)
+	return a.User
+}
+
 // Inbound checks a flow that ends on a protected port, and returns the one of its association.
 func (n *Network) Inbound(f transport.Flow) (transport.Flow, bool) {
 	if !f.Protected {

@@ -1,0 +1,130 @@
+package call
+
+import (
+	"slices"
+	"time"
+
+	"github.com/pcscf/pcscf/internal/base/overload"
+	"github.com/pcscf/pcscf/internal/base/store"
+	"github.com/pcscf/pcscf/internal/sip/message"
+	"github.com/pcscf/pcscf/internal/sip/transport"
+	"github.com/pcscf/pcscf/proxy/internal/directory"
+	"github.com/pcscf/pcscf/proxy/internal/relay"
+	"github.com/pcscf/pcscf/proxy/internal/replica"
+	"github.com/pcscf/pcscf/proxy/internal/shard"
+)
+
+// This file tells the owner of a dialog what has passed through another node.
+
+// report is a message that has passed through a replica.
+type report struct {
+	Dialog  question         `json:"dialog"`
+	Message passed           `json:"message"` // with the flow that brought it
+	Pinned  bool             `json:"pinned,omitempty"`
+	At      directory.Moment `json:"at"`
+	// Request is the re-INVITE or UPDATE that Message accepts. Its own report may have been lost.
+	Request *passed `json:"request,omitempty"`
+}
+
+func (s *Site) reportOf(id dialogID, m *message.Message, by relay.Hop) report {
+	if !m.IsRequest() && !m.Has(message.Via) {
+		m = m.Clone()
+		m.PushVia("SIP/2.0/UDP invalid") // so that it parses
+	}
+	return report{Dialog: id.question(), Message: pass(m, by.Flow), Pinned: by.Pinned, At: s.directory.Now()}
+}
+
+func (s *Site) tell(id dialogID, m *message.Message, by relay.Hop) {
+	if m.Method != message.ACK || len(m.Body) > 0 {
+		s.reports.Tell(s.reportOf(id, m, by))
+	}
+}
+
+func (s *Site) takeReport(r report, reply func(struct{}, bool)) {
+	m, from, ok := r.Message.open()
+	if !ok || s.left.Load() {
+		reply(struct{}{}, false)
+		return
+	}
+	s.onShard(m.CallID, func(cs *Calls) {
+		d := cs.dialogFor(r.Dialog)
+		id, _ := r.Dialog.id()
+		if d == nil && m.Method == message.BYE {
+			d = cs.missedDialog(id)
+		}
+		defer reply(struct{}{}, d != nil || cs.ended.hasDialog(id))
+		if d != nil {
+			d.sawReport(r, m, from)
+		}
+	})
+}
+
+func (d *dialog) sawReport(r report, m *message.Message, from transport.Flow) {
+	const clockError = 500 * time.Millisecond
+	if r.Request != nil && r.At+clockError.Microseconds() < d.refreshed { // a later exchange has overtaken it
+		return
+	}
+	if r.Request != nil {
+		if req, sender, ok := r.Request.open(); ok && req.CSeq > d.refreshCSeq[sender.Side] {
+			d.sawRequest(req, sender, r.At)
+		}
+	}
+	if m.IsRequest() {
+		d.sawRequest(m, from, r.At)
+	} else {
+		d.sawAnswer(m, relay.Hop{Flow: from, Pinned: r.Pinned}, r.At)
+	}
+}
+
+// reportRefresh sees to it that the owner hears of new media, a new target or a new session interval.
+func (cs *Calls) reportRefresh(id dialogID, req *message.Message, from transport.Flow, res *message.Message, by relay.Hop) {
+	r := cs.site.reportOf(id, res, by)
+	r.Request = new(pass(req, from))
+	cs.insist(r, 0, func() {})
+}
+
+// missedDialog is for a BYE. If its call still rings here, the 2xx passed this node
+// by. It returns a dialog for the BYE to end, so that the 2xx cannot revive it; else nil.
+func (cs *Calls) missedDialog(id dialogID) *dialog {
+	c := cs.live(id.callID, id.phone)
+	if c == nil || c.first == nil || len(c.dialogs) >= maxDialogs || slices.ContainsFunc(c.dialogs, func(d *dialog) bool { return d.id == id }) {
+		return nil
+	}
+	return c.addDialog(id)
+}
+
+// reportEnd sees to it that some node ends a call that has had its BYE.
+func (cs *Calls) reportEnd(id dialogID, bye *message.Message, from, phone transport.Flow) {
+	if cs.site.shared() {
+		cs.insist(cs.site.reportOf(id, bye, relay.Hop{Flow: from}), 0, func() { cs.windUp(id, phone, from.Side, 0) })
+	}
+}
+
+// insist repeats a report until a node takes it: the owner may be cut off from Redis. unheeded is called if the first is not taken.
+func (cs *Calls) insist(r report, tries int, unheeded func()) {
+	cs.site.reports.Ask(r, func(_ struct{}, outcome replica.Outcome) {
+		if outcome == replica.Taken {
+			return
+		}
+		cs.shard.Post(func() {
+			if tries == 0 {
+				unheeded()
+			}
+			cs.retryLater(tries, func() { cs.insist(r, tries+1, unheeded) })
+		})
+	})
+}
+
+// windUp ends a call from its record, which may be on its way to Redis, or in a Redis that is on its way back.
+func (cs *Calls) windUp(id dialogID, phone transport.Flow, by transport.Side, tries int) {
+	shard.Await(cs.shard, overload.Dialog, remote(cs.site.handovers, id.key()), func(r found[*handover], err error) {
+		switch {
+		case r.presence == store.Present:
+			if d := cs.adopt(id, phone, r.record); d != nil {
+				d.end(hangUpBy(by))
+			}
+		case err != nil || r.presence == store.Absent && tries < 2:
+			cs.retryLater(tries, func() { cs.windUp(id, phone, by, tries+1) })
+		}
+	})
+}
