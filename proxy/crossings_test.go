@@ -1,10 +1,12 @@
 package proxy
 
 import (
+	"strings"
 	"testing"
 	"time"
 
 	"github.com/pcscf/pcscf/internal/lab/pcrf"
+	"github.com/pcscf/pcscf/internal/sip/message"
 )
 
 // These tests are about news that crosses other news on its way.
@@ -149,5 +151,164 @@ func TestRefusedByeToANewTargetCanBeRepeated(t *testing.T) {
 		c.psap.send(c.psap.expect("BYE").reply("500 Try again", ""))
 		c.phone.expect("500")
 		c.phone.exchange(c.psap, "BYE")
+	})
+}
+
+// outages are the ways in which the first node can miss what another tells it.
+var outages = map[string]func(w *world, down bool){
+	"Redis is down":       func(w *world, down bool) { w.redis.SetDown(down) },
+	"its node is cut off": func(w *world, down bool) { w.a.redis.SetDown(down) },
+}
+
+func TestNewMediaReachesTheOwnerAfterAnOutage(t *testing.T) {
+	t.Parallel()
+	for name, outage := range outages {
+		t.Run(name, func(t *testing.T) {
+			playReplicas(t, func(w *world, b *host) {
+				phone := w.phone(aliceAt)
+				outage(w, true)
+				w.sleep(3 * time.Second)
+				c := w.voiceCall(phone)
+				w.wantMedia("0/2/6000")
+				c.moveTo(b)
+				c.psap.offer(c.phone, "UPDATE", psapSDP(7000, ""), phoneSDP(""))
+				outage(w, false)
+				w.sleep(20 * time.Second)
+				w.wantMedia("0/2/7000")
+			})
+		})
+	}
+}
+
+func TestLateReportDoesNotUndoNewerMedia(t *testing.T) {
+	t.Parallel()
+	playReplicas(t, func(w *world, b *host) {
+		c := w.voiceCall(w.phone(aliceAt))
+		w.redis.SetDown(true)
+		w.sleep(3 * time.Second)
+		c.moveTo(b)
+		c.psap.offer(c.phone, "UPDATE", psapSDP(7000, ""), phoneSDP(""))
+		w.sleep(time.Second)
+		c.moveTo(w.a)
+		c.phone.offer(c.psap, "UPDATE", phoneSDP(""), psapSDP(8000, ""))
+		w.redis.SetDown(false)
+		w.sleep(20 * time.Second)
+		w.wantMedia("0/2/6000 0/2/8000")
+	})
+}
+
+func TestByeReachesTheOwnerAfterAnOutage(t *testing.T) {
+	t.Parallel()
+	for name, outage := range outages {
+		t.Run(name, func(t *testing.T) {
+			playReplicas(t, func(w *world, b *host) {
+				outage(w, true)
+				w.sleep(3 * time.Second)
+				c := w.call(w.phone(aliceAt))
+				c.moveTo(b)
+				c.psap.exchange(c.phone, "BYE")
+				w.sleep(10 * time.Second)
+				outage(w, false)
+				w.sleep(20 * time.Second)
+				w.wantSessions(0)
+			})
+		})
+	}
+}
+
+func TestRefusalReachesTheOwnerAfterAnOutage(t *testing.T) {
+	t.Parallel()
+	playReplicas(t, func(w *world, b *host) {
+		phone := w.phone(aliceAt)
+		_, invite := w.ring(phone)
+		w.redis.SetDown(true)
+		w.sleep(2 * time.Second)
+		w.ecscf.through(b).send(invite.reply("486 Busy Here", "psap"))
+		w.sleep(time.Second)
+		w.redis.SetDown(false)
+		w.sleep(8 * time.Second)
+		phone.last("486")
+	})
+}
+
+func TestInheritedCallKnowsThatItsAddressHasChangedHands(t *testing.T) {
+	t.Parallel()
+	play(t, func(w *world) {
+		phone := w.phone(aliceAt)
+		c := w.call(phone)
+		w.attach("127.0.0.11", carol)
+		w.callAndHangUp(phone)
+		w.sleep(time.Second)
+		w.a.kill()
+		w.a.start()
+		w.sleep(10 * time.Second)
+		sent := c.psap.send(c.psap.request("INVITE"))
+		c.psap.expect("100")
+		c.psap.expectFailure("481", sent)
+		phone.expectNothing()
+	}, withRedis)
+}
+
+func TestDialogDoesNotTakeTheNextHoldersAssociation(t *testing.T) {
+	t.Parallel()
+	playHome(t, func(h *homeWorld) {
+		h.authenticated(1)
+		c := h.call(h.phone, danaFrom)
+		h.detach("127.0.0.21")
+		h.attach("127.0.0.21", erin)
+		asErin := func(field string) string { return strings.ReplaceAll(field, "dana", "erin") }
+		open, next := h.world.phone(danaAt), h.world.phone("127.0.0.21:7000")
+		next.protectedPort = 7001
+		open.send(open.homeRegister(offer(1), "To: <"+erinSIP+">", asErin(akaOpening)))
+		h.icscf.send(h.icscf.expect("REGISTER").reply("401 Unauthorized", "reg", akaChallenge))
+		verify := "Security-Verify: " + open.expect("401").Get(message.SecurityServer)
+		next.send(next.homeRegister(offer(1), verify, "To: <"+erinSIP+">", asErin(akaAnswer)))
+		h.accept(h.icscf.expect("REGISTER"), "P-Associated-URI: <"+erinSIP+">")
+		next.expect("200")
+		h.answerSubscribe()
+		c.psap.send(c.psap.request("INFO"))
+		next.expectNothing()
+		c.psap.expect("481")
+	}, withIPsec)
+}
+
+func TestCallbackWaitsForASlowRedisRatherThanTrustAnOldMapping(t *testing.T) {
+	t.Parallel()
+	playReplicas(t, func(w *world, b *host) {
+		w.callAndHangUp(w.phone(aliceAt))
+		w.sleep(time.Second)
+		w.attach("127.0.0.11", carol)
+		w.attach("127.0.0.13", alice)
+		moved := w.phone("127.0.0.13:5060").through(b)
+		w.ecscf.through(b)
+		w.callAndHangUp(moved)
+		w.sleep(time.Second)
+		w.redis.SetDelay(150 * time.Millisecond)
+		w.ecscf.through(w.a)
+		w.callBack("tel:+" + string(alice.MSISDN))
+		w.sleep(time.Second)
+		moved.last("INVITE")
+	})
+}
+
+func TestCallerWhoLeavesAtOnceSharesNoIdentityWithTheNext(t *testing.T) {
+	t.Parallel()
+	play(t, func(w *world) {
+		const contact = "Contact: <sip:" + aliceAt + `>;+sip.instance="<urn:gsma:imei:00100000-000001-0>"`
+		phone := w.phone(aliceAt)
+		w.registerRoamer(phone, alice)
+		w.misbehave(&pcrf.Fault{Ignore: true})
+		call := func(meanwhile func()) string {
+			phone.send(phone.request("INVITE", sosURN, contact))
+			phone.expect("100")
+			meanwhile()
+			w.sleep(600 * time.Millisecond)
+			c := w.answer(phone, w.ecscf.last("INVITE"))
+			c.phone.exchange(c.psap, "BYE")
+			return c.invite.temporary()
+		}
+		if call(func() { w.detach("127.0.0.11") }) == call(func() {}) {
+			t.Error("both have one identity")
+		}
 	})
 }

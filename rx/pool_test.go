@@ -72,6 +72,30 @@ func TestAddressKnownToTheOtherPCRF(t *testing.T) {
 	})
 }
 
+func TestUnknownAddressIsNotFinalWhileAPeerIsDown(t *testing.T) {
+	play(t, "a b", func(l *lab) {
+		l.pcrfs["a"].Change(func(o *pcrf.Options) { o.DeriveOthers = false })
+		l.setDown("b", true)
+		l.misbehave("b", pcrf.Fault{Hangup: true}, diameter.AA)
+		s := l.start(rx.Request{}) // which ends b's connection
+		<-s.answers
+		s.Close()
+		l.misbehave("b", pcrf.Fault{})
+		s = l.start(rx.Request{})
+		if a := <-s.answers; !a.Partial || !errors.Is(a.Err, rx.ResultError(5065)) {
+			t.Errorf("got %+v", a)
+		}
+		s.Authorise([]rx.MediaComponent{{Number: 1, Type: rx.Audio}}, false)
+		l.setDown("b", false)
+		time.Sleep(2 * time.Second)
+		if host := s.Handle().Host; host != "b.lab.test" {
+			t.Errorf("the session is at %q", host)
+		}
+		s.Close()
+		l.wantNoSessions()
+	})
+}
+
 func TestLateAnswer(t *testing.T) {
 	play(t, "a", func(l *lab) {
 		l.misbehave("a", pcrf.Fault{Delay: time.Second}, diameter.AA)

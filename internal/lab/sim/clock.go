@@ -61,17 +61,22 @@ func moveMoments(text []byte, by int64) []byte {
 }
 
 func (s *skewed) Write(ctx context.Context, batch store.Batch) (int64, error) {
-	batch.Writes = slices.Clone(batch.Writes)
+	own := batch.Writes
+	batch.Writes = slices.Clone(own)
 	for i := range batch.Writes {
 		w := &batch.Writes[i]
 		w.Value = moveMoments(w.Value, s.ahead)
-		for _, moment := range []*int64{&w.Stamp.Since, &w.Stamp.Expires, &w.Stamp.Floor} {
+		for _, moment := range []*int64{&w.Stamp.Since, &w.Stamp.Expires, &w.Stamp.Floor, &w.Base} {
 			if *moment > 0 {
 				*moment += s.ahead
 			}
 		}
 	}
-	return s.backend.Write(ctx, batch)
+	previous, err := s.backend.Write(ctx, batch)
+	for i, w := range batch.Writes {
+		own[i].Overtaken = w.Overtaken
+	}
+	return previous, err
 }
 
 func (s *skewed) Get(ctx context.Context, key string) ([]byte, error) {

@@ -237,6 +237,9 @@ func (c *Call) close(cause string) {
 	}
 	for _, d := range c.dialogs {
 		d.withdraw()
+		for _, target := range d.targets { // it is forgotten, and may still be up
+			c.calls.revokeAtEnd(d.id, d.id.targetKey(target))
+		}
 	}
 	c.EndSession()
 	c.drop()

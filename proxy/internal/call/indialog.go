@@ -178,7 +178,7 @@ func (m *midDialog) checkSource(req *message.Message) {
 	switch {
 	case !trusted && !live && (ended || m.unrecorded && !harmless || message.Mentions(req.Get(message.Priority), edge.PSAPCallback)):
 		m.refuse(message.Forbidden, "the call has ended")
-	case ended && req.Method == message.INVITE, over && !lingers:
+	case over && !lingers:
 		m.refuse(message.NoSuchCall, "the call has ended")
 	default:
 		psaps := cs.config().Core.PSAPSources
