@@ -9,8 +9,9 @@ import (
 
 const (
 	// foreignField is in every message, and is nothing of the node's.
-	foreignField = `X-Vendor: "as  it came" ;a=B`
-	callerTag    = "caller"
+	foreignField    = `X-Vendor: "as  it came" ;a=B`
+	callerTag       = "caller"
+	sessionInterval = 90 * time.Second
 	// patience is how long a caller lets it ring.
 	patience = 60 * time.Second
 )
@@ -50,7 +51,7 @@ func (c *call) sessionTimer() []string {
 	if !c.step.Script.SessionTimer {
 		return nil
 	}
-	return []string{"Session-Expires: 90;refresher=uac"}
+	return []string{fmt.Sprintf("Session-Expires: %d;refresher=uac", sessionInterval/time.Second)}
 }
 
 func sdp(a *agent, port, version int, direction string) string {

@@ -2,6 +2,9 @@ package sim
 
 import (
 	"fmt"
+	"reflect"
+	"slices"
+	"strings"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -29,4 +32,15 @@ func TestOthersSeeAClockThatIsAhead(t *testing.T) {
 			}
 		}
 	})
+}
+
+// A field that skewed.Write does not know of makes the nodes look faulty whenever their clocks differ.
+func TestSkewKnowsEachFieldOfAWrite(t *testing.T) {
+	var names []string
+	for _, field := range slices.Concat(reflect.VisibleFields(reflect.TypeFor[store.Write]()), reflect.VisibleFields(reflect.TypeFor[store.Stamp]())) {
+		names = append(names, field.Name)
+	}
+	if got := strings.Join(names, " "); got != "Key Stamp Value Edited Base Overtaken Since Expires Floor Deleted" {
+		t.Errorf("the fields are now %s: let skewed.Write move any new moment, and hand back any new result", got)
+	}
 }

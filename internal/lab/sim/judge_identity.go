@@ -113,6 +113,8 @@ func (w *world) unaware(left *phone, known bool, node *life, at time.Duration) E
 		case t.at+margin > at || t.news != isGone && t.news != isReplaced:
 		case t.news == isReplaced && !known:
 			exemption = neverIdentified
+		case t.news == isGone && t.at < left.lastSeen+w.setup.Skew:
+			exemption = clocksDiffer
 		case w.informed(t, node, at):
 			return ""
 		default:
@@ -174,13 +176,24 @@ func (w *world) judgeDialogRecipients(e *exchange) {
 			continue
 		}
 		exemption := cmp.Or(
-			unless(c.step.Action != CallSOS || !w.vouched(c.invite.exchange, meant) || e.leg.failed || e.leg.repeats(e) || e.leg.peer().repeats(e) || e.leg.peer() != c.caller, tokenAlone),
+			unless(c.step.Action != CallSOS || c.expired(meant, e.sent) || !w.vouched(c.invite.exchange, meant) || e.leg.failed || e.leg.repeats(e) || e.leg.peer().repeats(e) || e.leg.peer() != c.caller, tokenAlone),
 			unless(!w.toldOfSuccessor(d.to.phone.before(meant.subscriber), c.keepers(e.forwarded), e.forwarded), tokenAlone),
 			unless(e.raced(), twoReplicas), w.outOfDate(c, d.at), w.hindered(e, d.to, span{e.sent, d.at}),
 			unless(w.apart(span{e.sent, d.at}, e.takers, c.keepers(d.at)), redisAway),
 		)
 		w.brokeUnless(exemption, wrongDialog, c.id, "%s for %s reached %s at %s", e.request.method, meant.subscriber.name, d.to.name, d.at)
 	}
+}
+
+// expired reports whether the session timer of a call whose phone has left may have run out by a moment.
+func (c *call) expired(left *phone, at time.Duration) bool {
+	refreshed := c.invite.exchange.sent
+	for _, e := range c.changes(min(at, left.during.to)) {
+		if e.final != nil && e.final.succeeded() {
+			refreshed = e.sent
+		}
+	}
+	return c.step.Script.SessionTimer && at > refreshed+sessionInterval
 }
 
 // toldOfSuccessor reports whether these nodes must know by a moment that another subscriber has a phone's address.

@@ -108,6 +108,9 @@ func (w *world) arriveAtNode(m *sip, from *agent, l *life, flow transport.Flow) 
 	}
 	w.noteMessage(l, from.name, m, inward, protocol)
 	w.reachedNode(m, l)
+	if from.phone != nil {
+		from.phone.lastSeen = w.now()
+	}
 }
 
 func (w *world) datagramFromNode(p packet, to transport.Flow) {

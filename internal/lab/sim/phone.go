@@ -112,6 +112,7 @@ type phone struct {
 	places      []*place
 	sessions    []*session
 	tellings    []telling
+	lastSeen    time.Duration   // when a node last got a message of its
 	aborts      []time.Duration // of its calls' sessions
 
 	associations   []*association

@@ -80,6 +80,7 @@ const (
 	strLost          Exemption = "a node ended with an STR that no PCRF would take"
 	namesUnknown     Exemption = "a node started while DNS was away"
 	associationEnded Exemption = "the association of the dialog had ended"
+	clocksDiffer     Exemption = "the clocks could not tell which came first"
 	twoReplicas      Exemption = "a replica had no word of the first copy"
 	neverIdentified  Exemption = "the caller was never identified"
 )
