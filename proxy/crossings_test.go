@@ -312,3 +312,20 @@ func TestCallerWhoLeavesAtOnceSharesNoIdentityWithTheNext(t *testing.T) {
 		}
 	})
 }
+
+func TestCallThatEndsEarlyInALongOutageLeavesNoRecord(t *testing.T) {
+	t.Parallel()
+	play(t, func(w *world) {
+		c := w.call(w.phone(aliceAt))
+		c.psap.exchange(c.phone, "UPDATE", "Contact: <sip:desk@127.0.0.2:5070>")
+		w.sleep(time.Second)
+		w.wantKeys("call", 1)
+		w.a.redis.SetDown(true)
+		c.psap.exchange(c.phone, "BYE")
+		w.sleep(5 * time.Minute)
+		w.a.redis.SetDown(false)
+		w.sleep(5 * time.Second)
+		w.wantKeys("call", 0)
+		w.wantKeys("target", 0)
+	}, withRedis)
+}

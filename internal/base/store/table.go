@@ -79,6 +79,7 @@ type entry[V any] struct {
 	index  int32 // in byExpiry
 	queued bool  // its key is in unsent
 	left   bool  // Redis may have it
+	cut    bool  // its expiry has been brought forward
 }
 
 func (e *entry[V]) record() Record[V] {
@@ -128,6 +129,7 @@ func (t *Table[V]) write(next entry[V]) {
 func (t *Table[V]) set(next entry[V]) *entry[V] {
 	e := t.entries.get(next.key)
 	if e != nil {
+		e.cut = e.cut || next.stamp.Expires < e.stamp.Expires
 		e.value, e.stamp = next.value, next.stamp
 		heap.Fix(&t.byExpiry, int(e.index))
 		return e
@@ -248,9 +250,18 @@ func (t *Table[V]) sweep() {
 			if !more {
 				break
 			}
-			t.remove(t.byExpiry[0])
+			t.expire(t.byExpiry[0], now)
 		}
 		t.mu.Unlock()
+	}
+}
+
+// expire keeps a tombstone while Redis has yet to hear that the record has ended early. t.mu is held.
+func (t *Table[V]) expire(e *entry[V], now int64) {
+	if e.cut && e.queued && t.pending[e.key] == nil {
+		t.set(entry[V]{key: e.key, stamp: Stamp{Since: e.stamp.Since, Expires: now + withdrawnFor.Microseconds(), Deleted: true}})
+	} else {
+		t.remove(e)
 	}
 }
 

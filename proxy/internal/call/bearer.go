@@ -42,7 +42,7 @@ type session struct {
 	service   emergency.Service
 	then      func(policy.Answer)
 	aborted   bool
-	inherited bool // its news may go to a node that is dead
+	inherited policy.Handle // from another node, to which its news may still go
 }
 
 func (c *Call) newSession(address netip.Addr, service emergency.Service) (*session, policy.Request) {
@@ -73,8 +73,14 @@ func (c *Call) askAt(address netip.Addr, service emergency.Service, then func(po
 func (c *Call) resumeSession(h policy.Handle, address netip.Addr, service emergency.Service) {
 	if directory := c.calls.site.directory; directory.HasPolicy() {
 		s, request := c.newSession(address, service)
-		s.policy, s.inherited = directory.Resume(h, request), h != policy.Handle{}
+		s.policy, s.inherited = directory.Resume(h, request), h
 	}
+}
+
+// isOwn reports whether the session stands, and this node opened it.
+func (s *session) isOwn() bool {
+	h := s.policy.Handle()
+	return h != policy.Handle{} && h != s.inherited
 }
 
 // EndSession ends the policy session, if there is one.

@@ -237,9 +237,6 @@ func (c *Call) close(cause string) {
 	}
 	for _, d := range c.dialogs {
 		d.withdraw()
-		for _, target := range d.targets { // it is forgotten, and may still be up
-			c.calls.revokeAtEnd(d.id, d.id.targetKey(target))
-		}
 	}
 	c.EndSession()
 	c.drop()
@@ -264,6 +261,9 @@ func (c *Call) drop() {
 	}
 	for _, d := range c.dialogs {
 		d.forget()
+		for _, target := range d.targets { // the call may still be up
+			cs.revokeAtEnd(d.id, d.id.targetKey(target))
+		}
 	}
 	if c.answerer != nil {
 		c.answerer.Retire() // later answers find their way by their Via

@@ -8,7 +8,6 @@ import (
 	"github.com/pcscf/pcscf/internal/ims/identity"
 	"github.com/pcscf/pcscf/internal/ims/media"
 	"github.com/pcscf/pcscf/internal/ims/registry"
-	"github.com/pcscf/pcscf/internal/policy"
 	"github.com/pcscf/pcscf/internal/sip/message"
 	"github.com/pcscf/pcscf/internal/sip/routetoken"
 	"github.com/pcscf/pcscf/internal/sip/transport"
@@ -163,7 +162,7 @@ func (d *dialog) ends() []phoneEnd {
 // hasSessionAt reports whether the call's policy session stands for an address, and would hear of its release.
 func (c *Call) hasSessionAt(phone identity.Phone) bool {
 	s := c.bearer.session
-	return s != nil && !s.inherited && identity.PhoneAt(s.address) == phone && s.policy.Handle() != policy.Handle{}
+	return s != nil && identity.PhoneAt(s.address) == phone && s.isOwn()
 }
 
 // followPhone keeps up with a request from the phone (RFC 3261 12.2.2).

@@ -270,6 +270,9 @@ func (cs *Calls) giveBack() {
 	replicas := cs.site.replicas
 	for _, c := range cs.all() {
 		if origin := c.ownership.origin; origin != replicas.Self() && replicas.Alive(origin) {
+			if s := c.bearer.session; s != nil && s.isOwn() { // the other node does not know of it
+				c.EndSession()
+			}
 			c.yield()
 		} else if c.ownership.ringingKey != "" {
 			c.reviewRinging()

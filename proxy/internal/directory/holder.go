@@ -207,6 +207,7 @@ func (d *Directory) learn(phone identity.Phone, holder identity.Subscriber, at M
 		return
 	case known && holder.Differs(last.Value):
 		d.vacate(key, seen, false)
+	case time.Since(time.UnixMicro(at)) > d.settings.Load().Config.Rx.Timeout: // what was stored meanwhile names nobody, so its moment counts
 	case known && holder == last.Value && at-seen < reaffirm.Microseconds() && d.vacated(key) < seen && !d.contradicted(phone, holder):
 		return
 	}
