@@ -83,11 +83,11 @@ func (cs *Calls) reportRefresh(id dialogID, req *message.Message, from transport
 	cs.insist(r, 0, func() {})
 }
 
-// missedDialog is for a BYE. If its call still rings here, the 2xx passed this node
+// missedDialog is for a BYE. If its call is here without its dialog, the 2xx passed this node
 // by. It returns a dialog for the BYE to end, so that the 2xx cannot revive it; else nil.
 func (cs *Calls) missedDialog(id dialogID) *dialog {
 	c := cs.live(id.callID, id.phone)
-	if c == nil || c.first == nil || len(c.dialogs) >= maxDialogs || slices.ContainsFunc(c.dialogs, func(d *dialog) bool { return d.id == id }) {
+	if c == nil || len(c.dialogs) >= maxDialogs || slices.ContainsFunc(c.dialogs, func(d *dialog) bool { return d.id == id }) {
 		return nil
 	}
 	return c.addDialog(id)

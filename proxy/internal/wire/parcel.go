@@ -22,8 +22,19 @@ type ticket uint64
 
 // tickets are the watchers of this node's requests that others carry.
 type tickets struct {
-	mu       sync.Mutex
-	watchers map[ticket]transport.Watcher
+	mu   sync.Mutex
+	open map[ticket]*entrusted
+}
+
+type entrusted struct {
+	watcher  transport.Watcher
+	carriers int // that have not failed. One may have a connection that the phone has long left.
+}
+
+// receipt says that a node carries a parcel, or has failed to.
+type receipt struct {
+	Ticket ticket `json:"ticket"`
+	Failed bool   `json:"failed,omitempty"`
 }
 
 // issue returns a ticket that lasts as long as a transaction.
@@ -31,17 +42,33 @@ func (ts *tickets) issue(w transport.Watcher) ticket {
 	t := ticket(rand.Uint64() | 1)
 	ts.mu.Lock()
 	defer ts.mu.Unlock()
-	ts.watchers[t] = w
-	time.AfterFunc(transaction.Timeout, func() { ts.redeem(t) })
+	ts.open[t] = &entrusted{watcher: w}
+	time.AfterFunc(transaction.Timeout, func() { ts.cancel(t) })
 	return t
 }
 
-func (ts *tickets) redeem(t ticket) transport.Watcher {
+func (ts *tickets) cancel(t ticket) {
 	ts.mu.Lock()
 	defer ts.mu.Unlock()
-	w := ts.watchers[t]
-	delete(ts.watchers, t)
-	return w
+	delete(ts.open, t)
+}
+
+// count returns the request's watcher once every carrier has failed, else nil.
+func (ts *tickets) count(r receipt) transport.Watcher {
+	ts.mu.Lock()
+	defer ts.mu.Unlock()
+	e := ts.open[r.Ticket]
+	switch {
+	case e == nil:
+	case !r.Failed:
+		e.carriers++
+	case e.carriers > 1:
+		e.carriers--
+	default:
+		delete(ts.open, r.Ticket)
+		return e.watcher
+	}
+	return nil
 }
 
 // entrust asks the other replicas to send a message. refused is called, on any goroutine, if none has.
@@ -52,7 +79,7 @@ func (n *Network) entrust(to transport.Flow, data []byte, watcher transport.Watc
 	}
 	n.parcels.Ask(p, func(_ struct{}, outcome replica.Outcome) {
 		if outcome != replica.Taken {
-			n.tickets.redeem(p.Ticket)
+			n.tickets.cancel(p.Ticket)
 			refused()
 		}
 	})
@@ -66,7 +93,8 @@ func (n *Network) carry(p parcel, reply func(struct{}, bool)) {
 		to, held = n.IPsec.Current(to) // one that is still temporary has proved nothing
 	}
 	var watcher transport.Watcher
-	if p.Ticket != 0 {
+	if held && p.Ticket != 0 {
+		n.receipts.Tell(receipt{Ticket: p.Ticket})
 		watcher = carried{n, p.Ticket, time.Now().Add(transaction.Timeout)}
 	}
 	if held {
@@ -85,12 +113,12 @@ type carried struct {
 	until   time.Time
 }
 
-func (c carried) SendFailed()   { c.network.failures.Tell(c.ticket) }
+func (c carried) SendFailed()   { c.network.receipts.Tell(receipt{c.ticket, true}) }
 func (c carried) Waiting() bool { return time.Now().Before(c.until) }
 
-func (n *Network) hearFailure(t ticket, reply func(struct{}, bool)) {
+func (n *Network) takeReceipt(r receipt, reply func(struct{}, bool)) {
 	defer reply(struct{}{}, false)
-	if w := n.tickets.redeem(t); w != nil && w.Waiting() {
+	if w := n.tickets.count(r); w != nil && w.Waiting() {
 		w.SendFailed()
 	}
 }

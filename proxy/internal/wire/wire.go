@@ -36,7 +36,7 @@ type Network struct {
 
 	replicas *replica.Link
 	parcels  *replica.Topic[parcel, struct{}]
-	failures *replica.Topic[ticket, struct{}]
+	receipts *replica.Topic[receipt, struct{}]
 	tickets  tickets
 
 	carrying sync.Mutex
@@ -46,8 +46,8 @@ type Network struct {
 // Join lets the replicas send on one another's connections. It must come before any other method.
 func (n *Network) Join(replicas *replica.Link) {
 	n.replicas, n.carrier = replicas, n.NewOut(nil)
-	n.tickets.watchers = map[ticket]transport.Watcher{}
-	n.failures = replica.NewTopic(replicas, "undelivered", n.hearFailure)
+	n.tickets.open = map[ticket]*entrusted{}
+	n.receipts = replica.NewTopic(replicas, "receipt", n.takeReceipt)
 	n.parcels = replica.NewTopic(replicas, "parcel", n.carry)
 }
 
