@@ -329,3 +329,36 @@ func TestCallThatEndsEarlyInALongOutageLeavesNoRecord(t *testing.T) {
 		w.wantKeys("target", 0)
 	}, withRedis)
 }
+
+func TestPhoneThatRegistersAgainElsewhereIsNotSentTheOldAssociation(t *testing.T) {
+	t.Parallel()
+	for name, before := range map[string]func(h *homeWorld){
+		"registered": func(h *homeWorld) { h.authenticated(1) },
+		"in a call when its connection ended": func(h *homeWorld) {
+			h.authenticated(1)
+			h.call(h.phone, danaFrom)
+			h.detach("127.0.0.21")
+			h.attach("127.0.0.21", dana)
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			playHome(t, func(h *homeWorld) {
+				b := h.addHostAt("127.0.0.7")
+				before(h)
+				h.sleep(time.Minute)
+				h.icscf.through(b)
+				h.scscf.through(b)
+				next, verify := h.challenged(h.world.phone(danaAt).through(b), 2)
+				next.through(b).send(next.homeRegister(offer(2), verify, akaAnswer))
+				h.accept(h.icscf.expect("REGISTER"))
+				next.expect("200")
+				h.answerSubscribe()
+				h.sleep(time.Second)
+				h.scscf.through(h.a).send(h.scscf.request("MESSAGE", "sip:"+danaAt, "Route: "+h.path))
+				if from := next.expect("MESSAGE").flow.Local.Addr(); from != b.addr {
+					t.Errorf("it came from %s", from)
+				}
+			}, withRedis, withIPsec)
+		})
+	}
+}

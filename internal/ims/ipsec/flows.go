@@ -3,6 +3,7 @@ package ipsec
 import (
 	"net/netip"
 	"slices"
+	"time"
 
 	"github.com/pcscf/pcscf/internal/ims/identity"
 	"github.com/pcscf/pcscf/internal/sip/transport"
@@ -68,15 +69,26 @@ func (t *Table) Of(f transport.Flow) (Association, bool) {
 func (t *Table) Current(f transport.Flow) (transport.Flow, bool) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	e := t.find(f.Remote.Addr(), func(e *entry) bool { return e.association.Established && e.carries(f) })
-	if e != nil {
-		return t.successor(e).flow(f.Protocol), true
+	if e := t.current(f); e != nil {
+		return e.flow(f.Protocol), true
 	}
-	e = t.newest(f.Remote.Addr(), f.Listener().Port())
-	if e == nil {
-		return f, false
+	return f, false
+}
+
+func (t *Table) current(f transport.Flow) *entry {
+	if e := t.find(f.Remote.Addr(), func(e *entry) bool { return e.association.Established && e.carries(f) }); e != nil {
+		return t.successor(e)
 	}
-	return e.flow(f.Protocol), true
+	return t.newest(f.Remote.Addr(), f.Listener().Port())
+}
+
+// Registered reports whether a request on a flow would take an association that a registration
+// still keeps. One that only a call holds may have been given up by the phone.
+func (t *Table) Registered(f transport.Flow) bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	e := t.current(f)
+	return e != nil && time.Now().Before(e.expires)
 }
 
 // Outbound returns the ports between which a message on the flow must travel

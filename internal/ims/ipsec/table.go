@@ -86,6 +86,7 @@ type Table struct {
 
 type entry struct {
 	association Association
+	registered  time.Time // when a REGISTER on it was last accepted
 	expires     time.Time
 	timer       *time.Timer
 }
@@ -294,7 +295,7 @@ func (t *Table) Establish(a Association, registration time.Duration) (found bool
 	for _, e := range slices.Backward(t.byPhone[identity.PhoneAt(a.Remote)]) {
 		switch {
 		case e.association.Node == a.Node:
-			found = true
+			found, e.registered = true, time.Now()
 			if !e.association.Established {
 				e.association.Established, e.expires = true, time.Time{}
 				t.temporary--
@@ -314,6 +315,18 @@ func (t *Table) Retire(phone identity.Phone, after time.Duration, match func(Ass
 	for _, e := range t.byPhone[phone] {
 		if match(e.association) {
 			t.expireIn(e, min(time.Until(e.expires), after))
+		}
+	}
+}
+
+// Supersede ends at once, even if a call holds them, the phone's established associations
+// that match and were last registered before a moment.
+func (t *Table) Supersede(phone identity.Phone, before time.Time, match func(Association) bool) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for _, e := range slices.Clone(t.byPhone[phone]) {
+		if e.association.Established && e.registered.Before(before) && match(e.association) {
+			t.remove(e)
 		}
 	}
 }

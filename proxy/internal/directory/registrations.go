@@ -191,6 +191,19 @@ func (d *Directory) retireAssociations(phone identity.Phone, ended, left registr
 	})
 }
 
+// supersedeAssociations ends those that the phone has replaced at another node. It could not read what they carry.
+func (d *Directory) supersedeAssociations(phone identity.Phone, all registry.Bindings) {
+	const clockError = time.Second
+	for _, b := range all {
+		if d.network.IPsec == nil || !b.Flow.Protected || b.Watcher == d.self() {
+			continue
+		}
+		d.network.IPsec.Supersede(phone, time.UnixMicro(b.Seen).Add(-clockError), func(a ipsec.Association) bool {
+			return a.Remote == b.Flow.Remote.Addr() && a.User == b.Private && a.Emergency == b.Emergency
+		})
+	}
+}
+
 func serves(a ipsec.Association, b *registry.Binding) bool {
 	return b.Flow.Protected && a.User == b.Private && (b.Emergency || !a.Emergency)
 }

@@ -57,6 +57,7 @@ func (d *Directory) CatchUp(ctx context.Context, phone identity.Phone, scope Sco
 	left := d.bindings.At(phone)
 	ended := slices.DeleteFunc(slices.Clone(before), func(b registry.Binding) bool { return left.Find(b.Locator()) != nil })
 	d.retireAssociations(phone, ended, left, ipsec.Grace)
+	d.supersedeAssociations(phone, left)
 	d.reviewWatches(phone)
 	return err
 }

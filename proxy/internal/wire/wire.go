@@ -87,8 +87,10 @@ func (n *Network) Fit(f transport.Flow) (transport.Flow, bool) {
 		if n.IPsec == nil {
 			return f, !n.replicas.Alone()
 		}
-		current, here := n.IPsec.Current(f)
-		return current, here || !n.replicas.Alone()
+		if n.mayBeElsewhere(f, true) {
+			return f, true
+		}
+		return n.IPsec.Current(f)
 	}
 	if f.Protocol == transport.TLS && n.mayBeElsewhere(f, true) {
 		return f, true
@@ -122,7 +124,13 @@ func (n *Network) holds(f transport.Flow, forRequest bool) bool {
 }
 
 func (n *Network) mayBeElsewhere(f transport.Flow, forRequest bool) bool {
-	return f.Side == transport.Access && (f.Reliable() || f.Protected) && !n.replicas.Alone() && !n.holds(f, forRequest)
+	switch {
+	case f.Side != transport.Access || !f.Reliable() && !f.Protected || n.replicas.Alone():
+		return false
+	case f.Protected && forRequest && n.IPsec != nil:
+		return !n.IPsec.Registered(f)
+	}
+	return !n.holds(f, forRequest)
 }
 
 // Names reports whether a URI means this node, by an address or by its domain.
