@@ -5,7 +5,9 @@ import (
 	"testing"
 	"time"
 
+	"github.com/pcscf/pcscf/internal/ims/identity"
 	"github.com/pcscf/pcscf/internal/lab/pcrf"
+	"github.com/pcscf/pcscf/internal/policy/diameter"
 	"github.com/pcscf/pcscf/internal/sip/message"
 )
 
@@ -361,4 +363,82 @@ func TestPhoneThatRegistersAgainElsewhereIsNotSentTheOldAssociation(t *testing.T
 			}, withRedis, withIPsec)
 		})
 	}
+}
+
+// callWhileBusy returns a call whose first AAR was refused. Its session is opened when it is answered.
+func (w *world) callWhileBusy(phone *party) established {
+	w.misbehave(&pcrf.Fault{Result: diameter.TooBusy})
+	invite := w.dial(phone, isSDP, phoneSDP(""))
+	w.misbehave(nil)
+	return w.answer(phone, invite, isSDP, psapSDP(6000, ""))
+}
+
+func TestCallerWhoIsNamedByAReopenedSessionIsFoundAgain(t *testing.T) {
+	t.Parallel()
+	play(t, func(w *world) {
+		c := w.callWhileBusy(w.phone(aliceAt))
+		w.detach("127.0.0.11")
+		w.attach("127.0.0.13", alice)
+		moved := w.phone("127.0.0.13:5060")
+		w.registerRoamer(moved, alice)
+		w.callBack(c.invite.temporary())
+		moved.expect("INVITE")
+	})
+}
+
+func TestChangeOfHandsCountsAgainstACallerWhoWasNeverHeardAgain(t *testing.T) {
+	t.Parallel()
+	for name, next := range map[string]func(*world, *host) *host{
+		"on one node": func(w *world, _ *host) *host { return w.a },
+		"on two":      func(_ *world, b *host) *host { return b },
+	} {
+		t.Run(name, func(t *testing.T) {
+			playReplicas(t, func(w *world, b *host) {
+				phone := w.phone(aliceAt)
+				w.callAndHangUp(phone)
+				w.sleep(time.Second)
+				w.misbehave(&pcrf.Fault{Result: diameter.TooBusy})
+				c := w.voiceCall(phone)
+				w.misbehave(nil)
+				w.sleep(6 * time.Second)
+				c.psap.exchange(c.phone, "BYE")
+				w.attach("127.0.0.11", carol)
+				w.registerRoamer(phone.through(next(w, b)), carol)
+				w.sleep(time.Second)
+				w.ecscf.expectFailure("480", w.callBack(c.invite.temporary()))
+			})
+		})
+	}
+}
+
+func TestBearerReturnsOnceARestartedPCRFKnowsThePhone(t *testing.T) {
+	t.Parallel()
+	for holder, sessions := range map[identity.Subscriber]int{alice: 1, carol: 0} {
+		play(t, func(w *world) {
+			w.voiceCall(w.phone(aliceAt))
+			w.restartPCRF()
+			w.detach("127.0.0.11")
+			w.sleep(5 * time.Second)
+			w.attach("127.0.0.11", holder)
+			w.sleep(20 * time.Second)
+			w.wantSessions(sessions)
+		})
+	}
+}
+
+func TestLateReportOfNewMediaSurvivesAPlainRefresh(t *testing.T) {
+	t.Parallel()
+	playReplicas(t, func(w *world, b *host) {
+		c := w.voiceCall(w.phone(aliceAt))
+		w.redis.SetDown(true)
+		w.sleep(3 * time.Second)
+		c.moveTo(b)
+		c.psap.offer(c.phone, "UPDATE", psapSDP(7000, ""), phoneSDP(""))
+		w.sleep(time.Second)
+		c.moveTo(w.a)
+		c.psap.exchange(c.phone, "UPDATE")
+		w.redis.SetDown(false)
+		w.sleep(20 * time.Second)
+		w.wantMedia("0/2/6000 0/2/7000")
+	})
 }

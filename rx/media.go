@@ -144,6 +144,7 @@ func (s *Session) updated(u update, err error) {
 		delete(s.client.legs, s.leg.route.id)
 		s.leg, s.granted, s.resumed = nil, nil, false
 		u.losses++
+		s.losses = 1
 		s.updates = append([]update{u}, s.updates...)
 		s.open()
 	case superseded:

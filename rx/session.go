@@ -78,6 +78,7 @@ type Session struct {
 	tried      []*peer  // in the last search
 	failure    error    // of a peer that could not say whether it has the phone, likewise
 	reopen     bool     // the last search failed for want of a peer, not by a refusal
+	losses     int      // 1 once a PCRF has forgotten it, and one more for each 5065 since
 	located    bool
 	resumed    bool // another client opened it, and knows what it granted
 	subscriber Subscriber
@@ -197,9 +198,15 @@ func (s *Session) resolve(a Answer) {
 		s.client.later(func() { done(a) })
 	}
 	result, _ := errors.AsType[ResultError](a.Err)
-	s.opening, s.request.OnAnswer, s.reopen = nil, nil, a.Partial || !diameter.Result(result).Permanent()
+	// A PCRF that has restarted may not know the phone again yet.
+	forgotten := s.losses > 0 && diameter.Result(result) == diameter.IPCANSessionNotAvailable
+	s.opening, s.request.OnAnswer, s.reopen = nil, nil, a.Partial || forgotten || !diameter.Result(result).Permanent()
 	if a.Err != nil && s.reopen && len(s.updates) > 0 {
 		s.retryLater()
+	}
+	if forgotten {
+		s.retryAt = time.Now().Add(time.Second << min(s.losses, 8))
+		s.losses++
 	}
 }
 

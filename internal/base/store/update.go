@@ -19,9 +19,9 @@ const (
 	rebasers   = 16 // reads side by side
 )
 
-// Edit makes a record from the one before, or from the zero value. It must not
+// Edit makes a record from the one before, or from the zero one. It must not
 // use the table. It may be run again later, on any goroutine and on another node's record.
-type Edit[V any] func(V) (value V, expires time.Time)
+type Edit[V any] func(Record[V]) (value V, expires time.Time)
 
 // pending is the edits of one key that Redis has yet to confirm.
 type pending[V any] struct {
@@ -74,14 +74,14 @@ func (t *Table[V]) readFirst(key string) {
 // apply needs t.mu.
 func (t *Table[V]) apply(key string, edit Edit[V]) {
 	next := entry[V]{key: key, stamp: Stamp{Since: time.Now().UnixMicro()}}
-	old := t.entries.get(key)
+	old, before := t.entries.get(key), Record[V]{}
 	if old != nil {
 		next.stamp.Since = max(next.stamp.Since, old.stamp.Since+1)
 		if old.stamp.live() {
-			next.value = old.value
+			before = old.record()
 		}
 	}
-	value, expires := edit(next.value)
+	value, expires := edit(before)
 	next.value, next.stamp.Expires = value, expires.UnixMicro()
 	if old != nil || next.stamp.live() {
 		t.enqueue(t.set(next))

@@ -57,16 +57,14 @@ func dated(all Bindings, written time.Time) Bindings {
 
 // Change edits a phone's bindings. edit gets a copy, and is otherwise as a store.Edit.
 func (r Registry) Change(phone identity.Phone, edit func(Bindings) Bindings) {
-	key := phone.String()
-	before, _ := r.Table.Local(key)
-	r.Table.Update(key, func(old Bindings) (Bindings, time.Time) {
-		all := slices.Clip(edit(slices.Clone(dated(live(old), before.Since))))
+	r.Table.Update(phone.String(), func(old store.Record[Bindings]) (Bindings, time.Time) {
+		all := slices.Clip(edit(slices.Clone(dated(live(old.Value), old.Since))))
 		if len(all) == 0 && !r.Table.Shared() {
 			return nil, time.Time{}
 		}
 		// A record that has lost a binding must outlast every copy that still has it.
 		var last int64
-		for _, b := range slices.Concat(old, all) {
+		for _, b := range slices.Concat(old.Value, all) {
 			last = max(last, b.Expires)
 		}
 		return all, time.Unix(last, 0)

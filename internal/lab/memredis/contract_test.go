@@ -101,8 +101,8 @@ func testEdits(t *testing.T, b store.Backend) {
 		editing.Go(func() {
 			table := store.New[[]int](options)
 			for i := range edits {
-				table.Update(strconv.Itoa(i%keys), func(old []int) ([]int, time.Time) {
-					all := append(slices.Clone(old), node*edits+i)
+				table.Update(strconv.Itoa(i%keys), func(old store.Record[[]int]) ([]int, time.Time) {
+					all := append(slices.Clone(old.Value), node*edits+i)
 					slices.Sort(all)
 					return slices.Compact(all), time.Now().Add(time.Hour)
 				})

@@ -23,6 +23,9 @@ import (
 type bearer struct {
 	session *session // nil if there is none
 	answer  policy.Answer
+	// named held the address at namedAt, by a session that was opened again. It may have changed hands by then.
+	named   identity.Subscriber
+	namedAt directory.Moment
 	invite  *message.Message // that began the call. Each of its dialogs starts from it.
 
 	owner  *dialog // whose media was authorised last
@@ -137,6 +140,7 @@ func (c *Call) hear(e policy.Event) {
 		c.identifyLate(e.Subscriber)
 		c.share()
 	case policy.Identified:
+		c.noteNamed(e.Subscriber)
 		c.share() // the session may be a new one
 	case policy.Located:
 		c.bearer.location = e.Location
@@ -166,6 +170,32 @@ func (c *Call) hear(e policy.Event) {
 		if d := c.bearer.owner; d != nil && !c.closed && !d.ended {
 			c.authorise(d) // a policy function that has lost the session says so, and is asked anew
 		}
+	}
+}
+
+func (c *Call) noteNamed(holder identity.Subscriber) {
+	if holder.Differs(c.Party.Subscriber) && !c.flow.Protected { // it would give the call's bearer to someone else
+		c.EndSession()
+		return
+	}
+	c.bearer.named, c.bearer.namedAt = holder, c.calls.site.directory.Now()
+	for _, d := range c.dialogs {
+		d.identifyIfHeard()
+	}
+}
+
+// identifyIfHeard takes the holder that was named for the caller, once the dialog shows that the caller was still there.
+func (d *dialog) identifyIfHeard() {
+	const simultaneous = 50 * time.Millisecond
+	c, named := d.call, d.call.bearer.named
+	if !named.Known() || c.closed || d.heard+simultaneous.Microseconds() < c.bearer.namedAt {
+		return
+	}
+	c.bearer.named = identity.Subscriber{}
+	stayed := d.address() == c.flow.Remote.Addr() && !c.calls.site.directory.Holder(c.Party.Tie(c.flow, c.began), identity.Subscriber{}).Gone()
+	if stayed && !c.Party.Subscriber.Known() {
+		c.identifyLate(named)
+		c.share()
 	}
 }
 

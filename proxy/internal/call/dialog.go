@@ -45,6 +45,7 @@ type dialog struct {
 	cseq        [2]uint32        // the highest, by side
 	refreshCSeq [2]uint32        // likewise, of a re-INVITE or UPDATE
 	refreshed   directory.Moment // when one was last accepted
+	negotiated  directory.Moment // likewise, with a body
 	media       *media.Negotiation
 	parties     *parties // of an ordinary call
 
@@ -217,6 +218,7 @@ func (d *dialog) move(to phoneEnd, contact string) {
 func (d *dialog) sawRequest(req *message.Message, from transport.Flow, at directory.Moment) {
 	if from.Side == transport.Access {
 		d.followPhone(req, from, at)
+		d.identifyIfHeard()
 	} else if refreshesTarget(req.Method) {
 		d.grant(targetOf(req))
 	}
@@ -242,9 +244,13 @@ func (d *dialog) sawAnswer(res *message.Message, from relay.Hop, at directory.Mo
 	if res.Status.Success() && refreshesSession(res.Method) {
 		d.refreshed = max(d.refreshed, at)
 	}
+	if res.Status.Success() && refreshesSession(res.Method) && len(res.Body) > 0 {
+		d.negotiated = max(d.negotiated, at)
+	}
 	switch {
 	case from.Flow.Side == transport.Access && res.Status.Success():
 		d.followAnswer(res, phoneEnd{from.Flow, from.Pinned}, at)
+		d.identifyIfHeard()
 	case from.Flow.Side == transport.Core && res.Status < 300 && refreshesTarget(res.Method):
 		d.grant(targetOf(res))
 	}

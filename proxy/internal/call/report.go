@@ -60,19 +60,31 @@ func (s *Site) takeReport(r report, reply func(struct{}, bool)) {
 }
 
 func (d *dialog) sawReport(r report, m *message.Message, from transport.Flow) {
-	const clockError = 500 * time.Millisecond
-	if r.Request != nil && r.At+clockError.Microseconds() < d.refreshed { // a later exchange has overtaken it
-		return
-	}
-	if r.Request != nil {
-		if req, sender, ok := r.Request.open(); ok && req.CSeq > d.refreshCSeq[sender.Side] {
-			d.sawRequest(req, sender, r.At)
-		}
-	}
 	if m.IsRequest() {
 		d.sawRequest(m, from, r.At)
-	} else {
+	} else if r.Request == nil {
 		d.sawAnswer(m, relay.Hop{Flow: from, Pinned: r.Pinned}, r.At)
+	} else if req, sender, ok := r.Request.open(); ok {
+		d.sawRefresh(req, sender, m, relay.Hop{Flow: from, Pinned: r.Pinned}, r.At)
+	}
+}
+
+// sawRefresh takes as much of a reported exchange as no later one has overtaken.
+func (d *dialog) sawRefresh(req *message.Message, sender transport.Flow, res *message.Message, by relay.Hop, at directory.Moment) {
+	const clockError = 500 * time.Millisecond
+	switch latest := at + clockError.Microseconds(); {
+	case latest < d.negotiated:
+	case latest < d.refreshed && len(res.Body) > 0:
+		d.negotiated = at
+		d.observeMedia(req, sender.Side)
+		d.observeMedia(res, by.Flow.Side)
+		d.call.handOverSoon()
+	case latest < d.refreshed:
+	default:
+		if req.CSeq > d.refreshCSeq[sender.Side] {
+			d.sawRequest(req, sender, at)
+		}
+		d.sawAnswer(res, by, at)
 	}
 }
 

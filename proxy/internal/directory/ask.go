@@ -37,7 +37,10 @@ type witness struct {
 }
 
 func (w *witness) Answered(a policy.Answer) {
-	w.directory.learn(w.phone, a.Subscriber, w.asked)
+	// Only this answer may be skipped. After any later one, a record that names nobody goes by its moment.
+	if d := w.directory; !d.repeats(w.phone, a.Subscriber, w.asked) {
+		d.learn(w.phone, a.Subscriber, w.asked)
+	}
 	w.listener.Answered(a)
 }
 

@@ -194,6 +194,14 @@ func displaces(b *registry.Binding, t *Tie, stillRegistered, watched bool) bool 
 // reaffirm is how often the same answer about an address is stored again.
 const reaffirm = 10 * time.Second
 
+// repeats reports whether an answer adds nothing to one that was stored a moment ago.
+func (d *Directory) repeats(phone identity.Phone, holder identity.Subscriber, at Moment) bool {
+	key := phone.String()
+	last, known := d.holders.Local(key)
+	seen := last.Since.UnixMicro()
+	return known && holder == last.Value && at-seen < reaffirm.Microseconds() && d.vacated(key) < seen && !d.contradicted(phone, holder)
+}
+
 // learn takes the policy function's word that a subscriber held an address at a moment.
 func (d *Directory) learn(phone identity.Phone, holder identity.Subscriber, at Moment) {
 	if !holder.Known() {
@@ -201,19 +209,25 @@ func (d *Directory) learn(phone identity.Phone, holder identity.Subscriber, at M
 	}
 	key := phone.String()
 	last, known := d.holders.Local(key)
-	seen := last.Since.UnixMicro()
-	switch {
-	case known && seen > at: // the answer was overtaken
-		return
-	case known && holder.Differs(last.Value):
-		d.vacate(key, seen, false)
-	case time.Since(time.UnixMicro(at)) > d.settings.Load().Config.Rx.Timeout: // what was stored meanwhile names nobody, so its moment counts
-	case known && holder == last.Value && at-seen < reaffirm.Microseconds() && d.vacated(key) < seen && !d.contradicted(phone, holder):
+	if known && last.Since.UnixMicro() > at { // the answer was overtaken
 		return
 	}
 	d.holders.Put(key, store.Record[identity.Subscriber]{Value: holder, Since: time.UnixMicro(at), Expires: d.evidenceExpiry()})
+	if known && holder.Differs(last.Value) {
+		d.vacate(key, last.Since.UnixMicro(), false)
+	}
 	d.evictSoon(phone)
 	d.observers.tell(phone)
+}
+
+// adoptHolder takes whom another node has heard named. That node may not have known of the holder before.
+func (d *Directory) adoptHolder(ctx context.Context, key string) error {
+	last, known := d.holders.Local(key)
+	err := d.holders.Adopt(ctx, key)
+	if now, _ := d.holders.Local(key); known && now.Value.Differs(last.Value) && d.vacated(key) < last.Since.UnixMicro() {
+		d.vacate(key, last.Since.UnixMicro(), false)
+	}
+	return err
 }
 
 // contradicted reports whether a registration at an address is of someone other than its holder.

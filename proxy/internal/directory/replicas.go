@@ -51,7 +51,7 @@ func (d *Directory) CatchUp(ctx context.Context, phone identity.Phone, scope Sco
 		reads = append(reads, func() error { return d.roamers.Adopt(ctx, key) })
 	}
 	if scope&Evidence != 0 {
-		reads = append(reads, func() error { return d.holders.Adopt(ctx, key) }, func() error { return d.vacancies.Adopt(ctx, key) })
+		reads = append(reads, func() error { return d.adoptHolder(ctx, key) }, func() error { return d.vacancies.Adopt(ctx, key) })
 	}
 	err := together(reads...)
 	left := d.bindings.At(phone)
