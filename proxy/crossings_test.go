@@ -442,3 +442,38 @@ func TestLateReportOfNewMediaSurvivesAPlainRefresh(t *testing.T) {
 		w.wantMedia("0/2/6000 0/2/7000")
 	})
 }
+
+func TestCallbackKeepsTheAssociationAtAnotherNode(t *testing.T) {
+	t.Parallel()
+	playHome(t, func(h *homeWorld) {
+		b := h.addHostAt("127.0.0.7")
+		h.authenticated(1)
+		h.callAndHangUp(h.phone, danaFrom)
+		h.ecscf.through(b)
+		h.callBack(danaTel)
+		invite := h.phone.expect("INVITE")
+		h.phone.send(invite.reply("200 OK", "d", "Contact: <sip:"+h.phone.addr.String()+">"))
+		psap, callee := h.ecscf.callerEnd(h.ecscf.expect("200")), h.phone.calleeEnd(invite, "d")
+		h.sleep(2 * time.Hour)
+		psap.exchange(callee, "BYE")
+		h.sleep(5 * time.Minute)
+		h.wantAssociations(0)
+	}, withRedis, withIPsec)
+}
+
+func TestOldWaysRefusalWaitsForAPhoneThatIsBeingPaged(t *testing.T) {
+	t.Parallel()
+	play(t, func(w *world) {
+		old, paged := w.phone(aliceAt), w.phone("127.0.0.11:6000")
+		w.callAndHangUp(old)
+		w.sleep(time.Second)
+		w.callAndHangUp(paged)
+		w.callBack("tel:+" + string(alice.MSISDN))
+		invite := paged.expect("INVITE")
+		w.sleep(2100 * time.Millisecond)
+		old.send(old.expect("INVITE").reply("404 Not Found", "o"))
+		w.sleep(7 * time.Second)
+		paged.send(invite.reply("200 OK", "a", "Contact: <sip:127.0.0.11:6000>"))
+		w.ecscf.expect("200")
+	})
+}

@@ -133,6 +133,7 @@ func (c *Call) holdAssociation(flow transport.Flow) {
 	network := c.calls.site.network
 	a, ok := network.Association(flow)
 	if !ok {
+		network.HoldElsewhere(flow)
 		return
 	}
 	release := c.releaseAssociation
@@ -140,6 +141,13 @@ func (c *Call) holdAssociation(flow transport.Flow) {
 	if release != nil {
 		release()
 	}
+}
+
+func (c *Call) latestFlow() transport.Flow {
+	if d := c.answeredDialog(); d != nil && d.moved != nil {
+		return d.moved.Flow
+	}
+	return c.flow
 }
 
 // Hold keeps the way back to the caller while the call lasts, and for callback.ttl after it. A callback holds it once it is answered.
@@ -182,6 +190,9 @@ func (c *Call) Fire() {
 	}
 	if time.Until(c.hold.Mapping.Expires) <= c.calls.config().Callback.TTL+reviewInterval {
 		c.renew()
+	}
+	if !c.Ordinary {
+		c.holdAssociation(c.latestFlow())
 	}
 	c.review()
 	c.schedule()

@@ -77,7 +77,7 @@ func (r *race) refused(b *runner, status message.Status, initial bool) (final bo
 		if m&(wrongClient|wrongWay) != 0 {
 			r.queue = slices.DeleteFunc(r.queue, func(h Hop) bool { return !h.again && h.SameEnd(b.hop) })
 		}
-		r.held = b
+		r.held, b.wrongWay = b, m&wrongWay != 0
 	}
 	r.failed(b, nil)
 	return false
@@ -88,6 +88,8 @@ func (r *race) grace() time.Duration {
 	switch {
 	case r.held != nil && r.insistent: // its sender needs the time to try elsewhere
 		return Patience
+	case r.held != nil && r.deadline == 0 && r.held.wrongWay: // a better way may still be paging the phone
+		return 6 * Patience
 	case r.held != nil && r.deadline == 0:
 		return 2 * Patience
 	}

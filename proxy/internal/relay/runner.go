@@ -24,6 +24,7 @@ type runner struct {
 	passedOver bool
 	rang       bool // it has sent a provisional response other than 100
 	closed     bool // nothing listened there
+	wrongWay   bool // by its refusal, the callee may be somewhere else
 	// alternative is another transport to the same peer, for when this one stays silent.
 	alternative *Hop
 }

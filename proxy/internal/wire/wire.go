@@ -38,6 +38,7 @@ type Network struct {
 	parcels  *replica.Topic[parcel, struct{}]
 	receipts *replica.Topic[receipt, struct{}]
 	tickets  tickets
+	holdings *replica.Topic[transport.Flow, struct{}]
 
 	carrying sync.Mutex
 	carrier  *Out // for the other replicas' messages
@@ -48,6 +49,7 @@ func (n *Network) Join(replicas *replica.Link) {
 	n.replicas, n.carrier = replicas, n.NewOut(nil)
 	n.tickets.open = map[ticket]*entrusted{}
 	n.receipts = replica.NewTopic(replicas, "receipt", n.takeReceipt)
+	n.holdings = replica.NewTopic(replicas, "hold", n.holdForAnother)
 	n.parcels = replica.NewTopic(replicas, "parcel", n.carry)
 }
 
