@@ -114,7 +114,7 @@ func (w *world) judgeBarring(a *attempt) {
 	if accepted.life != e.answers[0].life {
 		exemption = w.unwritten(accepted.life, accepted.left, e.arrived)
 	}
-	w.brokeUnless(exemption, turnedAway, e.request.callID, "with 380, though it registered at %s", r.exchange.ended)
+	w.brokeUnless(cmp.Or(exemption, w.lostWithNode(a)), turnedAway, e.request.callID, "with 380, though it registered at %s", r.exchange.ended)
 }
 
 // judgeBranches lets a call be tried twice only for a reason.
