@@ -82,7 +82,7 @@ func (w *world) hindered(e *exchange, peer *agent, during span) Exemption {
 	return cmp.Or(
 		unless(w.ecscfAway(peer, during) || w.ecscfAway(e.sender, during), peerAway),
 		unless(w.deserted(during), noNode),
-		unless(died(e.carriers, during), diedWithRequest),
+		unless(died(e.carriers, during) || drained(e.carriers, during), diedWithRequest),
 		unless(w.apart(during, e.takers) || len(anchors) > 0 && w.apart(during, e.carriers, anchors), redisAway),
 	)
 }
