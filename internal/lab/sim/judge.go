@@ -78,7 +78,9 @@ func died(lives []*life, during span) bool {
 
 // drained reports whether any of these nodes gave up its requests in a span, and then wrote its last records.
 func drained(lives []*life, during span) bool {
-	return slices.ContainsFunc(lives, func(l *life) bool { return l.draining && span{during.from, during.to + stopping}.contains(l.serving.to) })
+	return slices.ContainsFunc(lives, func(l *life) bool {
+		return l.draining && span{during.from, during.to + stopping}.contains(l.serving.to)
+	})
 }
 
 // deserted reports whether there was a moment in a span at which no node served.

@@ -257,6 +257,8 @@ func (w *world) judgeRecord(a *attempt, lines []callRecord) {
 	}
 	agrees := func(r callRecord) bool {
 		sent := slices.ContainsFunc(e.answers, func(p packet) bool { return p.sip.status == r.Status })
+		// Nothing leaves for a phone whose association has gone with it.
+		sent = sent || e.ended == forever && a.place.secure && !e.sender.tethered()
 		given := slices.ContainsFunc(e.deliveries, func(d *delivery) bool { return slices.Contains(d.packet.sip.asserted(), r.Callback) })
 		return sent && (r.Outcome == "answered") == (r.Status == 200) && (given || len(e.deliveries) == 0)
 	}
