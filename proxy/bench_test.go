@@ -107,8 +107,8 @@ var paths = []struct {
 	setting string
 	budget  float64 // allocations for each message
 }{
-	{"bare", "PCSCF_RX_PEERS=", 50},
-	{"full", "PCSCF_RECORDS_PATH=/dev/null", 145}, // with the lab PCRF's own, and without Redis
+	{"bare", "PCSCF_RX_PEERS=", 32},
+	{"full", "PCSCF_RECORDS_PATH=/dev/null", 128}, // with the lab PCRF's own, and without Redis
 }
 
 func cpuUsed() time.Duration {

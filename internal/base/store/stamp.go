@@ -42,6 +42,6 @@ func (s Stamp) supersedes(o Stamp) bool {
 	return s.Since > o.Since || s.Since == o.Since && !o.Deleted && (s.Deleted || s.Expires > o.Expires)
 }
 
-func (s Stamp) expired() bool { return s.Expires <= time.Now().UnixMicro() }
+func (s Stamp) expired() bool { return s.Expires == 0 || s.Expires <= time.Now().UnixMicro() }
 
 func (s Stamp) live() bool { return !s.Deleted && !s.expired() }

@@ -118,31 +118,56 @@ func parseStartLine(line string) (*Message, error) {
 func (m *Message) parseFields(lines []byte) (err error) {
 	const room = 2 // for the fields that a proxy adds to a response
 	m.fields = make([]field, 0, min(bytes.Count(lines, crlf[1:])-1, MaxFields)+room)
-	var scratch [1]sip.Header
 	for len(lines) > len(crlf) {
 		var line []byte
 		var cut bool
 		line, lines, cut = nextField(lines)
-		parsed, parseErr := untyped.ParseHeader(scratch[:0], line)
+		f, flaw := plainField(line), ""
+		if f.header == Other {
+			f, flaw = anyField(line)
+		}
 		switch {
-		case parseErr != nil || line[0] == ' ' || line[0] == '\t':
-			m.Flaw = "header line without a colon"
-		case !isToken(parsed[0].Name()):
-			m.Flaw = "header name is not a token"
+		case flaw != "":
+			m.Flaw = flaw
 		case len(m.fields) == MaxFields:
 			return &MalformedError{MessageTooLarge, "too many headers"}
 		default:
-			h := headerNamed(parsed[0].Name())
-			m.append(field{h, parsed[0].Name(), parsed[0].Value()})
+			m.append(f)
 			if cut {
 				m.Flaw = "bare line break in a header"
-				if h.essential() {
-					err = badRequest("bare line break in " + h.String())
+				if f.header.essential() {
+					err = badRequest("bare line break in " + f.header.String())
 				}
 			}
 		}
 	}
 	return err
+}
+
+// plainField reads a known field that is spelt as the standard spells it, which spares two allocations of three.
+func plainField(line []byte) field {
+	colon := bytes.IndexByte(line, ':')
+	if colon <= 1 || colon >= len(headersByLength) {
+		return field{}
+	}
+	for _, h := range headersByLength[colon] {
+		if name := h.String(); name[0] == line[0] && name == string(line[:colon]) {
+			return field{h, name, string(bytes.TrimSpace(line[colon+1:]))}
+		}
+	}
+	return field{}
+}
+
+func anyField(line []byte) (f field, flaw string) {
+	var scratch [1]sip.Header
+	parsed, err := untyped.ParseHeader(scratch[:0], line)
+	switch {
+	case err != nil || line[0] == ' ' || line[0] == '\t':
+		return field{}, "header line without a colon"
+	case !isToken(parsed[0].Name()):
+		return field{}, "header name is not a token"
+	}
+	return field{headerNamed(parsed[0].Name()), parsed[0].Name(), parsed[0].Value()}, ""
 }
 
 // nextField unfolds the first field. It cuts off what follows a bare CR or LF:

@@ -199,3 +199,14 @@ func FuzzStream(f *testing.F) {
 		}
 	})
 }
+
+func TestPlainFieldsAreReadAsSipgoReadsThem(t *testing.T) {
+	for h := Other + 1; h < headerCount; h++ {
+		for _, rest := range []string{":", ": a", ":a:b ", ":\t \"a\", b\v", ": \u00a0a\x00\xff\u0085"} {
+			line := []byte(h.String() + rest)
+			if want, _ := anyField(line); plainField(line) != want {
+				t.Errorf("%q is read as %+v, not %+v", line, plainField(line), want)
+			}
+		}
+	}
+}
