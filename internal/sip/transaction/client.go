@@ -2,6 +2,7 @@ package transaction
 
 import (
 	"errors"
+	"net/netip"
 	"sync/atomic"
 	"time"
 
@@ -26,10 +27,11 @@ type User interface {
 // Client is a client transaction (RFC 3261 17.1), with the CANCEL and Timer C
 // that a proxy adds to it.
 type Client struct {
-	layer *Layer
-	user  User // nil for a CANCEL, and once there is nothing more to tell
-	key   clientKey
-	flow  transport.Flow
+	layer  *Layer
+	user   User // nil for a CANCEL, and once there is nothing more to tell
+	key    clientKey
+	flow   transport.Flow
+	source netip.AddrPort // see Source
 
 	request *message.Message // an INVITE, until its final response
 	resend  []byte           // the request, and later the ACK for a failure
@@ -91,6 +93,9 @@ func (c *Client) Request() *message.Message { return c.request }
 
 // Flow returns where the request went.
 func (c *Client) Flow() transport.Flow { return c.flow }
+
+// Source returns where the latest response came from, if it came by the request's protocol; else where the request went.
+func (c *Client) Source() netip.AddrPort { return c.source }
 
 // Waiting reports whether the request has yet to get its final response. Any goroutine may call it.
 func (c *Client) Waiting() bool { return c.waiting.Load() }

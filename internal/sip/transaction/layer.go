@@ -189,6 +189,10 @@ func (l *Layer) Deliver(res *message.Message, from transport.Flow) bool {
 	}
 	key := clientKey{branch, res.Method == message.CANCEL}
 	if c := l.clients[key]; c != nil && c.expects(res, from) {
+		c.source = from.Remote
+		if from.Protocol != c.flow.Protocol {
+			c.source = c.flow.Remote
+		}
 		c.receive(res)
 		return true
 	}

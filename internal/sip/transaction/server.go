@@ -49,6 +49,9 @@ func (s *Server) Answered() bool { return s.state > proceeding }
 // Flow returns where responses go.
 func (s *Server) Flow() transport.Flow { return s.flow }
 
+// Move sends the responses on another flow from now on.
+func (s *Server) Move(to transport.Flow) { s.flow = to }
+
 // Reply returns a response to the unanswered request, for Respond to send.
 func (s *Server) Reply(status message.Status) *message.Message {
 	return s.Request.Reply(status, s.key.tag())

@@ -116,7 +116,11 @@ func (s *stream) open(socket *net.TCPConn, dialled bool) error {
 	} else {
 		_ = socket.SetKeepAliveConfig(coreKeepAlive)
 	}
-	delivery, err := sockio.Follow(socket, s.layer.timing.ack)
+	ack := s.layer.timing.ack
+	if s.flow.Side == Access && s.flow.Protocol == TLS { // there is no other way to such a phone, and its radio may return
+		ack *= 4
+	}
+	delivery, err := sockio.Follow(socket, ack)
 	if err != nil {
 		_ = socket.Close()
 		return err

@@ -285,7 +285,8 @@ func (c *Call) drop() {
 func (c *Call) stop() {
 	site := c.calls.site
 	// A phone's secure flow ends with this node, and no other could give it the answer.
-	if c.first != nil && c.first.IsRinging() && site.shared() && !wire.Secure(c.flow) && c.shareRinging() {
+	endsHere := wire.Secure(c.flow) && (c.phoneCalled || site.network.Holds(c.flow))
+	if c.first != nil && c.first.IsRinging() && site.shared() && !endsHere && c.shareRinging() {
 		c.renew()
 		return
 	}

@@ -226,7 +226,7 @@ func (d *Delivery) Inbound(res *message.Message, from relay.Hop) {
 	if !formsDialog(res) {
 		return
 	}
-	c.calls.tokens.rebuildForCore(res, d.from, from, d.peer.routes)
+	c.calls.tokens.rebuildForCore(res, d.from, from.Answering(), d.peer.routes)
 	if !c.confirmed {
 		c.flow, c.contact, c.vouched = from.Flow, t.way.Contact, t.asserted != ""
 	}
@@ -234,7 +234,11 @@ func (d *Delivery) Inbound(res *message.Message, from relay.Hop) {
 		if m := &c.hold.Mapping; !c.confirmed && res.Status.Success() && !t.dropped && (m.Address != t.way.Tie.Flow.Remote || m.Contact != t.way.Contact) {
 			c.hold.Move(t.way.Tie.Flow, t.way.Contact, t.way.Tie.At) // that someone answers does not say who
 		}
+		first := !c.confirmed
 		c.track(res, transport.Access, res.ToTag, d.peer)
+		if dialog := c.calls.dialogs[dialogID{c.id, res.ToTag, d.peer.tag, c.phone()}]; dialog != nil && first && from.Reconnected.IsValid() {
+			dialog.move(phoneEnd{from.Answering().Flow, from.Pinned}, dialog.contact)
+		}
 	}
 }
 

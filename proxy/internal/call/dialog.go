@@ -172,6 +172,9 @@ func (d *dialog) followPhone(req *message.Message, from transport.Flow, at direc
 	contact := contactURI(req)
 	switch {
 	case req.Method == message.BYE:
+		if c := d.call; from.Reliable() && from.Remote != d.own().Flow.Remote && (c.phoneCalled || c.vouched) {
+			c.hold.Suggest(from, d.contact, d.heard) // the connection may be for the BYE alone, or the only one left
+		}
 	case refreshesTarget(req.Method) && isStorable(contact):
 		d.move(endAt(from, contact), contact)
 	case d.moved == nil && from == d.call.flow:

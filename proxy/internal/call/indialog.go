@@ -373,7 +373,7 @@ func (m *midDialog) Outbound(req *message.Message, to relay.Hop) {
 }
 
 func (m *midDialog) Inbound(res *message.Message, from relay.Hop) {
-	cs := m.calls
+	cs, from := m.calls, from.Answering()
 	d := cs.dialogs[m.id]
 	location := m.location(d)
 	if d != nil {

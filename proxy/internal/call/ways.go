@@ -10,7 +10,9 @@ import (
 	"github.com/pcscf/pcscf/internal/sip/nexthop"
 	"github.com/pcscf/pcscf/internal/sip/transaction"
 	"github.com/pcscf/pcscf/internal/sip/transport"
+	"github.com/pcscf/pcscf/proxy/internal/directory"
 	"github.com/pcscf/pcscf/proxy/internal/relay"
+	"github.com/pcscf/pcscf/proxy/internal/wire"
 )
 
 // This file turns the directory's ways into the relay's hops.
@@ -86,6 +88,26 @@ func patienceFor(req *message.Message, to transport.Flow) time.Duration {
 		return transaction.T2 // a slow phone may not send a 100 much sooner (RFC 4320 4.1)
 	}
 	return relay.Patience
+}
+
+// Reconnection implements relay.Observer.
+func (c *Call) Reconnection() (newest transport.Flow, ok bool) {
+	latest := c.began
+	consider := func(f transport.Flow, since directory.Moment) {
+		if since > latest && f.Reliable() && f.Protected == c.flow.Protected && f.Remote != c.flow.Remote &&
+			identity.PhoneAt(f.Remote.Addr()) == c.phone() && wire.Secure(f) == wire.Secure(c.flow) { // or its token would not hold
+			newest, latest, ok = f, since, true
+		}
+	}
+	for _, w := range c.calls.site.directory.WaysBeside(c.Party, directory.Way{Tie: c.Party.Tie(c.flow, c.began)}) {
+		consider(w.Tie.Flow, w.Since)
+	}
+	for _, d := range c.dialogs {
+		if d.moved != nil {
+			consider(d.moved.Flow, d.heard)
+		}
+	}
+	return newest, ok
 }
 
 func samePlace(a, b transport.Flow) bool {

@@ -126,6 +126,11 @@ func (h *Hold) Move(flow transport.Flow, contact string, at Moment) {
 	m.Address, m.Listener, m.Transport = flow.Remote, flow.Local, flow.Protocol.String()
 }
 
+// Suggest adds a flow to try after the mapping's. Keep stores it.
+func (h *Hold) Suggest(flow transport.Flow, contact string, at Moment) {
+	h.Hint = trace{Flow: flow, Contact: contact, At: at, Hint: true}
+}
+
 // Alias lets a callback to another asserted URI find the caller.
 func (h *Hold) Alias(text string) {
 	uri, ok := message.ParseURI(text)

@@ -3,6 +3,7 @@ package relay
 import (
 	"errors"
 	"slices"
+	"time"
 
 	"github.com/pcscf/pcscf/internal/sip/message"
 	"github.com/pcscf/pcscf/internal/sip/transaction"
@@ -17,6 +18,8 @@ type branch struct {
 	refusal *message.Message    // its final response, which the race may hold
 	anew    *Hop                // the same hop as this node would reach it, if the branch is inherited
 
+	began, sent time.Duration // when it was first sent, and last
+
 	bySize    bool // it went by TCP only because it is large
 	resent    bool // after its connection failed
 	withheld  bool // it was paused before it could leave
@@ -25,7 +28,7 @@ type branch struct {
 
 func (r *Relay) newBranch(hop Hop) *branch {
 	r.keepVias(hop)
-	b := &branch{relay: r}
+	b := &branch{relay: r, began: r.forwarder.shard.Timers.Now()}
 	b.runner = runner{branch: b, hop: hop}
 	return b
 }
@@ -52,6 +55,7 @@ func (b *branch) send() {
 		if b.runner.fate != silent {
 			return
 		}
+		b.sent = r.forwarder.shard.Timers.Now()
 		b.bySize = flow.Protocol != hop.Flow.Protocol
 		b.client = r.forwarder.shard.Transactions.NewClient(req, flow, viaParams, b)
 		if b.bySize {
@@ -138,7 +142,7 @@ func (b *branch) Response(res *message.Message) {
 		r.forwarder.remember(b, res)
 		r.finish(b.passUp(res), nil)
 	case res.Status.Success() && res.Method == message.INVITE: // forked, repeated or late
-		r.server.Respond(b.passUp(res))
+		r.respond(b.passUp(res))
 	case b.runner.fate == ended:
 	case res.Status.Provisional() && res.Method == message.REGISTER: // the phone needs a final response in time
 	case res.Status.Provisional():
@@ -156,7 +160,7 @@ func (b *branch) proceed(res *message.Message) {
 		return
 	}
 	if res.Status != message.Trying {
-		r.server.Respond(b.passUp(res))
+		r.respond(b.passUp(res))
 	}
 	if was != alive && !r.Finished() {
 		b.report()
@@ -187,6 +191,9 @@ func (b *branch) Failure(cause error) {
 	case b.inherited && b.runner.fate == alive: // so no further hop gets it
 		r.unheard = true
 		r.Answer(r.Procedure.Exhausted(cause))
+	case unreachable && b.awaitsPaging():
+		b.client = nil
+		b.send()
 	case unreachable && b.client.Flow().Reliable() && !b.resent:
 		// The connection had died. Once more: over UDP if only size chose TCP, else on a new one.
 		if b.bySize {
@@ -202,6 +209,13 @@ func (b *branch) Failure(cause error) {
 		}
 		r.race.failed(&b.runner, cause)
 	}
+}
+
+// awaitsPaging reports whether a phone that takes only TCP has left a dial unanswered, and may yet wake.
+func (b *branch) awaitsPaging() bool {
+	hop, now := b.runner.hop, b.relay.forwarder.shard.Timers.Now()
+	unanswered := now-b.sent >= time.Second // a refusal comes sooner
+	return hop.Pinned && hop.Flow.Side == transport.Access && hop.Flow.Protocol == transport.TCP && unanswered && now-b.began < pagingTime
 }
 
 // queueTCP puts TCP last in the queue, for a next hop that has nothing on its UDP port.
@@ -236,8 +250,12 @@ func (b *branch) passUp(res *message.Message) *message.Message {
 	if f, ok := r.Procedure.(Finisher); ok {
 		f.Preview(res)
 	}
-	r.forwarder.screen(res, b.runner.hop.Flow)
-	r.Procedure.Inbound(res, b.runner.hop)
+	hop := b.runner.hop
+	if f := hop.Flow; f.Side == transport.Access && f.Reliable() && !f.Protected && b.client != nil && b.client.Source() != f.Remote {
+		hop.Reconnected = b.client.Source()
+	}
+	r.forwarder.screen(res, hop.Flow)
+	r.Procedure.Inbound(res, hop)
 	return res
 }
 

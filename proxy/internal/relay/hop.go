@@ -2,6 +2,7 @@ package relay
 
 import (
 	"math"
+	"net/netip"
 	"time"
 
 	"github.com/pcscf/pcscf/internal/sip/nexthop"
@@ -11,6 +12,8 @@ import (
 const (
 	// Patience is how long a hop may stay silent before the next is tried.
 	Patience = 2 * time.Second
+	// pagingTime is how long a phone may take to wake.
+	pagingTime = 12 * time.Second
 	// UntilFailure is the patience with a hop whose silence is no reason for a second copy of the request.
 	UntilFailure time.Duration = math.MaxInt64
 )
@@ -31,7 +34,18 @@ type Hop struct {
 	Target *Target
 	Health *nexthop.Hop
 
+	// Reconnected is set for a response that a phone has sent on a new connection (RFC 3261 18.2.2). It is the far end of that.
+	Reconnected netip.AddrPort
+
 	again bool // its second try has been queued, or this is it
+}
+
+// Answering returns the hop with the connection that has brought its response.
+func (h Hop) Answering() Hop {
+	if h.Reconnected.IsValid() {
+		h.Flow.Remote, h.Flow.Listens = h.Reconnected, h.Flow.Listener().Port()
+	}
+	return h
 }
 
 // SameEnd reports whether two hops lead to one user agent, if by different transports or ports.

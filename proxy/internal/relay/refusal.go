@@ -89,7 +89,7 @@ func (r *race) grace() time.Duration {
 	case r.held != nil && r.insistent: // its sender needs the time to try elsewhere
 		return Patience
 	case r.held != nil && r.deadline == 0 && r.held.wrongWay: // a better way may still be paging the phone
-		return 6 * Patience
+		return pagingTime
 	case r.held != nil && r.deadline == 0:
 		return 2 * Patience
 	}

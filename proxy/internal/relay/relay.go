@@ -52,8 +52,13 @@ type Finisher interface {
 	Finish(res *message.Message, send func(*message.Message))
 }
 
-// Observer hears when an INVITE has gone to a hop, and when a hop has taken it.
-type Observer interface{ Progressed() }
+// Observer is the call that a request begins.
+type Observer interface {
+	// Progressed hears when an INVITE has gone to a hop, and when a hop has taken it.
+	Progressed()
+	// Reconnection returns the connection that its phone has opened since it lost the request's, if it has.
+	Reconnection() (transport.Flow, bool)
+}
 
 // Relay is the response context of RFC 3261 16.7. It belongs to its shard.
 type Relay struct {
@@ -178,11 +183,21 @@ func (r *Relay) conclude(res *message.Message) {
 		r.server.Abandon()
 	} else {
 		status = res.Status
-		r.server.Respond(res)
+		r.respond(res)
 	}
 	if r.Procedure != nil {
 		r.Procedure.Ended(status)
 	}
+}
+
+// respond follows a phone to its new connection. It does not retransmit on one, so the transaction cannot know.
+func (r *Relay) respond(res *message.Message) {
+	if f := r.server.Flow(); f.Side == transport.Access && f.Reliable() && r.Observer != nil && !r.forwarder.core.network.Sockets.Holds(f) {
+		if to, ok := r.Observer.Reconnection(); ok {
+			r.server.Move(to)
+		}
+	}
+	r.server.Respond(res)
 }
 
 // Unanswerable returns what a plain proxy says when its request got nowhere.

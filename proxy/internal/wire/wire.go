@@ -111,6 +111,9 @@ func (n *Network) Entry(to transport.Flow, user string) string {
 	return "<sip:" + user + "@" + string(n.Routes.Advertised(to).AppendTo(make([]byte, 0, 32))) + params
 }
 
+// Holds reports whether this node has the connection or the association for a request to a phone.
+func (n *Network) Holds(f transport.Flow) bool { return n.holds(f, true) }
+
 // holds reports whether this node has the connection or the association of a flow to a phone.
 func (n *Network) holds(f transport.Flow, forRequest bool) bool {
 	switch {

@@ -1,0 +1,85 @@
+package proxy
+
+import (
+	"testing"
+	"time"
+
+	"github.com/pcscf/pcscf/internal/sip/transport"
+)
+
+// These tests are about a phone that can be reached only on its own connection, and loses that.
+
+const tlsContact = "Contact: <sip:127.0.0.11:5061;transport=tls>"
+
+func (w *world) tlsPhone(addr string) *party { return w.party(transport.Access, transport.TLS, addr) }
+
+func TestAnswerFollowsAPhoneThatReconnectsWhileItRings(t *testing.T) {
+	t.Parallel()
+	for name, showsUp := range map[string]func(w *world, early, psap *end){
+		"by registering": func(w *world, early, _ *end) { w.registerRoamer(early.party, alice) },
+		"by an UPDATE":   func(_ *world, early, psap *end) { early.exchange(psap, "UPDATE", tlsContact) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			play(t, func(w *world) {
+				old := w.tlsPhone("127.0.0.11:41000")
+				invite := w.dial(old, tlsContact)
+				w.ecscf.send(invite.reply("180 Ringing", "psap", psapContact))
+				early := old.callerEnd(old.expect("180"))
+				old.leave()
+				w.sleep(time.Second)
+				early.party = w.tlsPhone("127.0.0.11:41001")
+				showsUp(w, early, w.ecscf.calleeEnd(invite, "psap"))
+				w.ecscf.send(invite.reply("200 OK", "psap", psapContact))
+				early.party.callerEnd(early.expect("200")).exchange(w.ecscf.calleeEnd(invite, "psap"), "BYE")
+			})
+		})
+	}
+}
+
+func TestCallbackTakesTheConnectionThatBroughtTheBye(t *testing.T) {
+	t.Parallel()
+	play(t, func(w *world) {
+		old := w.tlsPhone("127.0.0.11:41000")
+		c := w.call(old, tlsContact)
+		old.leave()
+		w.sleep(time.Second)
+		c.phone.party = w.tlsPhone("127.0.0.11:41001")
+		c.phone.exchange(c.psap, "BYE")
+		w.callBack("tel:+" + string(alice.MSISDN))
+		c.phone.expect("INVITE")
+	})
+}
+
+func TestAckTakesTheConnectionThatBroughtTheAnswer(t *testing.T) {
+	t.Parallel()
+	play(t, func(w *world) {
+		old := w.tlsPhone("127.0.0.11:41000")
+		w.callAndHangUp(old, tlsContact)
+		w.callBack("tel:+" + string(alice.MSISDN))
+		invite := old.expect("INVITE")
+		old.send(invite.reply("180 Ringing", "a", tlsContact))
+		w.ecscf.expect("180")
+		old.leave()
+		again := w.tlsPhone("127.0.0.11:41001")
+		again.send(invite.reply("200 OK", "a", tlsContact))
+		psap := w.ecscf.callerEnd(w.ecscf.expect("200"))
+		psap.send(psap.request("ACK"))
+		again.expect("ACK")
+	})
+}
+
+func TestDialIsRepeatedWhileAPhoneIsPaged(t *testing.T) {
+	t.Parallel()
+	play(t, func(w *world) {
+		phone := w.tcpPhone(aliceAt)
+		w.callAndHangUp(phone, "Contact: <sip:"+aliceAt+";transport=tcp>")
+		phone.change(func() { phone.hangsOnTCP = true })
+		w.callBack("tel:+" + string(alice.MSISDN))
+		for dial := range 4 {
+			w.sleep(2 * time.Second)
+			phone.change(func() { phone.hangsOnTCP = dial < 3 })
+			phone.disconnect()
+		}
+		phone.expect("INVITE")
+	})
+}
