@@ -83,3 +83,71 @@ func TestDialIsRepeatedWhileAPhoneIsPaged(t *testing.T) {
 		phone.expect("INVITE")
 	})
 }
+
+func TestAnswerAlsoTakesTheNewConnectionWhileTheOldSeemsAlive(t *testing.T) {
+	t.Parallel()
+	play(t, func(w *world) {
+		invite := w.dial(w.tlsPhone("127.0.0.11:41000"), tlsContact)
+		w.sleep(time.Second)
+		again := w.tlsPhone("127.0.0.11:41001")
+		w.registerRoamer(again, alice)
+		w.ecscf.send(invite.reply("200 OK", "psap", psapContact))
+		again.expect("200")
+	})
+}
+
+func TestAnswerToAnUpdateFollowsThePhone(t *testing.T) {
+	t.Parallel()
+	play(t, func(w *world) {
+		old := w.tlsPhone("127.0.0.11:41000")
+		c := w.call(old, tlsContact)
+		c.phone.send(c.phone.request("UPDATE", tlsContact))
+		update := c.psap.expect("UPDATE")
+		old.leave()
+		again := w.tlsPhone("127.0.0.11:41001")
+		w.registerRoamer(again, alice)
+		c.psap.send(update.reply("200 OK", ""))
+		again.expect("200")
+	})
+}
+
+func TestPendingRequestTakesAWayThatAppears(t *testing.T) {
+	t.Parallel()
+	for name, send := range map[string]func(w *world, c established){
+		"UPDATE": func(_ *world, c established) { c.psap.send(c.psap.request("UPDATE")) },
+		"INVITE": func(w *world, _ established) { w.callBack("tel:+" + string(alice.MSISDN)) },
+	} {
+		for _, through := range []int{0, 1} {
+			playReplicas(t, func(w *world, b *host) {
+				old := w.phone(aliceAt)
+				c := w.call(old)
+				old.leave()
+				w.sleep(time.Second)
+				c.psap.through([]*host{w.a, b}[through])
+				send(w, c)
+				w.sleep(5 * time.Second)
+				w.attach("127.0.0.13", alice)
+				moved := w.phone("127.0.0.13:5060")
+				w.registerRoamer(moved, alice)
+				w.sleep(2 * time.Second)
+				moved.last(name)
+			})
+		}
+	}
+}
+
+func TestNoSpellingOfTheTargetNamesAnotherHost(t *testing.T) {
+	t.Parallel()
+	play(t, func(w *world) {
+		c := w.call(w.phone(aliceAt))
+		target := c.phone.target
+		for _, suffix := range []string{";%6daddr=192.0.2.9", ";maddr=;maddr=192.0.2.9", ";x=@192.0.2.9"} {
+			c.phone.target = target + suffix
+			c.phone.send(c.phone.request("INFO"))
+			c.phone.expect("403")
+		}
+		c.phone.target = target + "?Route=%3Csip:192.0.2.9%3E"
+		req, _ := c.phone.exchange(c.psap, "INFO")
+		req.lacks("192.0.2.9")
+	})
+}

@@ -118,7 +118,7 @@ func (s *stream) open(socket *net.TCPConn, dialled bool) error {
 	}
 	ack := s.layer.timing.ack
 	if s.flow.Side == Access && s.flow.Protocol == TLS { // there is no other way to such a phone, and its radio may return
-		ack *= 4
+		ack *= 3 // which still ends before a transaction does
 	}
 	delivery, err := sockio.Follow(socket, ack)
 	if err != nil {

@@ -2,6 +2,7 @@ package call
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"net/netip"
 	"slices"
@@ -43,7 +44,8 @@ type Delivery struct {
 	peer      peer
 	outcome   string // if the final status does not tell
 
-	ways      []directory.Way // not tried yet
+	ways      []directory.Way  // not tried yet
+	newest    directory.Moment // of the ways that it knows
 	tried     []triedWay
 	observing []func()
 	left      bool // some way was passed over
@@ -91,8 +93,28 @@ func (d *Delivery) Deliver(ways []directory.Way, fromPSAP bool) {
 	if !fromPSAP {
 		req.RemoveMentions(message.Priority, edge.PSAPCallback)
 	}
-	d.ways = ways
-	d.nextAddress(d.relay.Forward)
+	d.ways, d.newest = ways, d.call.began
+	d.nextAddress(func(plan relay.Plan) {
+		if d.call.Kind == Callback {
+			plan.Watch = d.watch
+		}
+		d.relay.Forward(plan)
+	})
+}
+
+// watch finds the ways by which the caller has registered while no phone has answered.
+func (d *Delivery) watch(then func([]relay.Hop)) {
+	c, dir := d.call, d.call.calls.site.directory
+	follow := func(ctx context.Context) (struct{}, error) { return struct{}{}, dir.Follow(ctx, c.Party) }
+	relay.Await(d.relay, follow, func(struct{}, error) {
+		ways := dir.WaysBeside(c.Party, directory.Way{Tie: c.Party.Tie(c.flow, c.began)})
+		if len(ways) == 0 || ways[0].Since <= d.newest || len(d.ways) > 0 {
+			then(nil)
+			return
+		}
+		d.ways, d.newest = ways[:1], ways[0].Since
+		d.nextAddress(func(plan relay.Plan) { then(plan.Hops) })
+	})
 }
 
 // nextAddress finds the hops at the address of the next way.
@@ -238,6 +260,8 @@ func (d *Delivery) Inbound(res *message.Message, from relay.Hop) {
 		c.track(res, transport.Access, res.ToTag, d.peer)
 		if dialog := c.calls.dialogs[dialogID{c.id, res.ToTag, d.peer.tag, c.phone()}]; dialog != nil && first && from.Reconnected.IsValid() {
 			dialog.move(phoneEnd{from.Answering().Flow, from.Pinned}, dialog.contact)
+			c.hold.Suggest(dialog.own().Flow, dialog.contact, t.way.Tie.At)
+			c.renew()
 		}
 	}
 }

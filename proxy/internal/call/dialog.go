@@ -150,9 +150,10 @@ func (d *dialog) ends() []phoneEnd {
 			older = append(older, endAt(w.Tie.Flow, w.Contact))
 		}
 	}
-	// An association proves its holder, whatever the policy function says. The next holder may choose the same ports.
-	if user := c.calls.site.network.UserOf(own.Flow); user != "" && d.user != "" {
-		left = user != d.user
+	// A registered association proves its holder, whatever the policy function says. The next holder may choose the same ports.
+	if network := c.calls.site.network; d.user != "" && network.UserOf(own.Flow) != "" {
+		displaced := !network.IPsec.Registered(own.Flow) && dir.Holder(way.Tie, identity.Subscriber{}) == directory.Other
+		left = network.UserOf(own.Flow) != d.user || left && displaced
 	}
 	if !left {
 		newer = append(newer, own)
@@ -177,7 +178,7 @@ func (d *dialog) followPhone(req *message.Message, from transport.Flow, at direc
 		}
 	case refreshesTarget(req.Method) && isStorable(contact):
 		d.move(endAt(from, contact), contact)
-	case d.moved == nil && from == d.call.flow:
+	case d.moved == nil && from == d.call.flow, req.CSeq < d.cseq[transport.Access]:
 	case from.Reliable() || from.Remote.Addr() != d.address(): // it has a new connection or address, and listens as before
 		own := d.own()
 		if !from.Protected {
@@ -253,7 +254,9 @@ func (d *dialog) sawAnswer(res *message.Message, from relay.Hop, at directory.Mo
 	switch {
 	case from.Flow.Side == transport.Access && res.Status.Success():
 		d.followAnswer(res, phoneEnd{from.Flow, from.Pinned}, at)
-		d.identifyIfHeard()
+		if refreshesSession(res.Method) { // a stranger's phone might accept an OPTIONS
+			d.identifyIfHeard()
+		}
 	case from.Flow.Side == transport.Core && res.Status < 300 && refreshesTarget(res.Method):
 		d.grant(targetOf(res))
 	}

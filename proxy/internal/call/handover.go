@@ -214,9 +214,7 @@ func (cs *Calls) adopt(id dialogID, flow transport.Flow, r store.Record[*handove
 	d.moved, d.contact, d.heard = h.Dialog.Moved, h.Dialog.Contact, cmp.Or(h.Dialog.Heard, c.began)
 	d.key, d.handedOver = id.key(), r.Since.UnixMicro()
 	c.confirmed, d.confirmed = true, true
-	for _, target := range h.Dialog.Targets {
-		d.grant(target)
-	}
+	d.targets = h.Dialog.Targets
 	d.restoreMedia(h.Dialog.Media)
 	if h.Dialog.Parties != nil {
 		d.restoreParties(h.Dialog.Parties)
@@ -244,9 +242,9 @@ func (c *Call) review() {
 		return
 	}
 	key := d.key
-	shard.Await(cs.shard, overload.Ordinary, remote(cs.site.handovers, key), func(r found[*handover], _ error) {
+	shard.Await(cs.shard, overload.Ordinary, remote(cs.site.handovers, key), func(r found[*handover], err error) {
 		switch {
-		case c.closed || d.ended:
+		case c.closed || d.ended || err != nil:
 		case r.presence == store.Deleted:
 			d.end("BYE on another node")
 		case r.presence == store.Present && c.outranked(r.record.Value, r.record.Since.UnixMicro() > d.handedOver):

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"strings"
 
 	"github.com/pcscf/pcscf/internal/base/overload"
 	"github.com/pcscf/pcscf/internal/base/store"
@@ -33,6 +34,8 @@ type midDialog struct {
 	elsewhere  *view
 	unrecorded bool // Redis has no such call
 	phoneGone  bool
+	followed   bool // this node had the dialog when the request left
+	sent       directory.Moment
 }
 
 // InDialog serves a request that has a To tag, and an ACK.
@@ -96,7 +99,7 @@ func (cs *Calls) recognise(req *message.Message, from transport.Flow, text strin
 		}
 		isAt := func(ctx context.Context) (bool, error) {
 			err := site.directory.Follow(ctx, v.Party)
-			return site.directory.IsAt(v.Party, from), err
+			return site.directory.IsAt(v.Party, from, v.Began), err
 		}
 		shard.Await(cs.shard, overload.Ordinary, isAt, func(same bool, _ error) {
 			if !same {
@@ -193,6 +196,10 @@ func (m *midDialog) checkSource(req *message.Message) {
 func (m *midDialog) checkTarget(req *message.Message) {
 	cs := m.calls
 	uri, _ := message.ParseURI(req.URI)
+	if host := strings.IndexByte(req.URI, '@') + 1; uri.IsSIP() { // a Request-URI has no headers (RFC 3261 19.1.1), such as a Route
+		rest, _, _ := strings.Cut(req.URI[host:], "?")
+		req.URI = req.URI[:host+len(rest)]
+	}
 	target := routetoken.TargetOf(canonical(uri))
 	if target == m.token.Target || slices.Contains(m.granted(), target) {
 		m.route(req)
@@ -263,6 +270,7 @@ func (m *midDialog) send(req *message.Message) {
 	cs.site.rules.Screen(req, m.from)
 	d := cs.dialogs[m.id]
 	location := m.location(d)
+	m.followed = d != nil
 	var plan relay.Plan
 	if m.from.Side == transport.Core {
 		plan = m.planToPhone(req, d)
@@ -271,6 +279,9 @@ func (m *midDialog) send(req *message.Message) {
 	if m.from.Side == transport.Access {
 		plan.Hops = cs.hopsByRoute(req, relay.Hop{Flow: m.token.Flow, Pinned: m.token.Pinned})
 		m.complete(req, location)
+	}
+	if m.relay != nil && d != nil && m.from.Reliable() {
+		m.relay.Observer, m.sent = m, cs.site.directory.Now()
 	}
 	if m.relay != nil {
 		m.relay.Forward(plan)
@@ -321,45 +332,6 @@ func (m *midDialog) report(req *message.Message, d *dialog) {
 	}
 }
 
-// planToPhone leads to the phone, whatever the Request-URI says.
-func (m *midDialog) planToPhone(req *message.Message, d *dialog) (plan relay.Plan) {
-	cs := m.calls
-	ends := []phoneEnd{{m.token.Flow, m.token.Pinned}}
-	own := ends[0]
-	if d != nil {
-		ends, own = d.ends(), d.own()
-	} else if m.elsewhere.heard() {
-		ends, own = m.elsewhere.Ends, m.elsewhere.Own
-	}
-	m.phoneGone = len(ends) == 0
-	for _, e := range ends {
-		plan.Hops = append(plan.Hops, cs.hopsTo(e, req, plan.Hops)...)
-	}
-	if len(ends) > 1 && slices.Contains(ends, own) {
-		for i, hop := range plan.Hops {
-			plan.Hops[i].Guess = !slices.ContainsFunc(own.hops(), hop.SameEnd)
-		}
-	}
-	if d != nil && cs.site.shared() && d.call.Party != (directory.Party{}) {
-		tried := slices.Clone(plan.Hops)
-		plan.More = func(then func(relay.Plan)) { m.lookFurther(d, tried, then) }
-	}
-	return plan
-}
-
-// lookFurther finds the ways that another node has learnt and this one has not heard of.
-func (m *midDialog) lookFurther(d *dialog, tried []relay.Hop, then func(relay.Plan)) {
-	dir, party, phone := m.calls.site.directory, d.call.Party, identity.PhoneAt(d.address())
-	follow := func(ctx context.Context) (struct{}, error) { return struct{}{}, dir.Follow(ctx, party, phone) }
-	relay.Await(m.relay, follow, func(struct{}, error) {
-		var hops []relay.Hop
-		for _, e := range d.ends() {
-			hops = append(hops, m.calls.hopsTo(e, m.relay.Request(), slices.Concat(tried, hops))...)
-		}
-		then(relay.Plan{Hops: hops})
-	})
-}
-
 // Outbound record-routes a NOTIFY, from which a subscriber takes its route set (RFC 6665 4.3).
 func (m *midDialog) Outbound(req *message.Message, to relay.Hop) {
 	tokens := m.calls.tokens
@@ -396,7 +368,7 @@ func (m *midDialog) reportAnswer(res *message.Message, from relay.Hop) {
 		cs.site.tell(m.id, res, from)
 	}
 	switch {
-	case req == nil || !refreshesTarget(res.Method) || m.elsewhere.heard():
+	case req == nil || !refreshesTarget(res.Method) || m.elsewhere.heard() || m.followed:
 	case from.Flow.Side == transport.Access && res.Status != message.NoSuchCall:
 		cs.grantUnfollowed(m.id, targetOf(req), req)
 	case from.Flow.Side == transport.Core && res.Status < 300 && targetOf(res) != m.token.Target:

@@ -37,6 +37,7 @@ func (q question) id() (dialogID, bool) {
 type view struct {
 	Phone    string              `json:"phone"`
 	Party    directory.Party     `json:"party,omitzero"`
+	Began    directory.Moment    `json:"began,omitempty"`
 	Location string              `json:"location,omitempty"`
 	Targets  []routetoken.Target `json:"targets,omitempty"`
 	// Followed is set if the owner itself has answered, and follows this dialog. Ends are then its ways to the phone.
@@ -65,7 +66,7 @@ func (cs *Calls) dialogFor(q question) *dialog {
 func (cs *Calls) describe(q question) *view {
 	if d := cs.dialogFor(q); d != nil {
 		c := d.call
-		return &view{Phone: d.id.phone.String(), Party: c.Party, Location: c.bearer.location, Targets: d.targets, Followed: true, Ends: d.ends(), Own: d.own()}
+		return &view{Phone: d.id.phone.String(), Party: c.Party, Began: c.began, Location: c.bearer.location, Targets: d.targets, Followed: true, Ends: d.ends(), Own: d.own()}
 	}
 	switch id, ok := q.id(); {
 	case !ok:

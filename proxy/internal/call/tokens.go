@@ -66,7 +66,22 @@ func canonical(uri message.URI) string {
 		uri.Port = message.DefaultPort
 	}
 	port := strconv.AppendUint(make([]byte, 0, 5), uint64(uri.Port), 10)
-	return uri.Subscriber() + "@" + host + ":" + string(port) + " " + strings.ToLower(uri.Params.Get("maddr")) + " "
+	return uri.Subscriber() + "@" + host + ":" + string(port) + " " + strings.ToLower(diversions(uri.Params)) + " "
+}
+
+// diversions returns the values that a later proxy, however lax, might take for another host.
+func diversions(params message.Params) (all string) {
+	seen := false
+	for name, value := range params.All() {
+		if !strings.EqualFold(name, "maddr") && !strings.Contains(name, "%") && !strings.Contains(name+value, "@") {
+			continue
+		}
+		if seen || !strings.EqualFold(name, "maddr") {
+			all += ";" + name + "="
+		}
+		all, seen = all+value, true
+	}
+	return all
 }
 
 func routeSetOf(routes iter.Seq[string]) string {

@@ -12,7 +12,6 @@ import (
 	"github.com/pcscf/pcscf/internal/sip/transport"
 	"github.com/pcscf/pcscf/proxy/internal/directory"
 	"github.com/pcscf/pcscf/proxy/internal/relay"
-	"github.com/pcscf/pcscf/proxy/internal/wire"
 )
 
 // This file turns the directory's ways into the relay's hops.
@@ -91,15 +90,16 @@ func patienceFor(req *message.Message, to transport.Flow) time.Duration {
 }
 
 // Reconnection implements relay.Observer.
-func (c *Call) Reconnection() (newest transport.Flow, ok bool) {
-	latest := c.began
+func (c *Call) Reconnection() (transport.Flow, bool) { return c.connectionAfter(c.flow, c.began) }
+
+// connectionAfter returns the newest connection that the phone has used since it was heard on a flow.
+func (c *Call) connectionAfter(old transport.Flow, latest directory.Moment) (newest transport.Flow, ok bool) {
 	consider := func(f transport.Flow, since directory.Moment) {
-		if since > latest && f.Reliable() && f.Protected == c.flow.Protected && f.Remote != c.flow.Remote &&
-			identity.PhoneAt(f.Remote.Addr()) == c.phone() && wire.Secure(f) == wire.Secure(c.flow) { // or its token would not hold
+		if since > latest && f.Reliable() && f.Protected == old.Protected && f.Remote != old.Remote && holderOf(f) == holderOf(old) {
 			newest, latest, ok = f, since, true
 		}
 	}
-	for _, w := range c.calls.site.directory.WaysBeside(c.Party, directory.Way{Tie: c.Party.Tie(c.flow, c.began)}) {
+	for _, w := range c.calls.site.directory.WaysBeside(c.Party, directory.Way{Tie: c.Party.Tie(old, latest)}) {
 		consider(w.Tie.Flow, w.Since)
 	}
 	for _, d := range c.dialogs {

@@ -219,8 +219,9 @@ func (d *Directory) follow(ctx context.Context, key string, except ...identity.P
 }
 
 // IsAt reports whether the network has tied the party to the address of a flow, by a registration that the flow is as secure as.
-func (d *Directory) IsAt(p Party, from transport.Flow) bool {
+// One from before a moment counts only while a policy session would hear of its end.
+func (d *Directory) IsAt(p Party, from transport.Flow, since Moment) bool {
 	return p != Party{} && slices.ContainsFunc(d.registeredWays(p, nil), func(w Way) bool {
-		return !w.doubtful && w.Tie.Phone() == identity.PhoneAt(from.Remote.Addr()) && (wire.Secure(from) || !wire.Secure(w.Tie.Flow))
+		return !w.doubtful && (!w.Unconfirmed || w.Tie.At > since) && w.Tie.Phone() == identity.PhoneAt(from.Remote.Addr()) && (wire.Secure(from) || !wire.Secure(w.Tie.Flow))
 	})
 }

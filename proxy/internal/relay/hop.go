@@ -81,6 +81,8 @@ type Plan struct {
 	Insistent bool
 	// More, if set, finds further hops when those have failed or have had their time. The Deadline of its plan is not used.
 	More func(then func(Plan))
+	// Watch, if set, is asked after each Patience for hops that have appeared, until one has shown life.
+	Watch func(then func([]Hop))
 }
 
 func (p Plan) supply() supply {

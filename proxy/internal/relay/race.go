@@ -212,6 +212,18 @@ func (r *race) found(plan Plan) {
 	r.advance(r.cause)
 }
 
+// learn takes hops that have come to be known meanwhile. They are the next to be tried.
+func (r *race) learn(hops []Hop) {
+	hops = slices.DeleteFunc(hops, func(h Hop) bool {
+		same := func(o Hop) bool { return o.Flow == h.Flow }
+		return slices.ContainsFunc(r.queue, same) || r.any(func(b *runner) bool { return same(b.hop) })
+	})
+	r.queue = slices.Concat(hops, r.queue)
+	if r.phase == waiting && len(hops) > 0 {
+		r.advance(ErrSilence)
+	}
+}
+
 // mayRestart reports whether an insistent race has time to try a closed hop again.
 func (r *race) mayRestart(b *runner) bool {
 	return r.insistent && b.closed && !b.hop.again && r.timeLeft() > restartTime

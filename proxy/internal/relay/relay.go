@@ -7,6 +7,7 @@ import (
 	"context"
 	"errors"
 	"net/netip"
+	"time"
 
 	"github.com/pcscf/pcscf/internal/base/overload"
 	"github.com/pcscf/pcscf/internal/base/timer"
@@ -52,11 +53,11 @@ type Finisher interface {
 	Finish(res *message.Message, send func(*message.Message))
 }
 
-// Observer is the call that a request begins.
+// Observer is the call that a request belongs to.
 type Observer interface {
 	// Progressed hears when an INVITE has gone to a hop, and when a hop has taken it.
 	Progressed()
-	// Reconnection returns the connection that its phone has opened since it lost the request's, if it has.
+	// Reconnection returns the connection that its phone has opened since it sent the request, if it has.
 	Reconnection() (transport.Flow, bool)
 }
 
@@ -109,6 +110,25 @@ func (r *Relay) Forward(plan Plan) {
 	r.request, r.more = r.server.Request, plan.More
 	r.request.SpendHop()
 	r.race.begin(plan)
+	if plan.Watch != nil {
+		r.watch(plan.Watch, r.forwarder.shard.Timers.Now()+transaction.Timeout)
+	}
+}
+
+func (r *Relay) watch(look func(then func([]Hop)), until time.Duration) {
+	shard := r.forwarder.shard
+	silent := func() bool { return r.race.phase < ringing && shard.Timers.Now() < until }
+	found := func(hops []Hop) {
+		if silent() {
+			r.race.learn(hops)
+			r.watch(look, until)
+		}
+	}
+	shard.After(Patience, func() {
+		if silent() {
+			r.Step(func() { look(found) })
+		}
+	})
 }
 
 // Answer ends the request with a response of this node's own.
@@ -192,8 +212,16 @@ func (r *Relay) conclude(res *message.Message) {
 
 // respond follows a phone to its new connection. It does not retransmit on one, so the transaction cannot know.
 func (r *Relay) respond(res *message.Message) {
-	if f := r.server.Flow(); f.Side == transport.Access && f.Reliable() && r.Observer != nil && !r.forwarder.core.network.Sockets.Holds(f) {
-		if to, ok := r.Observer.Reconnection(); ok {
+	own, shard := r.server.Flow(), r.forwarder.shard
+	if own.Side != transport.Access || !own.Reliable() || r.Observer == nil {
+		r.server.Respond(res)
+		return
+	}
+	if to, ok := r.Observer.Reconnection(); ok && to.Remote != own.Remote {
+		to.Listens = own.Listens
+		if r.forwarder.core.network.Sockets.Holds(own) { // which may have died in silence
+			shard.Send(to, res)
+		} else {
 			r.server.Move(to)
 		}
 	}
