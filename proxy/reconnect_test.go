@@ -151,3 +151,74 @@ func TestNoSpellingOfTheTargetNamesAnotherHost(t *testing.T) {
 		req.lacks("192.0.2.9")
 	})
 }
+
+func TestAckOnANewConnectionMovesTheDialog(t *testing.T) {
+	t.Parallel()
+	for _, through := range []int{0, 1} {
+		playReplicas(t, func(w *world, b *host) {
+			old := w.tlsPhone("127.0.0.11:41000")
+			invite := w.dial(old, tlsContact)
+			w.ecscf.send(invite.reply("183 Progress", "psap", psapContact, "Require: 100rel"))
+			phone, psap := old.callerEnd(old.expect("183")), w.ecscf.calleeEnd(invite, "psap")
+			ack := phone.request("ACK")
+			phone.exchange(psap, "PRACK")
+			w.ecscf.send(invite.reply("200 OK", "psap", psapContact))
+			old.expect("200")
+			old.leave()
+			phone.party = w.tlsPhone("127.0.0.11:41001").through([]*host{w.a, b}[through])
+			phone.send(ack)
+			psap.expect("ACK")
+			psap.exchange(phone, "BYE")
+		})
+	}
+}
+
+func TestTakenOverCallIsAnsweredOnTheConnectionOfAnEarlyUpdate(t *testing.T) {
+	t.Parallel()
+	playReplicas(t, func(w *world, b *host) {
+		old := w.tlsPhone("127.0.0.11:41000")
+		invite := w.dial(old, tlsContact)
+		w.ecscf.send(invite.reply("180 Ringing", "psap", psapContact))
+		phone := old.callerEnd(old.expect("180"))
+		w.sleep(time.Second)
+		w.a.kill()
+		old.leave()
+		w.sleep(5 * time.Second)
+		phone.party = w.tlsPhone("127.0.0.11:41001").through(b)
+		phone.exchange(w.ecscf.through(b).calleeEnd(invite, "psap"), "UPDATE", tlsContact)
+		w.ecscf.send(invite.reply("200 OK", "psap", psapContact))
+		phone.expect("200")
+	})
+}
+
+func TestNextCallbackTakesTheConnectionThatRefusedTheLast(t *testing.T) {
+	t.Parallel()
+	play(t, func(w *world) {
+		old := w.tlsPhone("127.0.0.11:41000")
+		w.callAndHangUp(old, tlsContact)
+		sent := w.callBack("tel:+" + string(alice.MSISDN))
+		invite := old.expect("INVITE")
+		again := w.tlsPhone("127.0.0.11:41001")
+		again.send(invite.reply("486 Busy Here", "a"))
+		w.ecscf.expectFailure("486", sent)
+		old.leave()
+		w.callBack("tel:+" + string(alice.MSISDN))
+		again.expect("INVITE")
+	})
+}
+
+func TestRefusalOfASecondCopyWaitsForALiveConnection(t *testing.T) {
+	t.Parallel()
+	play(t, func(w *world) {
+		first, second := w.tlsPhone("127.0.0.11:41000"), w.tlsPhone("127.0.0.11:41001")
+		c := w.call(first, tlsContact)
+		c.psap.send(c.psap.request("UPDATE"))
+		update := first.expect("UPDATE")
+		w.registerRoamer(second, alice)
+		w.sleep(2 * time.Second)
+		second.send(second.expect("UPDATE").reply("500 Out of order", ""))
+		w.sleep(8 * time.Second)
+		first.send(update.reply("200 OK", ""))
+		c.psap.expect("200")
+	})
+}

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"net/netip"
 	"slices"
+	"time"
 
 	"github.com/pcscf/pcscf/internal/ims/emergency"
 	"github.com/pcscf/pcscf/internal/ims/identity"
@@ -95,7 +96,7 @@ func (d *Delivery) Deliver(ways []directory.Way, fromPSAP bool) {
 	}
 	d.ways, d.newest = ways, d.call.began
 	d.nextAddress(func(plan relay.Plan) {
-		if d.call.Kind == Callback {
+		if !d.call.Ordinary && len(d.tried) > 0 {
 			plan.Watch = d.watch
 		}
 		d.relay.Forward(plan)
@@ -108,11 +109,18 @@ func (d *Delivery) watch(then func([]relay.Hop)) {
 	follow := func(ctx context.Context) (struct{}, error) { return struct{}{}, dir.Follow(ctx, c.Party) }
 	relay.Await(d.relay, follow, func(struct{}, error) {
 		ways := dir.WaysBeside(c.Party, directory.Way{Tie: c.Party.Tie(c.flow, c.began)})
-		if len(ways) == 0 || ways[0].Since <= d.newest || len(d.ways) > 0 {
+		first := d.tried[0].way
+		ways = slices.DeleteFunc(ways, func(w directory.Way) bool {
+			// A registrar has chosen the account, and between its two kinds of registration.
+			return w.Since <= d.newest || c.Kind == Terminating && (w.Emergency != first.Emergency || w.Tie.Account != first.Tie.Account)
+		})
+		if len(ways) == 0 || len(d.ways) > 0 {
 			then(nil)
 			return
 		}
-		d.ways, d.newest = ways[:1], ways[0].Since
+		phone := ways[0].Tie.Phone()
+		d.newest = ways[0].Since
+		d.ways = slices.DeleteFunc(ways, func(w directory.Way) bool { return w.Tie.Phone() != phone })
 		d.nextAddress(func(plan relay.Plan) { then(plan.Hops) })
 	})
 }
@@ -245,6 +253,9 @@ func (d *Delivery) Inbound(res *message.Message, from relay.Hop) {
 		res.Add(message.PAssertedIdentity, t.asserted)
 		c.AddLocation(res)
 	}
+	if from.Reconnected.IsValid() && !c.confirmed && !t.dropped {
+		d.suggest(from.Answering().Flow, t.way)
+	}
 	if !formsDialog(res) {
 		return
 	}
@@ -260,9 +271,16 @@ func (d *Delivery) Inbound(res *message.Message, from relay.Hop) {
 		c.track(res, transport.Access, res.ToTag, d.peer)
 		if dialog := c.calls.dialogs[dialogID{c.id, res.ToTag, d.peer.tag, c.phone()}]; dialog != nil && first && from.Reconnected.IsValid() {
 			dialog.move(phoneEnd{from.Answering().Flow, from.Pinned}, dialog.contact)
-			c.hold.Suggest(dialog.own().Flow, dialog.contact, t.way.Tie.At)
-			c.renew()
 		}
+	}
+}
+
+// suggest lets the next callback try a way's new connection. That gives the mapping no more time.
+func (d *Delivery) suggest(flow transport.Flow, way directory.Way) {
+	c := d.call
+	if left := time.Until(c.hold.Mapping.Expires); left > 0 {
+		c.hold.Suggest(flow, way.Contact, way.Tie.At)
+		c.calls.site.directory.Keep(&c.hold, left)
 	}
 }
 

@@ -30,8 +30,9 @@ type dialog struct {
 	id   dialogID
 	call *Call
 
-	moved   *phoneEnd // nil while the phone is where the core's token says
-	contact string    // the phone's latest
+	moved   *phoneEnd      // nil while the phone is where the core's token says
+	former  netip.AddrPort // where it was before that
+	contact string         // the phone's latest
 	heard   directory.Moment
 	user    string // whose IPsec association it was then, if this node had that
 
@@ -169,6 +170,9 @@ func (c *Call) hasSessionAt(phone identity.Phone) bool {
 
 // followPhone keeps up with a request from the phone (RFC 3261 12.2.2).
 func (d *dialog) followPhone(req *message.Message, from transport.Flow, at directory.Moment) {
+	if from.Remote == d.former && req.CSeq < d.cseq[transport.Access] { // it was overtaken
+		return
+	}
 	d.heard = max(d.heard, at)
 	contact := contactURI(req)
 	switch {
@@ -178,7 +182,7 @@ func (d *dialog) followPhone(req *message.Message, from transport.Flow, at direc
 		}
 	case refreshesTarget(req.Method) && isStorable(contact):
 		d.move(endAt(from, contact), contact)
-	case d.moved == nil && from == d.call.flow, req.CSeq < d.cseq[transport.Access]:
+	case d.moved == nil && from == d.call.flow:
 	case from.Reliable() || from.Remote.Addr() != d.address(): // it has a new connection or address, and listens as before
 		own := d.own()
 		if !from.Protected {
@@ -208,6 +212,9 @@ func (d *dialog) move(to phoneEnd, contact string) {
 		return
 	}
 	d.moved, d.contact, d.fresh = &to, strings.Clone(contact), max(d.fresh, d.cseq[transport.Core]+1)
+	if to.Flow.Remote != was.Flow.Remote {
+		d.former = was.Flow.Remote
+	}
 	d.user = c.calls.site.network.UserOf(to.Flow)
 	if !c.Ordinary {
 		c.holdAssociation(to.Flow)

@@ -311,8 +311,8 @@ func (m *midDialog) complete(fromPhone *message.Message, location string) {
 // report lets the node that decides about the call see a request.
 func (m *midDialog) report(req *message.Message, d *dialog) {
 	cs := m.calls
-	if d == nil && req.Method == message.BYE {
-		d = cs.missedDialog(m.id)
+	if d == nil {
+		d = cs.missedDialog(m.id, req, m.from)
 	}
 	switch {
 	case d != nil:
@@ -324,7 +324,8 @@ func (m *midDialog) report(req *message.Message, d *dialog) {
 		cs.ended.add(m.id.callID, m.id.phone)
 		cs.ended.addDialog(m.id)
 		cs.reportEnd(m.id, req, m.from, m.phoneFlow())
-	case m.elsewhere != nil:
+	case m.elsewhere == nil:
+	case req.Method != message.ACK || len(req.Body) > 0 || m.from.Side == transport.Access && m.from.Reliable() && m.from.Remote != m.elsewhere.Own.Flow.Remote:
 		cs.site.tell(m.id, req, relay.Hop{Flow: m.from})
 	}
 	if d == nil && m.from.Side == transport.Core && refreshesTarget(req.Method) && !m.elsewhere.heard() {

@@ -35,9 +35,7 @@ func (s *Site) reportOf(id dialogID, m *message.Message, by relay.Hop) report {
 }
 
 func (s *Site) tell(id dialogID, m *message.Message, by relay.Hop) {
-	if m.Method != message.ACK || len(m.Body) > 0 {
-		s.reports.Tell(s.reportOf(id, m, by))
-	}
+	s.reports.Tell(s.reportOf(id, m, by))
 }
 
 func (s *Site) takeReport(r report, reply func(struct{}, bool)) {
@@ -49,8 +47,8 @@ func (s *Site) takeReport(r report, reply func(struct{}, bool)) {
 	s.onShard(m.CallID, func(cs *Calls) {
 		d := cs.dialogFor(r.Dialog)
 		id, _ := r.Dialog.id()
-		if d == nil && m.Method == message.BYE {
-			d = cs.missedDialog(id)
+		if d == nil && m.IsRequest() {
+			d = cs.missedDialog(id, m, from)
 		}
 		defer reply(struct{}{}, d != nil || cs.ended.hasDialog(id))
 		if d != nil {
@@ -95,11 +93,15 @@ func (cs *Calls) reportRefresh(id dialogID, req *message.Message, from transport
 	cs.insist(r, 0, func() {})
 }
 
-// missedDialog is for a BYE. If its call is here without its dialog, the 2xx passed this node
-// by. It returns a dialog for the BYE to end, so that the 2xx cannot revive it; else nil.
-func (cs *Calls) missedDialog(id dialogID) *dialog {
+// missedDialog returns a new dialog for a request whose call is here without it, if the request must be followed; else nil.
+// After a BYE, the 2xx that passed this node by must not revive it. A ringing call that was taken over needs its phone's new connection.
+func (cs *Calls) missedDialog(id dialogID, req *message.Message, from transport.Flow) *dialog {
 	c := cs.live(id.callID, id.phone)
 	if c == nil || len(c.dialogs) >= maxDialogs || slices.ContainsFunc(c.dialogs, func(d *dialog) bool { return d.id == id }) {
+		return nil
+	}
+	reconnected := c.first != nil && from.Side == transport.Access && from.Reliable() && from.Remote != c.flow.Remote
+	if req.Method != message.BYE && !reconnected {
 		return nil
 	}
 	return c.addDialog(id)

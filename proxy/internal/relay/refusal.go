@@ -85,13 +85,16 @@ func (r *race) refused(b *runner, status message.Status, initial bool) (final bo
 
 // grace is how long silent hops are waited for when none is to follow, the deadline aside.
 func (r *race) grace() time.Duration {
+	const connectionTime = 24 * time.Second // by which a connection has delivered or failed
 	switch {
 	case r.held != nil && r.insistent: // its sender needs the time to try elsewhere
 		return Patience
-	case r.held != nil && r.deadline == 0 && r.held.wrongWay: // a better way may still be paging the phone
+	case r.held == nil || r.deadline != 0:
+		return UntilFailure
+	case r.any(func(b *runner) bool { return b.unanswered() && b.hop.Patience == UntilFailure }):
+		return connectionTime
+	case r.held.wrongWay: // a better way may still be paging the phone
 		return pagingTime
-	case r.held != nil && r.deadline == 0:
-		return 2 * Patience
 	}
-	return UntilFailure
+	return 2 * Patience
 }
