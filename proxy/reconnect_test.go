@@ -183,7 +183,6 @@ func TestTakenOverCallIsAnsweredOnTheConnectionOfAnEarlyUpdate(t *testing.T) {
 		w.sleep(time.Second)
 		w.a.kill()
 		old.leave()
-		w.sleep(5 * time.Second)
 		phone.party = w.tlsPhone("127.0.0.11:41001").through(b)
 		phone.exchange(w.ecscf.through(b).calleeEnd(invite, "psap"), "UPDATE", tlsContact)
 		w.ecscf.send(invite.reply("200 OK", "psap", psapContact))
@@ -220,5 +219,18 @@ func TestRefusalOfASecondCopyWaitsForALiveConnection(t *testing.T) {
 		w.sleep(8 * time.Second)
 		first.send(update.reply("200 OK", ""))
 		c.psap.expect("200")
+	})
+}
+
+func TestDialogFallsBackOnTheConnectionThatItLeft(t *testing.T) {
+	t.Parallel()
+	play(t, func(w *world) {
+		first, brief := w.tlsPhone("127.0.0.11:41000"), w.tlsPhone("127.0.0.11:41001")
+		c := w.call(first, tlsContact)
+		c.phone.party = brief
+		c.phone.exchange(c.psap, "INFO")
+		brief.leave()
+		c.phone.party = first
+		c.psap.exchange(c.phone, "BYE")
 	})
 }

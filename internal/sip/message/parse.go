@@ -152,7 +152,7 @@ func plainField(line []byte) field {
 	}
 	for _, h := range headersByLength[colon] {
 		if name := h.String(); name[0] == line[0] && name == string(line[:colon]) {
-			return field{h, name, string(bytes.TrimSpace(line[colon+1:]))}
+			return field{h, name, trimmed(line[colon+1:])}
 		}
 	}
 	return field{}
@@ -167,7 +167,16 @@ func anyField(line []byte) (f field, flaw string) {
 	case !isToken(parsed[0].Name()):
 		return field{}, "header name is not a token"
 	}
-	return field{headerNamed(parsed[0].Name()), parsed[0].Name(), parsed[0].Value()}, ""
+	_, value, _ := bytes.Cut(line, []byte(":"))
+	return field{headerNamed(parsed[0].Name()), parsed[0].Name(), trimmed(value)}, ""
+}
+
+// trimmed trims only SIP's own white space. sipgo would trim a no-break space too, which belongs to the value.
+func trimmed(text []byte) string {
+	for len(text) > 0 && (text[0] == ' ' || text[0] == '\t') {
+		text = text[1:]
+	}
+	return trim(string(text))
 }
 
 // nextField unfolds the first field. It cuts off what follows a bare CR or LF:

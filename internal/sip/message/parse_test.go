@@ -202,11 +202,22 @@ func FuzzStream(f *testing.F) {
 
 func TestPlainFieldsAreReadAsSipgoReadsThem(t *testing.T) {
 	for h := Other + 1; h < headerCount; h++ {
-		for _, rest := range []string{":", ": a", ":a:b ", ":\t \"a\", b\v", ": \u00a0a\x00\xff\u0085"} {
+		for _, rest := range []string{":", ": a", ":a:b ", ":\t \"a\", b\t", ": a\x00\xff"} {
 			line := []byte(h.String() + rest)
-			if want, _ := anyField(line); plainField(line) != want {
-				t.Errorf("%q is read as %+v, not %+v", line, plainField(line), want)
+			want, err := untyped.ParseHeader(nil, line)
+			if got := plainField(line); err != nil || got != (field{h, want[0].Name(), want[0].Value()}) {
+				t.Errorf("%q is read as %+v, not %v", line, got, want)
 			}
+		}
+	}
+}
+
+func TestOnlySIPsOwnWhiteSpaceIsTrimmed(t *testing.T) {
+	for _, name := range []string{"Subject", "Priority"} {
+		field := name + ": \u00a0a\u00a0\r\n"
+		m, _ := Parse([]byte("OPTIONS sip:a SIP/2.0\r\n" + field + "\r\n"))
+		if !bytes.Contains(m.Bytes(), []byte(field)) {
+			t.Errorf("it became %q", m.Bytes())
 		}
 	}
 }

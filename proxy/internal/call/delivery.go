@@ -96,7 +96,7 @@ func (d *Delivery) Deliver(ways []directory.Way, fromPSAP bool) {
 	}
 	d.ways, d.newest = ways, d.call.began
 	d.nextAddress(func(plan relay.Plan) {
-		if !d.call.Ordinary && len(d.tried) > 0 {
+		if (!d.call.Ordinary || d.call.invite) && len(d.tried) > 0 {
 			plan.Watch = d.watch
 		}
 		d.relay.Forward(plan)

@@ -30,9 +30,9 @@ type dialog struct {
 	id   dialogID
 	call *Call
 
-	moved   *phoneEnd      // nil while the phone is where the core's token says
-	former  netip.AddrPort // where it was before that
-	contact string         // the phone's latest
+	moved   *phoneEnd // nil while the phone is where the core's token says
+	former  phoneEnd  // where it was before that
+	contact string    // the phone's latest
 	heard   directory.Moment
 	user    string // whose IPsec association it was then, if this node had that
 
@@ -159,6 +159,10 @@ func (d *dialog) ends() []phoneEnd {
 	if !left {
 		newer = append(newer, own)
 	}
+	// The connection that it moved to may have been for one request only.
+	if f := d.former.Flow; !left && f.Reliable() && !f.Protected && own.Flow.Reliable() && holderOf(f) == holderOf(own.Flow) {
+		older = append(older, d.former)
+	}
 	return append(newer, older...)
 }
 
@@ -170,7 +174,7 @@ func (c *Call) hasSessionAt(phone identity.Phone) bool {
 
 // followPhone keeps up with a request from the phone (RFC 3261 12.2.2).
 func (d *dialog) followPhone(req *message.Message, from transport.Flow, at directory.Moment) {
-	if from.Remote == d.former && req.CSeq < d.cseq[transport.Access] { // it was overtaken
+	if from.Remote == d.former.Flow.Remote && req.CSeq < d.cseq[transport.Access] { // it was overtaken
 		return
 	}
 	d.heard = max(d.heard, at)
@@ -213,7 +217,7 @@ func (d *dialog) move(to phoneEnd, contact string) {
 	}
 	d.moved, d.contact, d.fresh = &to, strings.Clone(contact), max(d.fresh, d.cseq[transport.Core]+1)
 	if to.Flow.Remote != was.Flow.Remote {
-		d.former = was.Flow.Remote
+		d.former = was
 	}
 	d.user = c.calls.site.network.UserOf(to.Flow)
 	if !c.Ordinary {

@@ -147,7 +147,12 @@ func (m *midDialog) find(req *message.Message) {
 		} else {
 			m.elsewhere = v
 		}
-		cs.shard.Release(req.CallID, func() { m.check(req) })
+		goOn := func(bool) { cs.shard.Release(req.CallID, func() { m.check(req) }) }
+		if unrecorded && m.from.Side == transport.Access && m.from.Reliable() && req.Method != message.BYE {
+			cs.resumeIfOrphaned(req, m.from, true, goOn) // a call that still rings needs the phone's new connection
+		} else {
+			goOn(false)
+		}
 	})
 }
 
