@@ -63,9 +63,16 @@ func (l *Line) Text(key, value string) {
 	l.b = bytes.TrimSuffix(out.Bytes(), []byte("\n"))
 }
 
+var plain = func() (set [256]bool) {
+	for c := ' '; c <= '~'; c++ {
+		set[c] = c != '"' && c != '\\'
+	}
+	return set
+}()
+
 func isPlain(text string) bool {
 	for i := range len(text) {
-		if c := text[i]; c < ' ' || c > '~' || c == '"' || c == '\\' {
+		if !plain[text[i]] {
 			return false
 		}
 	}

@@ -199,8 +199,12 @@ func (t *Table[V]) Holds(key string) bool {
 
 // Local returns what this node knows, at once.
 func (t *Table[V]) Local(key string) (Record[V], bool) {
-	e := t.snapshot(key)
-	return e.record(), e.stamp.live()
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if e := t.entries.get(key); e != nil {
+		return e.record(), e.stamp.live()
+	}
+	return Record[V]{Since: time.UnixMicro(0), Expires: time.UnixMicro(0)}, false
 }
 
 func (t *Table[V]) snapshot(key string) entry[V] {

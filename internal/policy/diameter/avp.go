@@ -142,6 +142,31 @@ func members(v AVP) AVPs {
 	return list
 }
 
+// appendTo gives the library's bytes. That would first serialise each group and each value into memory of its own.
+func (l AVPs) appendTo(b []byte) []byte {
+	for _, v := range l {
+		start := len(b)
+		b = append(binary.BigEndian.AppendUint32(b, v.Code), 0, 0, 0, 0)
+		if v.Flags&avp.Vbit != 0 {
+			b = binary.BigEndian.AppendUint32(b, v.VendorID)
+		}
+		switch data := v.Data.(type) {
+		case *diam.GroupedAVP:
+			b = AVPs(data.AVP).appendTo(b)
+		case datatype.OctetString:
+			b = append(b, data...)
+		case datatype.Unsigned32:
+			b = binary.BigEndian.AppendUint32(b, uint32(data))
+		default:
+			b = append(b, data.Serialize()...)
+		}
+		length := len(b) - start
+		binary.BigEndian.PutUint32(b[start+4:], uint32(v.Flags)<<24|uint32(length))
+		b = append(b, make([]byte, -length&3)...)
+	}
+	return b
+}
+
 // decodeAVPs decodes as far as the lengths hold. bad is the AVP at which they did not.
 func decodeAVPs(b []byte, application uint32) (list AVPs, bad AVP) {
 	list = make(AVPs, 0, 12)

@@ -3,7 +3,6 @@ package diameter
 import (
 	"net"
 	"net/netip"
-	"slices"
 
 	"github.com/fiorix/go-diameter/v4/diam"
 	"github.com/ishidawataru/sctp"
@@ -51,14 +50,13 @@ func (m *Message) Result() Result {
 
 // AppendTo appends the message as it goes on the wire.
 func (m *Message) AppendTo(b []byte) []byte {
-	wire := diam.Message{AVP: m.AVPs}
-	size := wire.Len()
-	wire.Header = &diam.Header{
-		Version: 1, MessageLength: uint32(size), CommandFlags: m.flags, CommandCode: uint32(m.Command),
+	start := len(b)
+	b = m.appendTo(append(b, make([]byte, diam.HeaderLength)...))
+	header := diam.Header{
+		Version: 1, MessageLength: uint32(len(b) - start), CommandFlags: m.flags, CommandCode: uint32(m.Command),
 		ApplicationID: m.Application, HopByHopID: m.HopByHop, EndToEndID: m.EndToEnd,
 	}
-	b = slices.Grow(b, size)[:len(b)+size]
-	_ = wire.SerializeTo(b[len(b)-size:]) // fails only on an AVP without data, which cannot be built here
+	header.SerializeTo(b[start:])
 	return b
 }
 

@@ -7,7 +7,6 @@ import (
 	crand "crypto/rand"
 	"hash/maphash"
 	"math/rand/v2"
-	"net/netip"
 	"strconv"
 	"strings"
 	"time"
@@ -56,7 +55,7 @@ type Layer struct {
 
 	servers map[serverKey]*Server
 	clients map[clientKey]*Client
-	silent  map[netip.AddrPort]*Client // the first of those that await a datagram from there
+	silent  map[peer]*Client // the first of those that await a datagram from there
 	timerL  *lingering[serverKey, struct{}]
 	timerJ  *lingering[serverKey, []byte] // with the final response
 	timerK  *lingering[clientKey, struct{}]
@@ -76,7 +75,7 @@ func NewLayer(timers *timer.Queue, sender Sender, timerC time.Duration) *Layer {
 		timers: timers, sender: sender, timerC: timerC,
 		servers: map[serverKey]*Server{}, clients: map[clientKey]*Client{},
 		timerL: newLingering[serverKey, struct{}](timers, Timeout), timerJ: newLingering[serverKey, []byte](timers, Timeout),
-		timerK: newLingering[clientKey, struct{}](timers, T4), silent: map[netip.AddrPort]*Client{},
+		timerK: newLingering[clientKey, struct{}](timers, T4), silent: map[peer]*Client{},
 		moved:  newLingering[serverKey, transport.Flow](timers, Timeout),
 		seeds:  [2]maphash.Seed{maphash.MakeSeed(), maphash.MakeSeed()},
 		random: rand.NewChaCha8(seed),

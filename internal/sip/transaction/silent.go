@@ -27,16 +27,24 @@ type silence struct {
 	previous, next *Client
 }
 
+// peer is an address and a port as plain bytes, which are quicker to hash.
+type peer struct {
+	address [16]byte
+	port    uint16
+}
+
+func peerAt(a netip.AddrPort) peer { return peer{a.Addr().As16(), a.Port()} }
+
 func (c *Client) listen() {
 	c.silence.awaited = true
 	if c.flow.Reliable() {
 		return
 	}
-	peer := c.flow.Listener()
-	if first := c.layer.silent[peer]; first != nil {
+	at := peerAt(c.flow.Listener())
+	if first := c.layer.silent[at]; first != nil {
 		c.silence.next, first.silence.previous = first, c
 	}
-	c.layer.silent[peer] = c
+	c.layer.silent[at] = c
 }
 
 func (c *Client) stopListening() {
@@ -52,16 +60,16 @@ func (c *Client) stopListening() {
 	case was.previous != nil:
 		was.previous.silence.next = was.next
 	case was.next != nil:
-		c.layer.silent[c.flow.Listener()] = was.next
+		c.layer.silent[peerAt(c.flow.Listener())] = was.next
 	default:
-		delete(c.layer.silent, c.flow.Listener())
+		delete(c.layer.silent, peerAt(c.flow.Listener()))
 	}
 }
 
 // Unreachable fails the requests that await a response from where an ICMP error says that nothing listens (RFC 3261 18.4).
 func (l *Layer) Unreachable(to transport.Flow) {
 	var failed []*Client
-	for c := l.silent[to.Remote]; c != nil; c = c.silence.next {
+	for c := l.silent[peerAt(to.Remote)]; c != nil; c = c.silence.next {
 		if c.flow.Side == to.Side {
 			failed = append(failed, c)
 		}
