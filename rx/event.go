@@ -23,6 +23,8 @@ const (
 	// Interrupted: the connection to the PCRF was lost, or the PCRF has restarted.
 	// It may no longer have the session, and news of it may have been missed.
 	Interrupted
+	// Reopened takes the place of Identified if that answer names nobody. The session has a new Handle.
+	Reopened
 )
 
 // AbortCause is the Abort-Cause of TS 29.214 5.3.1.

@@ -237,8 +237,12 @@ func (l *leg) answered(aaa *diameter.Message, err error) {
 	if l.first {
 		s.request.OnLateAnswer = nil
 	}
-	if s.request.OnAnswer == nil && s.leg == l && subscriber.Known() {
+	switch {
+	case s.request.OnAnswer != nil || s.leg != l:
+	case subscriber.Known():
 		s.tell(Event{Kind: Identified, Subscriber: subscriber})
+	default:
+		s.tell(Event{Kind: Reopened})
 	}
 	if s.opening != nil {
 		s.resolve(answer)

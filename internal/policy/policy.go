@@ -8,6 +8,7 @@ import (
 	"maps"
 	"net/netip"
 	"slices"
+	"time"
 
 	"github.com/pcscf/pcscf/internal/ims/identity"
 	"github.com/pcscf/pcscf/rx"
@@ -100,6 +101,8 @@ const (
 	RefusedLate
 	// Identified brings the Subscriber who holds the address now, which need not be who held it at first.
 	Identified
+	// Reopened: the session has a new Handle, and no subscriber was named.
+	Reopened
 	// Located brings the Location.
 	Located
 	NotLocated
@@ -123,6 +126,7 @@ type Event struct {
 	Location   string // as a P-Access-Network-Info value
 	Media      []int  // the numbers of the lines concerned; none stands for all
 	Err        error
+	Age        time.Duration // of a release: how long it took to confirm
 }
 
 // Status is a snapshot of the peers.

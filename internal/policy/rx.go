@@ -5,6 +5,7 @@ import (
 	"errors"
 	"log/slog"
 	"sync/atomic"
+	"time"
 
 	"github.com/pcscf/pcscf/internal/ims/identity"
 	"github.com/pcscf/pcscf/internal/policy/diameter"
@@ -138,7 +139,7 @@ func (s *rxSession) answeredLate(a rx.Answer) {
 
 var eventKinds = map[rx.EventKind]EventKind{
 	rx.Identified: Identified, rx.Located: Located, rx.NotLocated: NotLocated, rx.MediaRefused: MediaRefused,
-	rx.BearerLost: BearerLost, rx.Aborted: Aborted, rx.Interrupted: Interrupted,
+	rx.BearerLost: BearerLost, rx.Aborted: Aborted, rx.Interrupted: Interrupted, rx.Reopened: Reopened,
 }
 
 func (s *rxSession) heard(e rx.Event) {
@@ -163,11 +164,11 @@ func (s *rxSession) heard(e rx.Event) {
 // checkConnection asks whether the phone is still attached. A PCRF gives one and the same cause
 // when the connection ends and when a call merely loses all its bearers (TS 29.214 4.4.6.1 and 4.4.6.2).
 func (s *rxSession) checkConnection(holder identity.Subscriber, peer string) {
-	r, answered := &s.request, make(chan struct{})
+	r, aborted, answered := &s.request, time.Now(), make(chan struct{})
 	conclude := func(a rx.Answer) {
 		switch {
 		case nobodyHolds(a.Err) && s.pcrf.client.Status().Peers[peer]: // else only peers that never had the phone were asked
-			r.Listener.Heard(Event{Kind: Released, Subscriber: holder})
+			r.Listener.Heard(Event{Kind: Released, Subscriber: holder, Age: time.Since(aborted)})
 		case a.Subscriber.Known():
 			r.Listener.Heard(Event{Kind: Identified, Subscriber: a.Subscriber})
 		}

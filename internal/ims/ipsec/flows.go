@@ -34,8 +34,27 @@ func (t *Table) find(remote netip.Addr, match func(*entry) bool) *entry {
 	return nil
 }
 
-func (t *Table) newest(remote netip.Addr, serverPort uint16) *entry {
-	return t.find(remote, func(e *entry) bool { return e.association.Established && e.association.Phone.PortServer == serverPort })
+// standIn returns the newest association with the server port of a flow that has lost its own. The address's next holder may choose the same port.
+func (t *Table) standIn(f transport.Flow) *entry {
+	user, known := t.removed[f.Remote]
+	return t.find(f.Remote.Addr(), func(e *entry) bool {
+		a := &e.association
+		return a.Established && a.Phone.PortServer == f.Listener().Port() && (!known || a.User == user)
+	})
+}
+
+// noteRemoval remembers whose a flow was, for as long as a transaction on it may last.
+func (t *Table) noteRemoval(a Association) {
+	client := netip.AddrPortFrom(a.Remote, a.Phone.PortClient)
+	if _, noted := t.removed[client]; noted || !a.Established || t.closed || len(t.removed) >= maxTemporary {
+		return
+	}
+	t.removed[client] = a.User
+	time.AfterFunc(Grace, func() {
+		t.mu.Lock()
+		defer t.mu.Unlock()
+		delete(t.removed, client)
+	})
 }
 
 // Inbound returns the proxy's flow for a message that arrived on a protected
@@ -79,7 +98,7 @@ func (t *Table) current(f transport.Flow) *entry {
 	if e := t.find(f.Remote.Addr(), func(e *entry) bool { return e.association.Established && e.carries(f) }); e != nil {
 		return t.successor(e)
 	}
-	return t.newest(f.Remote.Addr(), f.Listener().Port())
+	return t.standIn(f)
 }
 
 // Registered reports whether a request on a flow would take an association that a registration
@@ -98,7 +117,7 @@ func (t *Table) Outbound(f transport.Flow) (transport.Flow, bool) {
 	defer t.mu.Unlock()
 	e := t.find(f.Remote.Addr(), func(e *entry) bool { return e.carries(f) })
 	if e == nil {
-		e = t.newest(f.Remote.Addr(), f.Listener().Port())
+		e = t.standIn(f)
 		if e == nil {
 			return f, false
 		}

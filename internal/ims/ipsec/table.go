@@ -78,6 +78,7 @@ type Table struct {
 	mu             sync.Mutex
 	byPhone        map[identity.Phone][]*entry // oldest first
 	holds          map[holder]int
+	removed        map[netip.AddrPort]string // the user of each client port that has lately gone
 	all, temporary int
 	spi            uint32
 	work           []func() // for the kernel, in order; removals are bounded by what was installed
@@ -95,7 +96,7 @@ type entry struct {
 func NewTable(kernel Kernel, ports Ports, log *slog.Logger) *Table {
 	t := &Table{
 		ports: ports, kernel: kernel, log: log, wake: make(chan struct{}, 1), done: make(chan struct{}),
-		byPhone: map[identity.Phone][]*entry{}, holds: map[holder]int{}, spi: rand.Uint32(),
+		byPhone: map[identity.Phone][]*entry{}, holds: map[holder]int{}, removed: map[netip.AddrPort]string{}, spi: rand.Uint32(),
 	}
 	go t.run()
 	return t
@@ -280,6 +281,7 @@ func (t *Table) remove(e *entry) {
 	}
 	e.timer.Stop()
 	a := e.association
+	t.noteRemoval(a)
 	t.queue(func() {
 		if err := t.kernel.Remove(a); err != nil {
 			t.log.Error("an IPsec association could not be removed", "cause", err)

@@ -48,6 +48,8 @@ type Binding struct {
 	Seen  int64 `json:"seen,omitempty"`
 	// Watcher is the node whose policy session would hear of the address's release.
 	Watcher string `json:"watcher,omitempty"`
+	// Doubted is set while the PCRF is asked about an address that was released as the registrar decided.
+	Doubted bool `json:"doubted,omitempty"`
 }
 
 // Left returns the time until the binding expires.

@@ -298,6 +298,8 @@ func (s *server) finish() {
 
 func (s *server) resend() {
 	switch a, c := s.agent, s.latest.connection; {
+	case s.last != nil && c != nil && a.trouble == ECSCFSilent: // its TCP keeps trying
+		a.after(t1, s.resend)
 	case s.last == nil || a.mute():
 	case c == nil:
 		a.w.datagramToNode(a, s.last, s.latest.association, s.latest.life)

@@ -18,7 +18,7 @@ func (w *world) buildCore() {
 	for _, i := range w.setup.nextHops() {
 		w.ecscfs = append(w.ecscfs, w.newECSCF(i))
 	}
-	w.registrar = &registrar{bindings: map[*subscriber]binding{}, subscriptions: map[string]*subscription{}}
+	w.registrar = &registrar{bindings: map[*subscriber]binding{}, subscriptions: map[string][]*subscription{}}
 	w.registrar.agent = w.newAgent("S-CSCF", transport.Core, coreAddress(10), w.registrar.serve)
 	w.registrar.agent.listensOnTCP = true
 	refuse := func(s *server) { s.respond(403, "") }
@@ -63,7 +63,7 @@ const secretKey = "00112233445566778899aabbccddeeff"
 type registrar struct {
 	agent         *agent
 	bindings      map[*subscriber]binding // the normal ones
-	subscriptions map[string]*subscription
+	subscriptions map[string][]*subscription
 }
 
 type binding struct {

@@ -82,7 +82,7 @@ func (w *world) hindered(e *exchange, peer *agent, during span) Exemption {
 	return cmp.Or(
 		unless(w.ecscfAway(peer, during) || w.ecscfAway(e.sender, during), peerAway),
 		unless(w.deserted(during), noNode),
-		unless(died(e.carriers, during) || drained(e.carriers, during), diedWithRequest),
+		unless(died(e.carriers, during) || drained(slices.Concat(e.carriers, anchors), during), diedWithRequest),
 		unless(w.apart(during, e.takers) || len(anchors) > 0 && w.apart(during, e.carriers, anchors), redisAway),
 	)
 }
@@ -137,6 +137,20 @@ func (w *world) whyUnended(c *call) Exemption {
 		}
 	}
 	return cmp.Or(unless(slices.ContainsFunc(c.legs, (*leg).endedUnseen), noBYE), unless(w.bereft(c, last+recovery), diedWithState), unless(invite.raced(), twoReplicas))
+}
+
+// endForgotten reports whether every node that saw a call end has itself ended, within the time that the others ask about it.
+func (c *call) endForgotten() bool {
+	const asking = 5 * time.Minute
+	witnesses, last := c.invite.exchange.takers, time.Duration(0)
+	for _, e := range c.exchanges {
+		last = max(last, e.sent)
+		if e.request.method == "BYE" {
+			witnesses = slices.Concat(witnesses, e.takers)
+		}
+	}
+	outlives := func(l *life) bool { return l.serving.to > last+asking }
+	return died(witnesses, span{c.invite.exchange.sent, last + asking}) && !slices.ContainsFunc(witnesses, outlives)
 }
 
 // endedUnseen reports whether no BYE of a dialog reached any node.

@@ -34,11 +34,19 @@ func (w *world) lostWithNode(a *attempt) Exemption {
 	during := span{e.arrived, e.ended}
 	return cmp.Or(
 		unless(died(e.carriers, span{e.arrived, e.ended + stopping}) && (a.call == nil || a.place.secure || w.bereft(a.call, e.ended+stopping)), diedWithRequest),
+		unless(e.cutShort(), drainEnded),
 		unless(w.forgotten(e), peerForgot),
 		unless(w.unresolved(e.arrived, e.takers...), namesUnknown),
 		unless(w.deserted(during), noNode),
 		unless(w.apart(during, e.carriers), redisAway),
 	)
+}
+
+// cutShort reports whether a node that was stopping refused a request to which it had no response yet.
+func (e *exchange) cutShort() bool {
+	return slices.ContainsFunc(e.answers, func(p packet) bool {
+		return p.sip.status == 380 && p.left < e.heard && drained([]*life{p.life}, span{p.left, p.left})
+	})
 }
 
 // forgotten reports whether an E-CSCF lost a ringing call in a way that does not show: over UDP, and too briefly for two probes to fail.

@@ -216,7 +216,7 @@ func (w *world) judgeCallback(b *callback) {
 		return
 	}
 	lesson := w.lessonFor(b)
-	if lesson == nil || e.arrived+time.Second > w.heldUntil(b) {
+	if lesson == nil || e.arrived+time.Second > w.heldUntil(b, func(*call) bool { return true }) {
 		return
 	}
 	node := e.takers[0]
@@ -236,13 +236,14 @@ func (w *world) judgeCallback(b *callback) {
 	exemption := cmp.Or(
 		w.unshared(heard.life, heard.left, node, e.arrived), w.unshared(lesson.life, lesson.left, node, e.arrived),
 		unless(heard.life != node && e.arrived < heard.left+w.lag(heard.left) || lesson.life != node && e.arrived < lesson.left+w.lag(lesson.left), toldElsewhere),
+		unless(e.arrived+time.Second > w.heldUntil(b, func(c *call) bool { return w.holdKnown(c, node, e.arrived) }), toldElsewhere),
 		w.hindered(e, b.place.phone.agent, span{e.arrived, e.ended}),
 	)
 	w.brokeUnless(exemption, callbackFailed, b.call.id, "for %s, who called in %s, got %d", s.name, a.exchange.request.story(), status)
 }
 
-// heldUntil returns when the identity of a callback may expire: callback.ttl after the last moment at which a call surely held it.
-func (w *world) heldUntil(b *callback) time.Duration {
+// heldUntil returns when the identity of a callback may expire: callback.ttl after the last moment at which a call that counts surely held it.
+func (w *world) heldUntil(b *callback, counts func(*call) bool) time.Duration {
 	held := b.attempt.exchange.arrived
 	calls := []*call{b.attempt.call}
 	for _, a := range b.attempt.place.phone.subscriber.attempts {
@@ -257,7 +258,7 @@ func (w *world) heldUntil(b *callback) time.Duration {
 	}
 	for _, c := range calls {
 		at := b.call.invite.exchange.sent
-		if c == nil || c.caller == nil || c.caller.during.from > at || c.failed() || w.outOfDate(c, at) != "" {
+		if c == nil || c.caller == nil || c.caller.during.from > at || c.failed() || w.outOfDate(c, at) != "" || !counts(c) {
 			continue
 		}
 		if c.phoneLeg().agent.phone.subscriber == b.attempt.place.phone.subscriber {
@@ -265,6 +266,12 @@ func (w *world) heldUntil(b *callback) time.Duration {
 		}
 	}
 	return held + w.setup.CallbackTTL
+}
+
+// holdKnown reports whether a node must know by a moment how long an answered call has held its mapping.
+func (w *world) holdKnown(c *call, node *life, at time.Duration) bool {
+	renewed := min(c.caller.during.to, at)
+	return !slices.ContainsFunc(c.keepers(renewed), func(keeper *life) bool { return w.unshared(keeper, renewed, node, at) != "" })
 }
 
 // failed reports whether any request of the call came to nothing, which may have let its session timer run out.

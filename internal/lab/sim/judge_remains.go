@@ -129,7 +129,8 @@ func (w *world) inspectRemains() {
 
 // whyLeft returns the call that a session is for, if its media shows that, and why no node may have ended it.
 func (w *world) whyLeft(s *session) (callID string, exemption Exemption) {
-	exemption = unless(w.undelivered(s), strLost)
+	end := s.opener.serving.to
+	exemption = cmp.Or(unless(w.undelivered(s), strLost), unless(end != forever && w.unwritten(s.opener, s.during.from, w.succession(s.opener)) != "", diedWithState))
 	for _, c := range w.facts.callsInOrder {
 		e := c.invite.exchange
 		switch {
@@ -176,7 +177,8 @@ func (w *world) inspectLeftovers() {
 		table := strings.Split(key, ":")[1]
 		renewed := held > 0 && slices.Contains([]string{"callback", "caller", "holder", "vacancy"}, table)
 		ofUnended := slices.ContainsFunc(unended, func(c *call) bool { return c.involves(key) })
-		w.brokeUnless(unless(renewed || ofUnended, endMissed), keyLeft, table, "%s", key)
+		forgotten := table == "target" && slices.ContainsFunc(w.facts.callsInOrder, func(c *call) bool { return c.involves(key) && c.endForgotten() })
+		w.brokeUnless(cmp.Or(unless(renewed || ofUnended, endMissed), unless(forgotten, endForgotten)), keyLeft, table, "%s", key)
 	}
 }
 

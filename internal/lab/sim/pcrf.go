@@ -56,8 +56,8 @@ type session struct {
 	busy   time.Duration // until its last message has been sent
 	// aborted is set once the PCRF has sent an ASR.
 	aborted bool
-	// ignored is set if a request was, so that the node may believe that it has media.
-	ignored bool
+	// unmet is set if a request was ignored or refused, so that the node may believe that it has media.
+	unmet bool
 }
 
 type mediaRequest struct {
@@ -182,7 +182,7 @@ func (p *pcrf) receive(link *rxLink, m *diameter.Message) {
 		link.conn.Send(p.identity.Answer(m, diameter.Success))
 	case p.trouble == PCRFSilent:
 		if s != nil {
-			s.ignored = true
+			s.unmet = true
 		}
 	case m.Command == diameter.AA:
 		p.authorise(link, m, s)
@@ -214,9 +214,12 @@ func (p *pcrf) authorise(link *rxLink, aar *diameter.Message, s *session) {
 		p.send(link, nil, delay, p.identity.Answer(aar, diameter.UnknownSessionID), "AAA 5002 "+address.String(), func() {})
 		return
 	case holder == nil || holder.agent.gone || !known:
+		if s != nil {
+			s.unmet = true
+		}
 		refusal := p.identity.ExperimentalAnswer(aar, diameter.IPCANSessionNotAvailable).Add(application)
 		p.send(link, s, delay, refusal, "AAA 5065 "+address.String(), func() {
-			if p.refusesLast() {
+			if s == nil && p.refusesLast() {
 				holder.confirmAbort(link.life)
 			}
 		})
@@ -334,7 +337,7 @@ func (p *pcrf) abort(s *session, cause uint32) {
 	asr.HopByHop, asr.EndToEnd, s.aborted = p.requests, p.requests, true
 	p.send(link, s, rxLatency, asr, "ASR", func() {
 		if s.phone.agent.gone && link == s.link && s.during.to == forever {
-			s.phone.abortedAt(link.life, len(s.media) > 0 || s.ignored)
+			s.phone.abortedAt(link.life, len(s.media) > 0 || s.unmet)
 		}
 	})
 }

@@ -2,16 +2,18 @@ package sim
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 )
 
 // This file is the registrar's side of the reg event (RFC 3680, TS 24.229 5.4.2).
 
-// subscription is a node's latest, for one registration.
+// subscription is a node's, for one registration.
 type subscription struct {
 	request *sip
 	tag     string
 	cseq    int
+	ended   bool
 }
 
 // revocation is a registrar's news that it has ended a registration.
@@ -30,7 +32,7 @@ func userIn(value string) string {
 func (r *registrar) subscribe(s *server) {
 	s.respond(200, "", "Expires: 600000")
 	sub, name := &subscription{request: s.request, tag: s.tag}, userIn(s.request.get("Contact"))
-	r.subscriptions[name] = sub
+	r.subscriptions[name] = append(r.subscriptions[name], sub)
 	who := r.agent.w.facts.owners[s.request.uri]
 	if b, bound := r.bindings[who]; bound && userIn(b.path[0]) == name {
 		r.notify(sub, who, b, "active")
@@ -47,7 +49,17 @@ func (r *registrar) notify(sub *subscription, who *subscriber, b binding, state 
 	return r.agent.request(draft{
 		method: "NOTIFY", uri: uriIn(request.get("Contact")), from: request.get("To") + ";tag=" + sub.tag, to: request.get("From"), callID: request.callID, cseq: sub.cseq,
 		lines: []string{"Event: reg", "Subscription-State: " + state, "Content-Type: application/reginfo+xml"}, body: body + "</reginfo>",
-	}, func(*sip) {}).exchange
+	}, func(answer *sip) { sub.ended = sub.ended || answer != nil && answer.status == 481 }).exchange
+}
+
+// subscriptionFor returns the latest that its node has not disowned, or nil.
+func (r *registrar) subscriptionFor(b binding) *subscription {
+	for _, sub := range slices.Backward(r.subscriptions[userIn(b.path[0])]) {
+		if !sub.ended {
+			return sub
+		}
+	}
+	return nil
 }
 
 // revoke ends a normal registration that is at rest. Only an IPsec phone hears of it: the others go on as if they had it.
@@ -57,7 +69,7 @@ func (r *registrar) revoke(step Step, who *subscriber) {
 	if !bound || p == nil || p.agent.pending > 0 {
 		return
 	}
-	last, sub := who.lastNormal(forever), r.subscriptions[userIn(b.path[0])]
+	last, sub := who.lastNormal(forever), r.subscriptionFor(b)
 	if sub == nil || last.place.phone != p || !last.holds(w.now()) || !last.holds(w.now()-w.transit()) {
 		return
 	}

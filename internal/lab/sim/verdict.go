@@ -82,6 +82,8 @@ const (
 	associationEnded Exemption = "the association of the dialog had ended"
 	clocksDiffer     Exemption = "the clocks could not tell which came first"
 	twoReplicas      Exemption = "a replica had no word of the first copy"
+	drainEnded       Exemption = "a drain ran out before a hop had taken the call"
+	endForgotten     Exemption = "the nodes that saw a call end have gone"
 	neverIdentified  Exemption = "the caller was never identified"
 )
 

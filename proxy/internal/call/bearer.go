@@ -142,6 +142,8 @@ func (c *Call) hear(e policy.Event) {
 	case policy.Identified:
 		c.noteNamed(e.Subscriber)
 		c.share() // the session may be a new one
+	case policy.Reopened:
+		c.share()
 	case policy.Located:
 		c.bearer.location = e.Location
 		if c.Record != nil {

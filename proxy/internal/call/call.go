@@ -64,6 +64,7 @@ type Call struct {
 	vouched     bool // the network has confirmed who was called
 	counted     bool // against its source
 	urgent      bool // and then among its emergency calls
+	abandoned   bool // a hop was left that had yet to give its final response
 	closed      bool
 }
 
@@ -79,7 +80,7 @@ func (cs *Calls) Begin(kind Kind, first *relay.Relay, from transport.Flow) *Call
 	c.counted = c.invite && settings.Limited(from)
 	if c.counted {
 		if oldest := cs.site.sources.add(c, settings.Config.Limits.SourceCalls); oldest != nil {
-			oldest.calls.shard.Post(func() { oldest.giveUp("limits.source_calls was reached") })
+			oldest.calls.shard.Post(oldest.evict)
 		}
 	}
 	c.schedule()
@@ -194,8 +195,16 @@ func (c *Call) Fire() {
 	if !c.Ordinary {
 		c.holdAssociation(c.latestFlow())
 	}
+	for _, d := range c.dialogs {
+		d.renewTargets(targetLease)
+	}
 	c.review()
 	c.schedule()
+}
+
+func (c *Call) evict() {
+	c.bequeathTargets()
+	c.giveUp("limits.source_calls was reached")
 }
 
 // giveUp frees a call that has not ended. Once answered, it can still be routed.
@@ -221,7 +230,7 @@ func (c *Call) Settled() {
 	if c.Answered() {
 		c.ownership.origin = c.calls.site.replicas.Self()
 	}
-	c.answerer = c.first.Winner()
+	c.answerer, c.abandoned = c.first.Winner(), c.first.LeftSilent()
 	c.first, c.bearer.awaitingLocation = nil, nil
 	c.withdrawRinging()
 	c.closeIfOver("")
@@ -238,6 +247,7 @@ func (c *Call) closeIfOver(cause string) {
 	for _, d := range c.dialogs {
 		d.revokeTargets()
 	}
+	c.lapse()
 	c.close(cause)
 }
 
@@ -272,9 +282,6 @@ func (c *Call) drop() {
 	}
 	for _, d := range c.dialogs {
 		d.forget()
-		for _, target := range d.targets { // the call may still be up
-			cs.revokeAtEnd(d.id, d.id.targetKey(target))
-		}
 	}
 	if c.answerer != nil {
 		c.answerer.Retire() // later answers find their way by their Via
@@ -300,6 +307,7 @@ func (c *Call) stop() {
 		c.EndSession()
 	}
 	c.renew()
+	c.bequeathTargets()
 	c.handOver()
 	if c.Record != nil {
 		c.Record.Cause = "the node stopped during the call"

@@ -32,12 +32,15 @@ type Calls struct {
 	count   int
 	dialogs map[dialogID]*dialog
 	ended   endedCalls
-
-	looseGrants map[string]bool // see revokeAtEnd
+	lapsed  map[lapsedKey]*lapsed
 
 	unshared   []*Call // that ring, and wait to be stored
 	lastShared time.Duration
-	retries    int // see retryLater
+
+	retries  []*retry // oldest first, and some that have run
+	retrying int      // how many have not
+	audits   []audit  // that wait their turn
+	auditing int      // how many are under way
 }
 
 // On returns the calls of a shard. It must be called for each, in their order, before the shards start.
@@ -45,7 +48,7 @@ func (s *Site) On(gate *edge.Gate, signer *routetoken.Signer) *Calls {
 	cs := &Calls{
 		site: s, shard: gate.Shard, gate: gate, forwarder: gate.Forwarder, tokens: tokens{signer, s.network, s.rules.Settings},
 		byID: map[string]*Call{}, dialogs: map[dialogID]*dialog{}, ended: endedCalls{seed: maphash.MakeSeed()}, lastShared: -shareDelay,
-		looseGrants: map[string]bool{},
+		lapsed: map[lapsedKey]*lapsed{},
 	}
 	s.byShard = append(s.byShard, cs)
 	return cs
@@ -127,19 +130,4 @@ func (cs *Calls) Stop() {
 	for _, c := range cs.all() {
 		cs.shard.Guard(c.stop)
 	}
-}
-
-// maxRetries bounds the work that waits for Redis to return, in each shard.
-const maxRetries = 10_000
-
-// retryLater runs f again, at growing intervals, for about four minutes.
-func (cs *Calls) retryLater(tries int, f func()) {
-	if cs.retries >= maxRetries || tries >= 8 {
-		return
-	}
-	cs.retries++
-	cs.shard.After(time.Second<<tries, func() {
-		cs.retries--
-		f()
-	})
 }

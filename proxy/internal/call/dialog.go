@@ -54,6 +54,7 @@ type dialog struct {
 	handedOver directory.Moment
 	confirmed  bool
 	ended      bool
+	auditing   bool // the other nodes are being asked about it
 }
 
 func (c *Call) answeredDialog() *dialog {
@@ -245,6 +246,7 @@ func (d *dialog) sawRequest(req *message.Message, from transport.Flow, at direct
 		d.parties.follow(req, from.Side)
 	}
 	if req.Method == message.BYE {
+		d.call.calls.ended.addDialog(d.id) // even an early one, whose 2xx may have passed this node by
 		d.end(hangUpBy(from.Side))
 	}
 	d.observeMedia(req, from.Side)

@@ -143,6 +143,9 @@ func (c *Call) handOver() {
 	}
 	if d.key == "" {
 		d.key, d.handedOver = d.id.key(), site.directory.Now()
+		if c.inDoubt() {
+			c.audit()
+		}
 	}
 	// It keeps its first Since, so that it cannot replace the news of its end.
 	expires := time.Now().Add(c.calls.config().Limits.CallDuration)
@@ -219,8 +222,10 @@ func (cs *Calls) adopt(id dialogID, flow transport.Flow, r store.Record[*handove
 	if h.Dialog.Parties != nil {
 		d.restoreParties(h.Dialog.Parties)
 	}
+	d.renewTargets(targetLease)
 	c.renew()
 	c.handOver()
+	c.audit()
 	c.schedule()
 	return d
 }
@@ -263,17 +268,23 @@ func (c *Call) outranked(h *handover, later bool) bool {
 	return better && h.Owner != replicas.Self() && replicas.Alive(h.Owner)
 }
 
-// giveBack yields the calls that were taken from a node which was only cut off. If that was this one, others may have ended what rings here.
-func (cs *Calls) giveBack() {
+// regroup follows a change in who can be heard. It yields the calls that were taken from a node
+// which was only cut off. If that was this one, others may have ended its calls.
+func (cs *Calls) regroup() {
 	replicas := cs.site.replicas
+	cs.hastenRetries()
 	for _, c := range cs.all() {
-		if origin := c.ownership.origin; origin != replicas.Self() && replicas.Alive(origin) {
+		origin := c.ownership.origin
+		switch {
+		case origin != replicas.Self() && replicas.Alive(origin):
 			if s := c.bearer.session; s != nil && s.isOwn() { // the other node does not know of it
 				c.EndSession()
 			}
 			c.yield()
-		} else if c.ownership.ringingKey != "" {
+		case c.ownership.ringingKey != "":
 			c.reviewRinging()
+		case c.inDoubt():
+			c.audit()
 		}
 	}
 }
@@ -303,10 +314,9 @@ func (c *Call) yield() {
 func (c *Call) reprieve() bool {
 	cs := c.calls
 	now, interval := cs.shard.Timers.Now(), c.expires-c.refreshed
-	deaf := time.Unix(0, cs.site.deaf.Load())
 	// Calls that a node never hears the end of must still go in time.
 	overdue := time.Since(time.UnixMicro(c.began)) >= cs.config().Limits.CallDuration
-	unheard := c.ownership.taken || time.Since(deaf) <= now-c.refreshed
+	unheard := c.ownership.taken || cs.site.deafSince(time.Now().Add(c.refreshed-now))
 	if !cs.site.shared() || overdue || !unheard {
 		return false
 	}

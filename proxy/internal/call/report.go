@@ -90,7 +90,7 @@ func (d *dialog) sawRefresh(req *message.Message, sender transport.Flow, res *me
 func (cs *Calls) reportRefresh(id dialogID, req *message.Message, from transport.Flow, res *message.Message, by relay.Hop) {
 	r := cs.site.reportOf(id, res, by)
 	r.Request = new(pass(req, from))
-	cs.insist(r, 0, func() {})
+	cs.insist(r, attempts{}, func() {})
 }
 
 // missedDialog returns a new dialog for a request whose call is here without it, if the request must be followed; else nil.
@@ -110,35 +110,42 @@ func (cs *Calls) missedDialog(id dialogID, req *message.Message, from transport.
 // reportEnd sees to it that some node ends a call that has had its BYE.
 func (cs *Calls) reportEnd(id dialogID, bye *message.Message, from, phone transport.Flow) {
 	if cs.site.shared() {
-		cs.insist(cs.site.reportOf(id, bye, relay.Hop{Flow: from}), 0, func() { cs.windUp(id, phone, from.Side, 0) })
+		cs.insist(cs.site.reportOf(id, bye, relay.Hop{Flow: from}), attempts{}, func() { cs.windUp(id, phone, from.Side, attempts{}) })
 	}
 }
 
 // insist repeats a report until a node takes it: the owner may be cut off from Redis. unheeded is called if the first is not taken.
-func (cs *Calls) insist(r report, tries int, unheeded func()) {
+func (cs *Calls) insist(r report, tried attempts, unheeded func()) {
 	cs.site.reports.Ask(r, func(_ struct{}, outcome replica.Outcome) {
 		if outcome == replica.Taken {
 			return
 		}
 		cs.shard.Post(func() {
-			if tries == 0 {
+			if tried.retries == 0 {
 				unheeded()
 			}
-			cs.retryLater(tries, func() { cs.insist(r, tries+1, unheeded) })
+			cs.retryLater(tried, func(tried attempts) {
+				m, from, ok := r.Message.open()
+				if d := cs.dialogFor(r.Dialog); ok && d != nil { // this node has taken the call over meanwhile
+					d.sawReport(r, m, from)
+					return
+				}
+				cs.insist(r, tried, unheeded)
+			})
 		})
 	})
 }
 
 // windUp ends a call from its record, which may be on its way to Redis, or in a Redis that is on its way back.
-func (cs *Calls) windUp(id dialogID, phone transport.Flow, by transport.Side, tries int) {
+func (cs *Calls) windUp(id dialogID, phone transport.Flow, by transport.Side, tried attempts) {
 	shard.Await(cs.shard, overload.Dialog, remote(cs.site.handovers, id.key()), func(r found[*handover], err error) {
 		switch {
 		case r.presence == store.Present:
 			if d := cs.adopt(id, phone, r.record); d != nil {
 				d.end(hangUpBy(by))
 			}
-		case err != nil || r.presence == store.Absent && tries < 2:
-			cs.retryLater(tries, func() { cs.windUp(id, phone, by, tries+1) })
+		case err != nil || r.presence == store.Absent && tried.retries < 2:
+			cs.retryLater(tried, func(tried attempts) { cs.windUp(id, phone, by, tried) })
 		}
 	})
 }

@@ -49,6 +49,8 @@ type Site struct {
 	messages  *replica.Topic[passed, struct{}]
 	questions *replica.Topic[question, *view]
 	reports   *replica.Topic[report, struct{}]
+	endings   *replica.Topic[question, struct{}]
+	grants    *replica.Topic[offeredGrant, struct{}]
 	left      atomic.Bool
 	deaf      atomic.Int64 // when the link to the replicas was last in doubt, in Unix nanoseconds
 }
@@ -71,6 +73,8 @@ func (s *Site) Join() {
 	s.messages = replica.NewTopic(s.replicas, "message", s.takeMessage)
 	s.questions = replica.NewTopic(s.replicas, "dialog", s.answerQuestion)
 	s.reports = replica.NewTopic(s.replicas, "report", s.takeReport)
+	s.endings = replica.NewTopic(s.replicas, "ended", s.answerAudit)
+	s.grants = replica.NewTopic(s.replicas, "grant", s.answerGrant)
 }
 
 // Close writes what is still to be written, for as long as ctx allows.
@@ -101,10 +105,12 @@ func (s *Site) Listen(deaf bool) {
 	}
 }
 
+func (s *Site) deafSince(t time.Time) bool { return s.deaf.Load() >= t.UnixNano() }
+
 // Inherit takes over this node's share of the calls whose node has gone, and gives back those whose node has returned.
 func (s *Site) Inherit(ctx context.Context) error {
 	for _, cs := range s.byShard {
-		cs.shard.Post(cs.giveBack)
+		cs.shard.Post(cs.regroup)
 	}
 	// Each waits for its shard, so that a dead node's calls cannot flood them.
 	inherit := func(key string, h *handover, take func(*Calls)) {

@@ -19,10 +19,12 @@ type passed struct {
 	Data []byte         `json:"data"`
 	From transport.Flow `json:"from"`
 	Core bool           `json:"core,omitempty"`
+	// Missed is set if it is offered again; see missed.go.
+	Missed bool `json:"missed,omitempty"`
 }
 
 func pass(m *message.Message, from transport.Flow) passed {
-	return passed{m.Bytes(), from, from.Side == transport.Core}
+	return passed{Data: m.Bytes(), From: from, Core: from.Side == transport.Core}
 }
 
 func (p passed) open() (*message.Message, transport.Flow, bool) {
@@ -56,7 +58,11 @@ func (s *Site) takeMessage(p passed, reply func(struct{}, bool)) {
 		if here, ok := s.network.Fit(from); ok && !from.Protected {
 			from = here
 		}
-		taken = cs.take(m, from)
+		if p.Missed {
+			taken = cs.takeMissed(m, from)
+		} else {
+			taken = cs.take(m, from)
+		}
 	})
 }
 
@@ -143,29 +149,18 @@ func (cs *Calls) Stray(res *message.Message, from transport.Flow) {
 		stray, ok := cs.forwarder.Trace(res, from)
 		switch {
 		case !ok:
+			if outcome == replica.Unknown && from.Reliable() && !res.Status.Provisional() { // it will not come again
+				cs.offerAgain(pass(res, from), attempts{})
+			}
 			cs.site.rules.Count(from, edge.Stray, "")
 		case stray.Initial:
 			cs.resumeIfOrphaned(res, stray.Sender, outcome == replica.Nobody, func(owned bool) { cs.rescue(res, from, stray, owned) })
 		default:
 			if outcome == replica.Unknown && res.Status.Success() {
-				cs.offerAgain(res.Clone(), from, 0)
+				cs.offerAgain(pass(res, from), attempts{})
 			}
 			cs.rescueInDialog(res, stray)
 		}
-	})
-}
-
-// offerAgain tells the owner of an answer that passed it by while it was cut off from Redis. It would ring on until Timer C.
-func (cs *Calls) offerAgain(res *message.Message, from transport.Flow, tries int) {
-	if !cs.site.shared() {
-		return
-	}
-	cs.retryLater(tries, func() {
-		cs.offer(res, from, func(outcome replica.Outcome) {
-			if outcome != replica.Taken {
-				cs.offerAgain(res, from, tries+1)
-			}
-		})
 	})
 }
 
@@ -174,9 +169,9 @@ func (cs *Calls) rescue(res *message.Message, from transport.Flow, stray relay.S
 	switch {
 	case cs.take(res, from):
 	case res.Status >= 300 && owned: // its node would fail over
-		cs.offerAgain(res, from, 0)
-	case res.Status.Success():
-		cs.offerAgain(res.Clone(), from, 0)
+		cs.offerAgain(pass(res, from), attempts{})
+	case res.Status.Success(), res.Status.Provisional() && len(res.Body) > 0 && !cs.ended.has(res.CallID, phoneOf(stray)):
+		cs.offerAgain(pass(res, from), attempts{})
 		cs.passBack(res, stray)
 	case res.Status == message.RequestTerminated || cs.ended.has(res.CallID, phoneOf(stray)):
 		cs.passLate(res, stray)

@@ -11,13 +11,18 @@ import (
 	"github.com/pcscf/pcscf/internal/sip/message"
 	"github.com/pcscf/pcscf/internal/sip/routetoken"
 	"github.com/pcscf/pcscf/internal/sip/transaction"
+	"github.com/pcscf/pcscf/proxy/internal/replica"
 )
 
 // A phone's token binds the remote target with which the dialog began. Each that
 // the core gives later (RFC 3261 12.2) is granted by a record in the shared store.
 
-// maxTargets bounds the grants of one dialog. The oldest goes.
-const maxTargets = 8
+const (
+	// maxTargets bounds the grants of one dialog. The oldest goes.
+	maxTargets = 8
+	// targetLease is how long a grant lasts unless the dialog's node renews it. It outlasts the reports to a node that is cut off.
+	targetLease = retryTime + reviewInterval/2
+)
 
 func (id dialogID) targetKey(target routetoken.Target) string {
 	dialog := routetoken.TargetOf(id.callID + "\n" + id.peerTag)
@@ -37,7 +42,7 @@ func (d *dialog) grant(target routetoken.Target) {
 	if target == d.onlyTarget || target == (routetoken.Target{}) {
 		return
 	}
-	site.grant(d.id, target, d.call.calls.config().Limits.CallDuration)
+	site.grant(d.id, target, targetLease)
 	d.targets = append(slices.DeleteFunc(slices.Clone(d.targets), func(t routetoken.Target) bool { return t == target }), target)
 	if len(d.targets) > maxTargets {
 		site.targets.Withdraw(d.id.targetKey(d.targets[0]))
@@ -46,12 +51,23 @@ func (d *dialog) grant(target routetoken.Target) {
 	d.call.handOver()
 }
 
+func (d *dialog) renewTargets(lifetime time.Duration) {
+	for _, target := range d.targets {
+		d.call.calls.site.grant(d.id, target, lifetime)
+	}
+}
+
 // revokeTargets leaves time to repeat a BYE that was refused or challenged.
 func (d *dialog) revokeTargets() {
-	for _, target := range d.targets {
-		d.call.calls.site.grant(d.id, target, transaction.Timeout)
-	}
+	d.renewTargets(transaction.Timeout)
 	d.targets = nil
+}
+
+// bequeathTargets is for a call that goes on, and may have no node to renew its grants.
+func (c *Call) bequeathTargets() {
+	for _, d := range c.dialogs {
+		d.renewTargets(c.calls.config().Limits.CallDuration)
+	}
 }
 
 // grantOffered is for a request in a dialog that no node follows, until the phone has answered it.
@@ -73,9 +89,51 @@ func (cs *Calls) grantUnfollowed(id dialogID, target routetoken.Target, messages
 		}
 	}
 	if !cs.ended.hasDialog(id) { // else it has crossed the BYE
-		cs.site.grant(id, target, cs.config().Limits.CallDuration)
-		cs.revokeAtEnd(id, id.targetKey(target))
+		cs.site.grant(id, target, targetLease)
+		cs.seekOwner(id, target, attempts{})
 	}
+}
+
+// offeredGrant is a grant for the node that follows its dialog to renew.
+type offeredGrant struct {
+	Dialog question          `json:"dialog"`
+	Target routetoken.Target `json:"target"`
+}
+
+// seekOwner lets a grant last as long as a call may, unless some node turns out to follow its dialog or to have seen it end.
+func (cs *Calls) seekOwner(id dialogID, target routetoken.Target, tried attempts) {
+	seeking := cs.retryLater(tried, func(tried attempts) {
+		if cs.takeGrant(id, target) {
+			return
+		}
+		cs.site.grants.Ask(offeredGrant{id.question(), target}, func(_ struct{}, outcome replica.Outcome) {
+			if outcome != replica.Taken {
+				cs.shard.Post(func() { cs.seekOwner(id, target, tried) })
+			}
+		})
+	})
+	if !seeking {
+		cs.site.grant(id, target, cs.config().Limits.CallDuration)
+	}
+}
+
+// takeGrant reports whether this node renews a grant from now on, or knows that it may lapse.
+func (cs *Calls) takeGrant(id dialogID, target routetoken.Target) bool {
+	d := cs.dialogs[id]
+	if d != nil {
+		d.grant(target)
+	}
+	mayGoOn := cs.live(id.callID, id.phone) != nil || cs.lapsed[lapsedKey{id.callID, id.phone}] != nil
+	return d != nil || cs.ended.hasDialog(id) || cs.ended.has(id.callID, id.phone) && !mayGoOn
+}
+
+func (s *Site) answerGrant(g offeredGrant, reply func(struct{}, bool)) {
+	id, ok := g.Dialog.id()
+	if !ok || s.left.Load() {
+		reply(struct{}{}, false)
+		return
+	}
+	s.onShard(id.callID, func(cs *Calls) { reply(struct{}{}, cs.takeGrant(id, g.Target)) })
 }
 
 func subscriptionTime(m *message.Message) (time.Duration, bool) {
@@ -90,22 +148,4 @@ func subscriptionTime(m *message.Message) (time.Duration, bool) {
 	}
 	seconds, err := strconv.ParseUint(strings.TrimSpace(left), 10, 31)
 	return min(time.Duration(seconds)*time.Second, longest), err == nil
-}
-
-// revokeAtEnd withdraws a grant once any node has seen its dialog end. The node that sees the BYE may not know of it.
-func (cs *Calls) revokeAtEnd(id dialogID, key string) {
-	_, granted := cs.site.targets.Local(key)
-	if !granted || cs.looseGrants[key] || len(cs.looseGrants) >= maxRetries {
-		return
-	}
-	cs.looseGrants[key] = true
-	cs.shard.After(reviewInterval, func() {
-		cs.describeAnywhere(id.question(), func(v *view) {
-			if v != nil && v.Ended {
-				cs.site.targets.Withdraw(key)
-			}
-			delete(cs.looseGrants, key)
-			cs.revokeAtEnd(id, key)
-		})
-	})
 }

@@ -68,7 +68,9 @@ func (cs *Calls) hopsTo(e phoneEnd, req *message.Message, earlier []relay.Hop) (
 	for _, h := range e.hops() {
 		var ok bool
 		h.Flow, ok = cs.site.network.Fit(h.Flow)
-		same := func(o relay.Hop) bool { return samePlace(o.Flow, h.Flow) }
+		same := func(o relay.Hop) bool {
+			return samePlace(o.Flow, h.Flow) || req.Method != message.INVITE && sameServerPort(o.Flow, h.Flow)
+		}
 		if !ok || slices.ContainsFunc(earlier, same) {
 			continue
 		}
@@ -112,6 +114,11 @@ func (c *Call) connectionAfter(old transport.Flow, latest directory.Moment) (new
 
 func samePlace(a, b transport.Flow) bool {
 	return a.Protocol == b.Protocol && a.Protected == b.Protected && a.Listener() == b.Listener() && (a.Remote == b.Remote || !a.Reliable() && !a.Protected)
+}
+
+// sameServerPort reports whether datagrams on two associations end at one port. Retransmissions go by the newer one anyway.
+func sameServerPort(a, b transport.Flow) bool {
+	return a.Protected && b.Protected && !a.Reliable() && !b.Reliable() && a.Listener() == b.Listener()
 }
 
 // hopsByRoute follows a request's route set into the core. An entry whose name has yet to

@@ -52,7 +52,7 @@ func (w *witness) Heard(e policy.Event) {
 	case policy.Identified:
 		d.learn(w.phone, e.Subscriber, d.Now())
 	case policy.Released:
-		d.release(w.phone, e.Subscriber, w.asked)
+		d.release(w.phone, e, w.asked)
 	}
 	w.listener.Heard(e)
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/pcscf/pcscf/internal/base/store"
 	"github.com/pcscf/pcscf/internal/ims/identity"
 	"github.com/pcscf/pcscf/internal/ims/registry"
+	"github.com/pcscf/pcscf/internal/policy"
 	"github.com/pcscf/pcscf/internal/sip/message"
 	"github.com/pcscf/pcscf/internal/sip/transport"
 )
@@ -81,7 +82,7 @@ func (t *Tie) compare(named identity.Subscriber) Holder {
 		return Other
 	case named.Same(t.Subscriber), named.IMSI != "" && named.IMSI == t.SIM, slices.Contains(t.Numbers, named.MSISDN):
 		return This
-	case named.MSISDN != "" && len(t.Numbers) > 0:
+	case named.MSISDN != "" && len(t.Numbers) > 0, named.IMSI != "" && t.SIM != "":
 		return Other
 	}
 	return Unproven
@@ -209,12 +210,10 @@ func (d *Directory) learn(phone identity.Phone, holder identity.Subscriber, at M
 	}
 	key := phone.String()
 	last, known := d.holders.Local(key)
-	if known && last.Since.UnixMicro() > at { // the answer was overtaken
-		return
-	}
+	// An answer that was overtaken replaces nothing, but still shows that the address has changed hands.
 	d.holders.Put(key, store.Record[identity.Subscriber]{Value: holder, Since: time.UnixMicro(at), Expires: d.evidenceExpiry()})
 	if known && holder.Differs(last.Value) {
-		d.vacate(key, last.Since.UnixMicro(), false)
+		d.vacate(key, min(at, last.Since.UnixMicro()), false)
 	}
 	d.evictSoon(phone)
 	d.observers.tell(phone)
@@ -236,14 +235,14 @@ func (d *Directory) contradicted(phone identity.Phone, holder identity.Subscribe
 }
 
 // release takes the news that a subscriber's connection has ended. Its session was opened at a moment.
-func (d *Directory) release(phone identity.Phone, holder identity.Subscriber, opened Moment) {
-	key := phone.String()
+func (d *Directory) release(phone identity.Phone, e policy.Event, opened Moment) {
+	key, holder := phone.String(), e.Subscriber
 	last, known := d.holders.Local(key)
 	// The news can be late. If it is not, the later session hears it too.
 	if known && last.Value.Differs(holder) || d.watchedSince(phone, opened) {
 		return
 	}
-	d.vacate(key, d.Now(), true)
+	d.vacate(key, d.Now()-e.Age.Microseconds(), true)
 	d.evictSoon(phone)
 	d.observers.tell(phone)
 }

@@ -18,12 +18,11 @@ type Inquiry struct {
 	directory *Directory
 	phone     identity.Phone
 	opened    Moment
-	// ties is set if a REGISTER caused it. Only then does its answer say whose that registration is.
-	ties     bool
-	suspect  *registry.Binding // see verify
-	onAnswer func(policy.Answer)
-	session  policy.Session
-	vacated  atomic.Bool
+	ties      tying
+	suspect   *registry.Binding // see verify
+	onAnswer  func(policy.Answer)
+	session   policy.Session
+	vacated   atomic.Bool
 
 	// watches.mu guards the rest.
 	watch    *watch // nil until it is attached
@@ -31,6 +30,15 @@ type Inquiry struct {
 	standing bool
 	lost     loss // how it failed, until the watch has heard
 }
+
+// tying is whether an inquiry's answer says whose its registration is.
+type tying uint8
+
+const (
+	tiesNobody  tying = iota // no REGISTER caused it
+	tiesHolder               // its REGISTER came a moment ago
+	tiesSameSIM              // that came so long ago that the address may have changed hands
+)
 
 // loss is why an inquiry does not stand.
 type loss uint8
@@ -48,7 +56,7 @@ func (d *Directory) Inquire(from transport.Flow, then func(policy.Answer)) *Inqu
 	if d.policy == nil {
 		return nil
 	}
-	return d.inquire(&Inquiry{ties: true, onAnswer: then}, from.Remote.Addr(), emergency.SOS)
+	return d.inquire(&Inquiry{ties: tiesHolder, onAnswer: then}, from.Remote.Addr(), emergency.SOS)
 }
 
 // inquire opens the session of an inquiry.
@@ -61,7 +69,15 @@ func (d *Directory) inquire(i *Inquiry, address netip.Addr, service emergency.Se
 // verify asks about a registration whose address was released while the registrar decided.
 // The news may have been of an earlier connection, so the policy function has the last word.
 func (d *Directory) verify(b *registry.Binding) *Inquiry {
-	return d.inquire(&Inquiry{ties: true, suspect: b}, b.Flow.Remote.Addr(), ServiceOf(b))
+	return d.inquire(&Inquiry{ties: tiesHolder, suspect: b}, b.Flow.Remote.Addr(), ServiceOf(b))
+}
+
+func (i *Inquiry) judgeSuspect(holder identity.Subscriber) {
+	if t := TieOf(i.suspect); holder.Known() && t.compare(holder) != This {
+		i.endSuspect()
+	} else {
+		i.directory.Edit(i.suspect.Locator(), func(b *registry.Binding) { b.Doubted = false })
+	}
 }
 
 // endSuspect ends the registration that is being verified, if there is one.
@@ -87,7 +103,7 @@ func (i *Inquiry) Close() {
 	}
 }
 
-func (d *Directory) openFor(w *watch, ties bool) {
+func (d *Directory) openFor(w *watch, ties tying) {
 	d.watches.mu.Lock()
 	address, service := w.address, w.service
 	d.watches.mu.Unlock()
@@ -133,8 +149,8 @@ func (i *Inquiry) report() {
 }
 
 func (i *Inquiry) tie(w *watch, holder identity.Subscriber) {
-	if w != nil && i.ties {
-		i.directory.tie(w.locator, holder)
+	if w != nil && i.ties != tiesNobody {
+		i.directory.tie(w.locator, holder, i.ties)
 	}
 }
 
@@ -155,10 +171,8 @@ func (i *Inquiry) Answered(a policy.Answer) {
 }
 
 func (i *Inquiry) accept(holder identity.Subscriber) {
-	if i.suspect != nil && holder.Known() {
-		if t := TieOf(i.suspect); t.compare(holder) != This {
-			i.endSuspect()
-		}
+	if i.suspect != nil {
+		i.judgeSuspect(holder)
 	}
 	ws := &i.directory.watches
 	ws.mu.Lock()
@@ -203,18 +217,18 @@ func (i *Inquiry) Heard(e policy.Event) {
 	case policy.Aborted:
 		i.lose(unanswered)
 	case policy.Released:
-		i.released(e.Subscriber)
+		i.released(e)
 	}
 }
 
 // released ends the inquiry's own registration, even if the news is too late to say anything of the address.
-func (i *Inquiry) released(holder identity.Subscriber) {
+func (i *Inquiry) released(e policy.Event) {
 	d := i.directory
 	i.vacated.Store(true)
 	d.watches.mu.Lock()
 	w := i.current()
 	d.watches.mu.Unlock()
-	d.release(i.phone, holder, i.opened)
+	d.release(i.phone, e, i.opened)
 	if w == nil {
 		return
 	}

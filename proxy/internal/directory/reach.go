@@ -114,7 +114,7 @@ func (d *Directory) registeredWays(p Party, known []Way) (ways []Way) {
 			ways = append(ways, Way{Tie: t, Contact: r.Value.Contact, Since: r.Value.Since, Emergency: true, Unconfirmed: unconfirmed})
 		}
 		for _, b := range d.BindingsAt(phone) {
-			if p.owns(&b, i < familiar) {
+			if p.owns(&b, i < familiar) && !beingVerified(&b) {
 				w := d.wayOf(&b)
 				unnamed := b.Instance == "" && !b.Flow.Protected && !sameSIM(p.Subscriber, b.Subscriber)
 				w.doubtful = p.Account.otherDevice(w.Tie.Account) || i >= familiar && unnamed
@@ -123,6 +123,10 @@ func (d *Directory) registeredWays(p Party, known []Way) (ways []Way) {
 		}
 	}
 	return slices.DeleteFunc(ways, func(w Way) bool { return d.isOver(w.Tie) })
+}
+
+func beingVerified(b *registry.Binding) bool {
+	return b.Doubted && time.Since(time.UnixMicro(b.Seen)) < doubtTime
 }
 
 func include(phones []identity.Phone, phone identity.Phone) []identity.Phone {

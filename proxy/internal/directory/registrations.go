@@ -14,6 +14,13 @@ import (
 	"github.com/pcscf/pcscf/internal/sip/transaction"
 )
 
+const (
+	// quickestReuse is less than any network takes to give an address to the next phone.
+	quickestReuse = 250 * time.Millisecond
+	// doubtTime is how long a registration that is being verified counts as no way to its phone.
+	doubtTime = 10 * time.Second
+)
+
 // BindingsAt returns the home registrations at an address, whoever holds it.
 func (d *Directory) BindingsAt(phone identity.Phone) registry.Bindings { return d.bindings.At(phone) }
 
@@ -67,7 +74,7 @@ func (d *Directory) RegisterRoamer(r emergency.Registration, expiry time.Duratio
 	}
 	d.roamers.Put(phone.String(), store.Record[emergency.Registration]{Value: r, Since: time.UnixMicro(began), Expires: expires})
 	d.noteWhereabouts(nameOfSIM(r.Subscriber.IMSI), true, phone, expires)
-	d.keepWatch(registry.Locator{Phone: phone}, r.Flow.Remote.Addr(), emergency.SOS, expires, asked)
+	d.keepWatch(registry.Locator{Phone: phone}, r.Flow.Remote.Addr(), emergency.SOS, expires, asked, tiesHolder)
 }
 
 // DeregisterRoamer ends the roamer's registration at an address, on every node.
@@ -108,6 +115,7 @@ func (d *Directory) Bind(b registry.Binding, began Moment, asked *Inquiry) (unsu
 			b.Since = old.Since
 		}
 	}
+	b.Doubted = asked == nil && d.policy != nil && d.releasedSince(locator.Phone, began)
 	asOf := d.latestAt(locator.Phone)
 	d.bindings.Change(locator.Phone, func(all registry.Bindings) registry.Bindings {
 		if other := all.Find(locator); other != nil && other.Seen > asOf { // through another node, while this edit waited
@@ -117,24 +125,31 @@ func (d *Directory) Bind(b registry.Binding, began Moment, asked *Inquiry) (unsu
 	})
 	d.noteWhereabouts(nameOfAccount(AccountOf(&b)), b.Emergency, locator.Phone, expires)
 	d.noteWhereabouts(nameOfSIM(b.Subscriber.IMSI), b.Emergency, locator.Phone, expires)
-	if asked == nil && d.policy != nil && d.releasedSince(locator.Phone, began) {
+	if b.Doubted {
 		asked = d.verify(&b)
 		defer d.reviewWatches(locator.Phone) // the answer may come before the watch
 	}
-	isNew := d.keepWatch(locator, b.Flow.Remote.Addr(), ServiceOf(&b), expires, asked)
+	ties := tiesHolder
+	if b.Seen-began > quickestReuse.Microseconds() {
+		ties = tiesSameSIM
+	}
+	isNew := d.keepWatch(locator, b.Flow.Remote.Addr(), ServiceOf(&b), expires, asked, ties)
 	d.evictSoon(locator.Phone)
 	d.observers.tell(locator.Phone)
 	return isNew || b.Subscription == ""
 }
 
 // tie joins a registration to whom the policy function named when it was made.
-func (d *Directory) tie(l registry.Locator, holder identity.Subscriber) {
+func (d *Directory) tie(l registry.Locator, holder identity.Subscriber, ties tying) {
 	b := d.BindingsAt(l.Phone).Find(l)
 	if b == nil || !holder.Known() || b.Subscriber == holder {
 		return
 	}
 	if giba := b.Private == "" && b.SIM() != "" && b.SIM() == b.Subscriber.IMSI; giba && holder.Differs(b.Subscriber) {
 		d.Unbind(l.Phone, 0, b.Is) // GIBA goes by the address, and that is someone else's
+		return
+	}
+	if t := TieOf(b); ties == tiesSameSIM && t.SIM != "" && t.compare(holder) == Other {
 		return
 	}
 	if !holder.Differs(b.Subscriber) {

@@ -192,22 +192,32 @@ func (d *Directory) Inherit(ctx context.Context) error {
 	if d.policy == nil {
 		return nil
 	}
+	ctx = store.Patient(ctx)
+	var missed error
 	inherit := func(key string) {
-		if phone, err := identity.ParsePhone(key); err == nil && d.replicas.Heir(key) && d.CatchUp(ctx, phone, Everything) == nil {
-			d.evict(phone, true)
-			d.inheritAt(phone)
+		phone, err := identity.ParsePhone(key)
+		if err != nil || !d.replicas.Heir(key) {
+			return
 		}
+		err = d.CatchUp(ctx, phone, Everything)
+		if err != nil {
+			missed = err
+			return
+		}
+		d.evict(phone, true)
+		d.inheritAt(phone)
 	}
-	err := d.roamers.Scan(ctx, func(key string, r store.Record[emergency.Registration]) {
+	roamersErr := d.roamers.Scan(ctx, func(key string, r store.Record[emergency.Registration]) {
 		if d.orphaned(r.Value.Watcher) {
 			inherit(key)
 		}
 	})
-	return errors.Join(err, d.bindings.Table.Scan(ctx, func(key string, r store.Record[registry.Bindings]) {
+	bindingsErr := d.bindings.Table.Scan(ctx, func(key string, r store.Record[registry.Bindings]) {
 		if slices.ContainsFunc(r.Value, func(b registry.Binding) bool { return d.orphaned(b.Watcher) }) {
 			inherit(key)
 		}
-	}))
+	})
+	return errors.Join(roamersErr, bindingsErr, missed)
 }
 
 func (d *Directory) orphaned(watcher string) bool {

@@ -94,7 +94,7 @@ func (d *Directory) addWatch(l registry.Locator, address netip.Addr, service eme
 
 // keepWatch follows a registration that has just been made, by the inquiry that it made or by a new one.
 // It reports whether that is the first that this node has seen of it.
-func (d *Directory) keepWatch(l registry.Locator, address netip.Addr, service emergency.Service, expires time.Time, asked *Inquiry) (isNew bool) {
+func (d *Directory) keepWatch(l registry.Locator, address netip.Addr, service emergency.Service, expires time.Time, asked *Inquiry, ties tying) (isNew bool) {
 	ws := &d.watches
 	ws.mu.Lock()
 	w := d.addWatch(l, address, service, expires)
@@ -104,13 +104,13 @@ func (d *Directory) keepWatch(l registry.Locator, address netip.Addr, service em
 		return false
 	}
 	isNew, w.kept = !w.kept, true
-	current := w.standing() && w.inquiry.ties && d.Now()-w.inquiry.opened < trustedAge.Microseconds()
+	current := w.standing() && w.inquiry.ties != tiesNobody && d.Now()-w.inquiry.opened < trustedAge.Microseconds()
 	ws.mu.Unlock()
 	switch {
 	case asked != nil:
 		d.attach(w, asked)
 	case d.policy != nil && !current:
-		d.openFor(w, true)
+		d.openFor(w, ties)
 	}
 	return isNew
 }
@@ -209,7 +209,7 @@ func (d *Directory) reopenSome() (more bool) {
 	}
 	ws.mu.Unlock()
 	for _, w := range batch {
-		d.openFor(w, false)
+		d.openFor(w, tiesNobody)
 	}
 	return more
 }

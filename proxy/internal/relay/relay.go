@@ -77,6 +77,7 @@ type Relay struct {
 
 	resumed bool // from another node
 	unheard bool // see Unheard
+	left    bool // see LeftSilent
 
 	// Dropped at the final response.
 	earlier []netip.AddrPort // the hops that another node had tried before the branch that this one inherited
@@ -178,6 +179,9 @@ func (r *Relay) Winner() *transaction.Client {
 	return r.winner.client
 }
 
+// LeftSilent reports whether the request has ended without the final response of a hop that it was sent to.
+func (r *Relay) LeftSilent() bool { return r.left }
+
 func (r *Relay) cancel(reasons []string) {
 	if b := r.race.leader(); b != nil && b.branch.inherited { // its 487 may never reach this node
 		r.finish(r.Reply(message.RequestTerminated), reasons)
@@ -188,6 +192,7 @@ func (r *Relay) cancel(reasons []string) {
 
 // finish sends the final response, and keeps only what a repeated 2xx needs.
 func (r *Relay) finish(res *message.Message, cancelReasons []string) {
+	r.left = r.left || r.race.any(func(b *runner) bool { return b.branch.client != nil && b.branch != r.winner && b.branch.refusal == nil })
 	r.race.end(cancelReasons)
 	r.earlier, r.request, r.more = nil, nil, nil
 	if f, ok := r.Procedure.(Finisher); ok && res != nil {
