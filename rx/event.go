@@ -123,7 +123,5 @@ func (c *Client) noteState(m *diameter.Message) {
 		return
 	}
 	c.states[host] = state
-	if known {
-		c.interrupt(func(r route) bool { return r.host == host })
-	}
+	c.interrupt(func(r route) bool { return r.host == host && (known || r.predates(state)) })
 }

@@ -110,8 +110,11 @@ type route struct {
 	id          string
 	peer        *peer  // nil if another client opened it
 	host, realm string // of the PCRF, once it has answered
+	state       uint32 // its Origin-State-Id then, or zero
 	unsure      bool   // its first AAR may still be queued at the PCRF
 }
+
+func (r route) predates(state uint32) bool { return r.state != 0 && r.state < state }
 
 // Open asks who holds an address.
 func (c *Client) Open(r Request) *Session {
@@ -216,6 +219,7 @@ func (l *leg) answered(aaa *diameter.Message, err error) {
 	s.unanswered--
 	if aaa != nil {
 		l.route.host, l.route.realm = aaa.Text(diameter.OriginHost), aaa.Text(diameter.OriginRealm)
+		l.route.state = c.states[l.route.host]
 	}
 	if err != nil {
 		l.failed(err)

@@ -32,6 +32,8 @@ type Handle struct {
 	// Host and Realm are the PCRF's.
 	Host  string `json:"host"`
 	Realm string `json:"realm"`
+	// State is its Origin-State-Id, if it gives one. Resume can then tell that it has restarted.
+	State uint32 `json:"state,omitempty"`
 }
 
 // Handle returns the session's handle, or the zero Handle unless a PCRF has accepted it.
@@ -41,7 +43,7 @@ func (s *Session) Handle() Handle {
 	if s.leg == nil {
 		return Handle{}
 	}
-	return Handle{s.leg.route.id, s.leg.route.host, s.leg.route.realm}
+	return Handle{s.leg.route.id, s.leg.route.host, s.leg.route.realm, s.leg.route.state}
 }
 
 // End sends the STR of a session that another client opened, or an earlier run of this one.
@@ -63,8 +65,11 @@ func (c *Client) Resume(h Handle, r Request) *Session {
 	}
 	c.mu.Lock()
 	defer c.unlock()
-	s.leg, s.resumed = &leg{session: s, route: route{id: h.SessionID, host: h.Host, realm: h.Realm}}, true
+	s.leg, s.resumed = &leg{session: s, route: route{id: h.SessionID, host: h.Host, realm: h.Realm, state: h.State}}, true
 	c.legs[h.SessionID] = s.leg
+	if s.leg.route.predates(c.states[h.Host]) {
+		s.tell(Event{Kind: Interrupted})
+	}
 	return s
 }
 

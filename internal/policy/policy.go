@@ -8,7 +8,6 @@ import (
 	"maps"
 	"net/netip"
 	"slices"
-	"time"
 
 	"github.com/pcscf/pcscf/internal/ims/identity"
 	"github.com/pcscf/pcscf/rx"
@@ -49,6 +48,7 @@ type Handle struct {
 	SessionID string `json:"session_id"`
 	Host      string `json:"host"`
 	Realm     string `json:"realm"`
+	State     uint32 `json:"state,omitempty"`
 }
 
 // Request opens a session.
@@ -126,7 +126,6 @@ type Event struct {
 	Location   string // as a P-Access-Network-Info value
 	Media      []int  // the numbers of the lines concerned; none stands for all
 	Err        error
-	Age        time.Duration // of a release: how long it took to confirm
 }
 
 // Status is a snapshot of the peers.

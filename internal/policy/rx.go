@@ -5,7 +5,6 @@ import (
 	"errors"
 	"log/slog"
 	"sync/atomic"
-	"time"
 
 	"github.com/pcscf/pcscf/internal/ims/identity"
 	"github.com/pcscf/pcscf/internal/policy/diameter"
@@ -164,11 +163,11 @@ func (s *rxSession) heard(e rx.Event) {
 // checkConnection asks whether the phone is still attached. A PCRF gives one and the same cause
 // when the connection ends and when a call merely loses all its bearers (TS 29.214 4.4.6.1 and 4.4.6.2).
 func (s *rxSession) checkConnection(holder identity.Subscriber, peer string) {
-	r, aborted, answered := &s.request, time.Now(), make(chan struct{})
+	r, answered := &s.request, make(chan struct{})
 	conclude := func(a rx.Answer) {
 		switch {
 		case nobodyHolds(a.Err) && s.pcrf.client.Status().Peers[peer]: // else only peers that never had the phone were asked
-			r.Listener.Heard(Event{Kind: Released, Subscriber: holder, Age: time.Since(aborted)})
+			r.Listener.Heard(Event{Kind: Released, Subscriber: holder})
 		case a.Subscriber.Known():
 			r.Listener.Heard(Event{Kind: Identified, Subscriber: a.Subscriber})
 		}

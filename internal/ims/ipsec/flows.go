@@ -101,13 +101,23 @@ func (t *Table) current(f transport.Flow) *entry {
 	return t.standIn(f)
 }
 
-// Registered reports whether a request on a flow would take an association that a registration
-// still keeps. One that only a call holds may have been given up by the phone.
+// Owner returns the private identity whose association a flow has, or lately had; else "".
+func (t *Table) Owner(f transport.Flow) string {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if e := t.find(f.Remote.Addr(), func(e *entry) bool { return e.carries(f) }); e != nil {
+		return e.association.User
+	}
+	return t.removed[f.Remote]
+}
+
+// Registered reports whether a flow's own association is here, and a registration still keeps that or its successor.
+// One that only a call holds may have been given up by the phone, and one that stands in may be the former holder's.
 func (t *Table) Registered(f transport.Flow) bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	e := t.current(f)
-	return e != nil && time.Now().Before(e.expires)
+	e := t.find(f.Remote.Addr(), func(e *entry) bool { return e.association.Established && e.carries(f) })
+	return e != nil && time.Now().Before(t.successor(e).registeredUntil)
 }
 
 // Outbound returns the ports between which a message on the flow must travel

@@ -88,8 +88,10 @@ type Table struct {
 type entry struct {
 	association Association
 	registered  time.Time // when a REGISTER on it was last accepted
-	expires     time.Time
-	timer       *time.Timer
+	// registeredUntil is its end, but for the calls that hold it.
+	registeredUntil time.Time
+	expires         time.Time
+	timer           *time.Timer
 }
 
 // NewTable takes over the kernel. Close must follow.
@@ -303,6 +305,7 @@ func (t *Table) Establish(a Association, registration time.Duration) (found bool
 				t.temporary--
 			}
 			t.expireIn(e, max(time.Until(e.expires), registration+Grace))
+			e.registeredUntil = e.expires
 		case found && e.association.holder() == a.holder():
 			t.expireIn(e, min(time.Until(e.expires), Grace))
 		}
@@ -317,6 +320,7 @@ func (t *Table) Retire(phone identity.Phone, after time.Duration, match func(Ass
 	for _, e := range t.byPhone[phone] {
 		if match(e.association) {
 			t.expireIn(e, min(time.Until(e.expires), after))
+			e.registeredUntil = time.Now().Add(min(time.Until(e.registeredUntil), after))
 		}
 	}
 }

@@ -186,7 +186,7 @@ func (c *call) play(turns []Turn) {
 		case HangUp:
 			l.hangUp()
 		case Refer:
-			l.refer(next)
+			l.refer(func() { l.refreshIfDue(next) })
 		default:
 			l.take(turn.Kind, next)
 		}

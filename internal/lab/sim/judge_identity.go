@@ -75,7 +75,8 @@ func (w *world) judgeTemporary(uri string, p *phone, d *delivery) {
 		last, other = other, last
 	}
 	var exemption Exemption
-	if last.agent.network == p.agent.network && p.claimed() != nil && earlier[len(earlier)-1].claimed() == p.claimed() {
+	sameClaim := earlier[len(earlier)-1].claimed() == p.claimed() || p.claimed() == last.subscriber
+	if last.agent.network == p.agent.network && p.claimed() != nil && sameClaim {
 		expired := d.packet.left > last.during.to+w.setup.CallbackTTL
 		exemption = cmp.Or(w.unaware(last, false, d.packet.life, d.packet.left), unless(expired, identityExpired))
 	}

@@ -92,7 +92,7 @@ func (w *world) judgeWatch(s watchSample) {
 	}
 	accepted := e.answers[0]
 	lost := accepted.life.serving.to < s.at && w.unwritten(accepted.life, accepted.left, s.at) != ""
-	exemption := cmp.Or(unless(lost, diedWithState), unless(w.takingOver(w.facts.lives, s.at), handingOver), w.unmet(watch, s.at))
+	exemption := cmp.Or(unless(lost, diedWithState), unless(w.takingOver(w.facts.lives, s.at) || drained(w.facts.lives, span{s.at, s.at}), handingOver), w.unmet(watch, s.at))
 	w.brokeUnless(exemption, unwatched, e.request.callID, "when %s detached at %s", e.sender.name, s.at)
 }
 

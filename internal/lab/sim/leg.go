@@ -170,6 +170,15 @@ func (l *leg) take(kind TurnKind, done func()) {
 	l.agent.after(timeout+t2, c.giveUp)
 }
 
+// refreshIfDue keeps a session from expiring among requests that do not refresh it (RFC 4028 7.2).
+func (l *leg) refreshIfDue(done func()) {
+	if l.call.step.Script.SessionTimer && l.up() && l.call.w.now() > l.during.from+sessionInterval/3 {
+		l.take(Refresh, done)
+	} else {
+		done()
+	}
+}
+
 func (l *leg) rename() { l.user, l.renamed = l.user+"x", min(l.renamed, l.call.w.now()) }
 
 func (l *leg) describe(direction string) string {

@@ -65,12 +65,16 @@ func (cs *Calls) conclude(a audit, outcome replica.Outcome) {
 	}
 }
 
-// answerAudit takes the question if this node has seen the dialog end.
 func (s *Site) answerAudit(q question, reply func(struct{}, bool)) {
 	id, ok := q.id()
 	if !ok || s.left.Load() {
 		reply(struct{}{}, false)
 		return
 	}
-	s.onShard(q.CallID, func(cs *Calls) { reply(struct{}{}, cs.ended.hasDialog(id)) })
+	s.onShard(q.CallID, func(cs *Calls) {
+		reply(struct{}{}, cs.ended.hasDialog(id))
+		if !cs.ended.hasDialog(id) && cs.ended.has(id.callID, id.phone) { // by another fork, and with the session that the two may have shared
+			s.yields.Tell(yielded{CallID: q.CallID, Phone: q.Phone})
+		}
+	})
 }

@@ -45,6 +45,7 @@ type session struct {
 	service   emergency.Service
 	then      func(policy.Answer)
 	aborted   bool
+	reopened  bool          // its handle came after the request had left
 	inherited policy.Handle // from another node, to which its news may still go
 }
 
@@ -137,12 +138,15 @@ func (c *Call) hear(e policy.Event) {
 	series, log := c.calls.site.rules.Metrics, c.calls.site.rules.Log
 	switch e.Kind {
 	case policy.AnsweredLate:
+		c.bearer.session.reopened = true
 		c.identifyLate(e.Subscriber)
 		c.share()
 	case policy.Identified:
+		c.bearer.session.reopened = true
 		c.noteNamed(e.Subscriber)
 		c.share() // the session may be a new one
 	case policy.Reopened:
+		c.bearer.session.reopened = true
 		c.share()
 	case policy.Located:
 		c.bearer.location = e.Location
@@ -169,9 +173,14 @@ func (c *Call) hear(e policy.Event) {
 		c.lostBearer(nil)
 		c.stopAwaitingLocation()
 	case policy.Interrupted:
-		if d := c.bearer.owner; d != nil && !c.closed && !d.ended {
-			c.authorise(d) // a policy function that has lost the session says so, and is asked anew
-		}
+		c.authoriseAgain()
+	}
+}
+
+// authoriseAgain is for a session in doubt. A policy function that has lost it says so, and is asked anew.
+func (c *Call) authoriseAgain() {
+	if d := c.bearer.owner; d != nil && !c.closed && !d.ended {
+		c.authorise(d)
 	}
 }
 

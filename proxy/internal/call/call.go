@@ -260,6 +260,9 @@ func (c *Call) close(cause string) {
 		d.withdraw()
 	}
 	c.EndSession()
+	if c.ownership.taken { // its first node may be back, with another fork and the same session
+		c.calls.site.yields.Tell(yielded{CallID: c.id, Phone: c.phone().String()})
+	}
 	c.drop()
 	c.renew()
 	if r := c.Record; r != nil {

@@ -31,8 +31,9 @@ type dialog struct {
 	call *Call
 
 	moved   *phoneEnd // nil while the phone is where the core's token says
-	former  phoneEnd  // where it was before that
-	contact string    // the phone's latest
+	movedAt directory.Moment
+	former  phoneEnd // where it was before that
+	contact string   // the phone's latest
 	heard   directory.Moment
 	user    string // whose IPsec association it was then, if this node had that
 
@@ -154,7 +155,8 @@ func (d *dialog) ends() []phoneEnd {
 	}
 	// A registered association proves its holder, whatever the policy function says. The next holder may choose the same ports.
 	if network := c.calls.site.network; d.user != "" && network.UserOf(own.Flow) != "" {
-		displaced := !network.IPsec.Registered(own.Flow) && dir.Holder(way.Tie, identity.Subscriber{}) == directory.Other
+		current, _ := network.IPsec.Current(own.Flow)
+		displaced := !network.IPsec.Registered(current) && dir.Holder(way.Tie, identity.Subscriber{}) == directory.Other
 		left = network.UserOf(own.Flow) != d.user || left && displaced
 	}
 	if !left {
@@ -217,6 +219,7 @@ func (d *dialog) move(to phoneEnd, contact string) {
 		return
 	}
 	d.moved, d.contact, d.fresh = &to, strings.Clone(contact), max(d.fresh, d.cseq[transport.Core]+1)
+	d.movedAt = d.heard
 	if to.Flow.Remote != was.Flow.Remote {
 		d.former = was
 	}

@@ -85,6 +85,10 @@ type storedDialog struct {
 	Targets  []routetoken.Target `json:"targets,omitempty"`
 	Media    media.Agreement     `json:"media,omitzero"`
 	Parties  *storedParties      `json:"parties,omitempty"`
+
+	// When Moved and Media last changed.
+	MovedAt    directory.Moment `json:"moved_at,omitempty"`
+	Negotiated directory.Moment `json:"negotiated,omitempty"`
 }
 
 func (id dialogID) key() string {
@@ -134,13 +138,7 @@ func (c *Call) handOver() {
 	}
 	h := new(handover)
 	c.describe(h)
-	h.Dialog = storedDialog{PhoneTag: d.id.phoneTag, PeerTag: d.id.peerTag, Moved: d.moved, Contact: d.contact, Heard: d.heard, Targets: d.targets}
-	if d.media != nil {
-		h.Dialog.Media = d.media.Current
-	}
-	if d.parties != nil {
-		h.Dialog.Parties = d.storeParties()
-	}
+	h.Dialog = d.stored()
 	if d.key == "" {
 		d.key, d.handedOver = d.id.key(), site.directory.Now()
 		if c.inDoubt() {
@@ -150,6 +148,20 @@ func (c *Call) handOver() {
 	// It keeps its first Since, so that it cannot replace the news of its end.
 	expires := time.Now().Add(c.calls.config().Limits.CallDuration)
 	site.handovers.Put(d.key, store.Record[*handover]{Value: h, Since: time.UnixMicro(d.handedOver), Expires: expires})
+}
+
+func (d *dialog) stored() storedDialog {
+	s := storedDialog{
+		PhoneTag: d.id.phoneTag, PeerTag: d.id.peerTag, Moved: d.moved, MovedAt: d.movedAt, Contact: d.contact, Heard: d.heard,
+		Targets: d.targets, Negotiated: d.negotiated,
+	}
+	if d.media != nil {
+		s.Media = d.media.Current
+	}
+	if d.parties != nil {
+		s.Parties = d.storeParties()
+	}
+	return s
 }
 
 func (d *dialog) withdraw() {
@@ -217,7 +229,7 @@ func (cs *Calls) adopt(id dialogID, flow transport.Flow, r store.Record[*handove
 	d.moved, d.contact, d.heard = h.Dialog.Moved, h.Dialog.Contact, cmp.Or(h.Dialog.Heard, c.began)
 	d.key, d.handedOver = id.key(), r.Since.UnixMicro()
 	c.confirmed, d.confirmed = true, true
-	d.targets = h.Dialog.Targets
+	d.targets, d.movedAt, d.negotiated = h.Dialog.Targets, h.Dialog.MovedAt, h.Dialog.Negotiated
 	d.restoreMedia(h.Dialog.Media)
 	if h.Dialog.Parties != nil {
 		d.restoreParties(h.Dialog.Parties)
@@ -258,56 +270,6 @@ func (c *Call) review() {
 			c.handOver() // its session may have changed
 		}
 	})
-}
-
-// outranked reports whether another live node has the better claim. The one that set the call up has the best.
-// If two saw it answered, the one with the later record has.
-func (c *Call) outranked(h *handover, later bool) bool {
-	replicas := c.calls.site.replicas
-	better := c.ownership.origin != replicas.Self() || later && h.Origin == h.Owner
-	return better && h.Owner != replicas.Self() && replicas.Alive(h.Owner)
-}
-
-// regroup follows a change in who can be heard. It yields the calls that were taken from a node
-// which was only cut off. If that was this one, others may have ended its calls.
-func (cs *Calls) regroup() {
-	replicas := cs.site.replicas
-	cs.hastenRetries()
-	for _, c := range cs.all() {
-		origin := c.ownership.origin
-		switch {
-		case origin != replicas.Self() && replicas.Alive(origin):
-			if s := c.bearer.session; s != nil && s.isOwn() { // the other node does not know of it
-				c.EndSession()
-			}
-			c.yield()
-		case c.ownership.ringingKey != "":
-			c.reviewRinging()
-		case c.inDoubt():
-			c.audit()
-		}
-	}
-}
-
-// yield forgets the call, and leaves all that it holds to another node.
-func (c *Call) yield() {
-	site := c.calls.site
-	if s := c.bearer.session; s != nil {
-		s.policy.Leave()
-	}
-	if c.first != nil {
-		if d, ok := c.first.Procedure.(*Delivery); ok {
-			d.stopObserving()
-		}
-		c.first.Yield()
-		site.ringing.Forget(c.ownership.ringingKey)
-	}
-	for _, d := range c.dialogs {
-		site.handovers.Forget(d.key)
-		d.ended = true
-	}
-	c.first, c.Record, c.hold, c.ownership.ringingKey = nil, nil, directory.Hold{}, ""
-	c.drop()
 }
 
 // reprieve gives a call another session interval if its refresh may have passed through another node unheard.

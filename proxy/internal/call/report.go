@@ -24,6 +24,8 @@ type report struct {
 	At      directory.Moment `json:"at"`
 	// Request is the re-INVITE or UPDATE that Message accepts. Its own report may have been lost.
 	Request *passed `json:"request,omitempty"`
+
+	applied bool // by its sender, to its own copy of the dialog
 }
 
 func (s *Site) reportOf(id dialogID, m *message.Message, by relay.Hop) report {
@@ -126,9 +128,9 @@ func (cs *Calls) insist(r report, tried attempts, unheeded func()) {
 			}
 			cs.retryLater(tried, func(tried attempts) {
 				m, from, ok := r.Message.open()
-				if d := cs.dialogFor(r.Dialog); ok && d != nil { // this node has taken the call over meanwhile
+				if d := cs.dialogFor(r.Dialog); ok && d != nil && !r.applied { // this node has taken the call over meanwhile
+					r.applied = true
 					d.sawReport(r, m, from)
-					return
 				}
 				cs.insist(r, tried, unheeded)
 			})

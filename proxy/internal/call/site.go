@@ -51,6 +51,7 @@ type Site struct {
 	reports   *replica.Topic[report, struct{}]
 	endings   *replica.Topic[question, struct{}]
 	grants    *replica.Topic[offeredGrant, struct{}]
+	yields    *replica.Topic[yielded, struct{}]
 	left      atomic.Bool
 	deaf      atomic.Int64 // when the link to the replicas was last in doubt, in Unix nanoseconds
 }
@@ -75,6 +76,7 @@ func (s *Site) Join() {
 	s.reports = replica.NewTopic(s.replicas, "report", s.takeReport)
 	s.endings = replica.NewTopic(s.replicas, "ended", s.answerAudit)
 	s.grants = replica.NewTopic(s.replicas, "grant", s.answerGrant)
+	s.yields = replica.NewTopic(s.replicas, "yield", s.takeYielded)
 }
 
 // Close writes what is still to be written, for as long as ctx allows.

@@ -17,7 +17,7 @@ func (d *Directory) Resume(h policy.Handle, r policy.Request) policy.Session {
 }
 
 func (d *Directory) witnessed(r policy.Request) policy.Request {
-	r.Listener = &witness{d, identity.PhoneAt(r.Address), d.Now(), r.Listener}
+	r.Listener = &witness{directory: d, phone: identity.PhoneAt(r.Address), asked: d.Now(), listener: r.Listener}
 	return d.prioritised(r)
 }
 
@@ -30,10 +30,10 @@ func (d *Directory) prioritised(r policy.Request) policy.Request {
 
 // witness takes the evidence out of a session's news, before its listener gets it.
 type witness struct {
-	directory *Directory
-	phone     identity.Phone
-	asked     Moment
-	listener  policy.Listener
+	directory      *Directory
+	phone          identity.Phone
+	asked, aborted Moment
+	listener       policy.Listener
 }
 
 func (w *witness) Answered(a policy.Answer) {
@@ -51,8 +51,10 @@ func (w *witness) Heard(e policy.Event) {
 		d.learn(w.phone, e.Subscriber, w.asked)
 	case policy.Identified:
 		d.learn(w.phone, e.Subscriber, d.Now())
-	case policy.Released:
-		d.release(w.phone, e, w.asked)
+	case policy.Aborted:
+		w.aborted = d.Now()
+	case policy.Released: // by now the address may have its next holder
+		d.release(w.phone, e.Subscriber, w.asked, w.aborted)
 	}
 	w.listener.Heard(e)
 }

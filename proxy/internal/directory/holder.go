@@ -11,7 +11,6 @@ import (
 	"github.com/pcscf/pcscf/internal/base/store"
 	"github.com/pcscf/pcscf/internal/ims/identity"
 	"github.com/pcscf/pcscf/internal/ims/registry"
-	"github.com/pcscf/pcscf/internal/policy"
 	"github.com/pcscf/pcscf/internal/sip/message"
 	"github.com/pcscf/pcscf/internal/sip/transport"
 )
@@ -234,15 +233,15 @@ func (d *Directory) contradicted(phone identity.Phone, holder identity.Subscribe
 	return slices.ContainsFunc(d.registrationsAt(phone), func(t Tie) bool { return t.compare(holder) == Other })
 }
 
-// release takes the news that a subscriber's connection has ended. Its session was opened at a moment.
-func (d *Directory) release(phone identity.Phone, e policy.Event, opened Moment) {
-	key, holder := phone.String(), e.Subscriber
+// release takes the news that a subscriber's connection has ended, from a session that was opened and aborted at these moments.
+func (d *Directory) release(phone identity.Phone, holder identity.Subscriber, opened, aborted Moment) {
+	key := phone.String()
 	last, known := d.holders.Local(key)
 	// The news can be late. If it is not, the later session hears it too.
 	if known && last.Value.Differs(holder) || d.watchedSince(phone, opened) {
 		return
 	}
-	d.vacate(key, d.Now()-e.Age.Microseconds(), true)
+	d.vacate(key, aborted, true)
 	d.evictSoon(phone)
 	d.observers.tell(phone)
 }

@@ -217,18 +217,18 @@ func (i *Inquiry) Heard(e policy.Event) {
 	case policy.Aborted:
 		i.lose(unanswered)
 	case policy.Released:
-		i.released(e)
+		i.released(e.Subscriber)
 	}
 }
 
 // released ends the inquiry's own registration, even if the news is too late to say anything of the address.
-func (i *Inquiry) released(e policy.Event) {
+func (i *Inquiry) released(holder identity.Subscriber) {
 	d := i.directory
 	i.vacated.Store(true)
 	d.watches.mu.Lock()
 	w := i.current()
 	d.watches.mu.Unlock()
-	d.release(i.phone, e, i.opened)
+	d.release(i.phone, holder, i.opened, d.Now())
 	if w == nil {
 		return
 	}

@@ -114,7 +114,7 @@ func (d *Directory) registeredWays(p Party, known []Way) (ways []Way) {
 			ways = append(ways, Way{Tie: t, Contact: r.Value.Contact, Since: r.Value.Since, Emergency: true, Unconfirmed: unconfirmed})
 		}
 		for _, b := range d.BindingsAt(phone) {
-			if p.owns(&b, i < familiar) && !beingVerified(&b) {
+			if p.owns(&b, i < familiar) {
 				w := d.wayOf(&b)
 				unnamed := b.Instance == "" && !b.Flow.Protected && !sameSIM(p.Subscriber, b.Subscriber)
 				w.doubtful = p.Account.otherDevice(w.Tie.Account) || i >= familiar && unnamed
@@ -123,10 +123,6 @@ func (d *Directory) registeredWays(p Party, known []Way) (ways []Way) {
 		}
 	}
 	return slices.DeleteFunc(ways, func(w Way) bool { return d.isOver(w.Tie) })
-}
-
-func beingVerified(b *registry.Binding) bool {
-	return b.Doubted && time.Since(time.UnixMicro(b.Seen)) < doubtTime
 }
 
 func include(phones []identity.Phone, phone identity.Phone) []identity.Phone {
@@ -160,7 +156,11 @@ func (p Party) owns(b *registry.Binding, atFamiliarAddress bool) bool {
 }
 
 func (d *Directory) wayOf(b *registry.Binding) Way {
-	return Way{Tie: TieOf(b), Contact: b.Contact, Since: b.Since, Emergency: b.Emergency, Unconfirmed: !d.confirmed(b.Locator(), b.Watcher)}
+	t := TieOf(b)
+	if b.Doubted { // the release counts against it, until the subscriber is named there again
+		t.At, t.Live = 0, false
+	}
+	return Way{Tie: t, Contact: b.Contact, Since: b.Since, Emergency: b.Emergency, Unconfirmed: !d.confirmed(b.Locator(), b.Watcher)}
 }
 
 // A key of the whereabouts is a name and a kind of registration. Each has one value, so no writer needs to read.

@@ -14,12 +14,8 @@ import (
 	"github.com/pcscf/pcscf/internal/sip/transaction"
 )
 
-const (
-	// quickestReuse is less than any network takes to give an address to the next phone.
-	quickestReuse = 250 * time.Millisecond
-	// doubtTime is how long a registration that is being verified counts as no way to its phone.
-	doubtTime = 10 * time.Second
-)
+// quickestReuse is less than any network takes to give an address to the next phone.
+const quickestReuse = 250 * time.Millisecond
 
 // BindingsAt returns the home registrations at an address, whoever holds it.
 func (d *Directory) BindingsAt(phone identity.Phone) registry.Bindings { return d.bindings.At(phone) }

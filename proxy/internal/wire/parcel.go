@@ -14,6 +14,8 @@ import (
 type parcel struct {
 	To   transport.Flow `json:"to"`
 	Data []byte         `json:"data"`
+	// User is whose association it must take, if the sender knows.
+	User string `json:"user,omitempty"`
 	// Ticket is set for a request whose sender must hear if the connection fails.
 	Ticket ticket `json:"ticket,omitempty"`
 }
@@ -53,27 +55,39 @@ func (ts *tickets) cancel(t ticket) {
 	delete(ts.open, t)
 }
 
-// count returns the request's watcher once every carrier has failed, else nil.
-func (ts *tickets) count(r receipt) transport.Watcher {
+// count follows the carriers of a request.
+func (ts *tickets) count(r receipt) {
 	ts.mu.Lock()
 	defer ts.mu.Unlock()
-	e := ts.open[r.Ticket]
-	switch {
+	switch e := ts.open[r.Ticket]; {
 	case e == nil:
-	case !r.Failed:
-		e.carriers++
-	case e.carriers > 1:
+	case r.Failed:
 		e.carriers--
 	default:
-		delete(ts.open, r.Ticket)
-		return e.watcher
+		e.carriers++
 	}
-	return nil
+}
+
+// redeem tells the request's watcher if every carrier has failed.
+func (ts *tickets) redeem(t ticket) {
+	ts.mu.Lock()
+	e := ts.open[t]
+	failed := e != nil && e.carriers <= 0
+	if failed {
+		delete(ts.open, t)
+	}
+	ts.mu.Unlock()
+	if failed && e.watcher.Waiting() {
+		e.watcher.SendFailed()
+	}
 }
 
 // entrust asks the other replicas to send a message. refused is called, on any goroutine, if none has.
 func (n *Network) entrust(to transport.Flow, data []byte, watcher transport.Watcher, refused func()) {
 	p := parcel{To: to, Data: data}
+	if to.Protected && n.IPsec != nil {
+		p.User = n.IPsec.Owner(to)
+	}
 	if watcher != nil && to.Reliable() {
 		p.Ticket = n.tickets.issue(watcher)
 	}
@@ -91,6 +105,7 @@ func (n *Network) carry(p parcel, reply func(struct{}, bool)) {
 	held := to.Protocol <= transport.TLS && n.holds(to, request)
 	if held && request && to.Protected {
 		to, held = n.IPsec.Current(to) // one that is still temporary has proved nothing
+		held = held && (p.User == "" || p.User == n.IPsec.Owner(to))
 	}
 	var watcher transport.Watcher
 	if held && p.Ticket != 0 {
@@ -118,7 +133,13 @@ func (c carried) Waiting() bool { return time.Now().Before(c.until) }
 
 func (n *Network) takeReceipt(r receipt, reply func(struct{}, bool)) {
 	defer reply(struct{}{}, false)
-	if w := n.tickets.count(r); w != nil && w.Waiting() {
-		w.SendFailed()
+	const slowestReceipt = 500 * time.Millisecond
+	n.tickets.count(r)
+	switch {
+	case !r.Failed:
+	case n.replicas.Members() > 1: // one node's failure can overtake another's receipt
+		time.AfterFunc(slowestReceipt, func() { n.tickets.redeem(r.Ticket) })
+	default:
+		n.tickets.redeem(r.Ticket)
 	}
 }
