@@ -1,6 +1,7 @@
 package ipsec
 
 import (
+	"hash/crc32"
 	"net/netip"
 	"slices"
 	"time"
@@ -14,13 +15,18 @@ import (
 // server port, which goes into Via and Record-Route. Inbound and Outbound translate.
 
 func (e *entry) carries(f transport.Flow) bool {
-	return f.Protected && f.Remote == netip.AddrPortFrom(e.association.Remote, e.association.Phone.PortClient)
+	return f.Protected && f.Remote == netip.AddrPortFrom(e.association.Remote, e.association.Phone.PortClient) && e.mayBeOf(f)
 }
+
+// mayBeOf keeps a flow from the address's next holder, who may choose the same ports.
+func (e *entry) mayBeOf(f transport.Flow) bool { return f.User == 0 || f.User == e.user }
+
+func hashOf(user string) uint32 { return crc32.ChecksumIEEE([]byte(user)) | 1 }
 
 func (e *entry) flow(protocol transport.Protocol) transport.Flow {
 	a := &e.association
 	return transport.Flow{
-		Protocol: protocol, Protected: true, Listens: a.Phone.PortServer,
+		Protocol: protocol, Protected: true, User: e.user, Listens: a.Phone.PortServer,
 		Local: netip.AddrPortFrom(a.Local, a.Node.PortServer), Remote: netip.AddrPortFrom(a.Remote, a.Phone.PortClient),
 	}
 }
@@ -34,26 +40,10 @@ func (t *Table) find(remote netip.Addr, match func(*entry) bool) *entry {
 	return nil
 }
 
-// standIn returns the newest association with the server port of a flow that has lost its own. The address's next holder may choose the same port.
+// standIn returns the newest association with the server port of a flow that has lost its own.
 func (t *Table) standIn(f transport.Flow) *entry {
-	user, known := t.removed[f.Remote]
 	return t.find(f.Remote.Addr(), func(e *entry) bool {
-		a := &e.association
-		return a.Established && a.Phone.PortServer == f.Listener().Port() && (!known || a.User == user)
-	})
-}
-
-// noteRemoval remembers whose a flow was, for as long as a transaction on it may last.
-func (t *Table) noteRemoval(a Association) {
-	client := netip.AddrPortFrom(a.Remote, a.Phone.PortClient)
-	if _, noted := t.removed[client]; noted || !a.Established || t.closed || len(t.removed) >= maxTemporary {
-		return
-	}
-	t.removed[client] = a.User
-	time.AfterFunc(Grace, func() {
-		t.mu.Lock()
-		defer t.mu.Unlock()
-		delete(t.removed, client)
+		return e.association.Established && e.association.Phone.PortServer == f.Listener().Port() && e.mayBeOf(f)
 	})
 }
 
@@ -99,16 +89,6 @@ func (t *Table) current(f transport.Flow) *entry {
 		return t.successor(e)
 	}
 	return t.standIn(f)
-}
-
-// Owner returns the private identity whose association a flow has, or lately had; else "".
-func (t *Table) Owner(f transport.Flow) string {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	if e := t.find(f.Remote.Addr(), func(e *entry) bool { return e.carries(f) }); e != nil {
-		return e.association.User
-	}
-	return t.removed[f.Remote]
 }
 
 // Registered reports whether a flow's own association is here, and a registration still keeps that or its successor.

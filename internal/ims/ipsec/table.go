@@ -78,7 +78,6 @@ type Table struct {
 	mu             sync.Mutex
 	byPhone        map[identity.Phone][]*entry // oldest first
 	holds          map[holder]int
-	removed        map[netip.AddrPort]string // the user of each client port that has lately gone
 	all, temporary int
 	spi            uint32
 	work           []func() // for the kernel, in order; removals are bounded by what was installed
@@ -86,6 +85,7 @@ type Table struct {
 }
 
 type entry struct {
+	user        uint32 // as its flow has it
 	association Association
 	registered  time.Time // when a REGISTER on it was last accepted
 	// registeredUntil is its end, but for the calls that hold it.
@@ -98,7 +98,7 @@ type entry struct {
 func NewTable(kernel Kernel, ports Ports, log *slog.Logger) *Table {
 	t := &Table{
 		ports: ports, kernel: kernel, log: log, wake: make(chan struct{}, 1), done: make(chan struct{}),
-		byPhone: map[identity.Phone][]*entry{}, holds: map[holder]int{}, removed: map[netip.AddrPort]string{}, spi: rand.Uint32(),
+		byPhone: map[identity.Phone][]*entry{}, holds: map[holder]int{}, spi: rand.Uint32(),
 	}
 	go t.run()
 	return t
@@ -139,7 +139,7 @@ func (t *Table) Add(a Association, keys secagree.Keys, carrier transport.Flow, d
 		done(a, err)
 		return
 	}
-	e, phone := &entry{association: a}, identity.PhoneAt(a.Remote)
+	e, phone := &entry{association: a, user: hashOf(a.User)}, identity.PhoneAt(a.Remote)
 	t.byPhone[phone] = append(t.byPhone[phone], e)
 	t.all++
 	t.temporary++
@@ -283,7 +283,6 @@ func (t *Table) remove(e *entry) {
 	}
 	e.timer.Stop()
 	a := e.association
-	t.noteRemoval(a)
 	t.queue(func() {
 		if err := t.kernel.Remove(a); err != nil {
 			t.log.Error("an IPsec association could not be removed", "cause", err)

@@ -177,7 +177,9 @@ func (w *world) inspectLeftovers() {
 		table := strings.Split(key, ":")[1]
 		renewed := held > 0 && slices.Contains([]string{"callback", "caller", "holder", "vacancy"}, table)
 		ofUnended := slices.ContainsFunc(unended, func(c *call) bool { return c.involves(key) })
-		forgotten := table == "target" && slices.ContainsFunc(w.facts.callsInOrder, func(c *call) bool { return c.involves(key) && c.endForgotten() })
+		forgotten := table == "target" && slices.ContainsFunc(w.facts.callsInOrder, func(c *call) bool {
+			return c.involves(key) && (c.endForgotten() || w.outOfDate(c, w.now()) == redisAway)
+		})
 		w.brokeUnless(cmp.Or(unless(renewed || ofUnended, endMissed), unless(forgotten, endForgotten)), keyLeft, table, "%s", key)
 	}
 }

@@ -71,6 +71,8 @@ type Flow struct {
 	DialFrom uint16 `json:"-"`
 	// Protected is set if Local is one of the ports kept for IPsec.
 	Protected bool `json:"protected,omitempty"`
+	// User is a hash of the private identity whose association that is, or zero if it is not known.
+	User uint32 `json:"user,omitempty"`
 }
 
 // Reliable reports whether the transport retransmits by itself.

@@ -290,7 +290,7 @@ func (d *dialog) restoreMedia(agreed media.Agreement) {
 	d.media, b.owner = &media.Negotiation{Current: agreed}, d
 	// This tells the policy function where to report a lost bearer. An emergency
 	// call would go on regardless, and its first node may have authorised newer media.
-	if d.call.Ordinary {
+	if d.call.Ordinary || b.session.inherited == (policy.Handle{}) {
 		d.call.authorise(d)
 	}
 }

@@ -35,7 +35,6 @@ type dialog struct {
 	former  phoneEnd // where it was before that
 	contact string   // the phone's latest
 	heard   directory.Moment
-	user    string // whose IPsec association it was then, if this node had that
 
 	// onlyTarget is the remote target in every token that the phone has; zero if they differ.
 	onlyTarget routetoken.Target
@@ -69,7 +68,7 @@ func (c *Call) addDialog(id dialogID) *dialog {
 	if old := c.calls.dialogs[id]; old != nil { // both ends reused their tags
 		old.end("its dialog was reused")
 	}
-	d := &dialog{id: id, call: c, contact: c.contact, heard: c.began, user: c.calls.site.network.UserOf(c.flow)}
+	d := &dialog{id: id, call: c, contact: c.contact, heard: c.began}
 	c.dialogs = append(c.dialogs, d)
 	c.calls.dialogs[id] = d
 	return d
@@ -153,11 +152,10 @@ func (d *dialog) ends() []phoneEnd {
 			older = append(older, endAt(w.Tie.Flow, w.Contact))
 		}
 	}
-	// A registered association proves its holder, whatever the policy function says. The next holder may choose the same ports.
-	if network := c.calls.site.network; d.user != "" && network.UserOf(own.Flow) != "" {
-		current, _ := network.IPsec.Current(own.Flow)
-		displaced := !network.IPsec.Registered(current) && dir.Holder(way.Tie, identity.Subscriber{}) == directory.Other
-		left = network.UserOf(own.Flow) != d.user || left && displaced
+	// A registered association proves its holder, whatever the policy function says.
+	network := c.calls.site.network
+	if current, here := network.Current(own.Flow); here && own.Flow.User != 0 {
+		left = left && !network.IPsec.Registered(current) && dir.Holder(way.Tie, identity.Subscriber{}) == directory.Other
 	}
 	if !left {
 		newer = append(newer, own)
@@ -223,7 +221,6 @@ func (d *dialog) move(to phoneEnd, contact string) {
 	if to.Flow.Remote != was.Flow.Remote {
 		d.former = was
 	}
-	d.user = c.calls.site.network.UserOf(to.Flow)
 	if !c.Ordinary {
 		c.holdAssociation(to.Flow)
 	}

@@ -8,6 +8,7 @@ import (
 	"github.com/pcscf/pcscf/internal/policy"
 	"github.com/pcscf/pcscf/internal/sip/message"
 	"github.com/pcscf/pcscf/internal/sip/transport"
+	"github.com/pcscf/pcscf/proxy/internal/relay"
 	"github.com/pcscf/pcscf/proxy/internal/replica"
 )
 
@@ -72,15 +73,21 @@ func (cs *Calls) takeMissed(res *message.Message, from transport.Flow) bool {
 	switch d := cs.dialogs[id]; {
 	case c.first != nil:
 		cs.take(res, from)
-	case cs.ended.hasDialog(id):
 	case d != nil && res.Status.Provisional():
 		d.takeMissedAnswer(res, from.Side)
-	case c.phoneCalled:
-		c.track(res, transport.Core, res.FromTag, peer{tag: res.ToTag, target: targetOf(res)})
-		c.handOverSoon()
+	default:
+		c.trackStray(res, stray)
 	}
 	c.audit()
 	return true
+}
+
+// trackStray follows the answer of a hop whose transaction is gone. It may be the dialog that the caller keeps.
+func (c *Call) trackStray(res *message.Message, s relay.Stray) {
+	id := dialogID{c.id, res.FromTag, res.ToTag, c.phone()}
+	if c.phoneCalled && formsDialog(res) && !c.calls.ended.hasDialog(id) {
+		c.track(res, transport.Core, id.phoneTag, peer{tag: id.peerTag, target: targetOf(res), hop: s.Hop})
+	}
 }
 
 // takeMissedAnswer takes the SDP of a provisional response, if the 2xx had none.

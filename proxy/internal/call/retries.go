@@ -38,7 +38,7 @@ func (r *retry) Fire() {
 // retryLater runs f after a pause that grows with each try, and reports false if it will not.
 func (cs *Calls) retryLater(tried attempts, f func(attempts)) bool {
 	now := cs.shard.Timers.Now()
-	if tried.retries == 0 {
+	if tried.until == 0 {
 		tried.until = now + retryTime
 	}
 	if cs.retrying >= maxRetries || now >= tried.until {

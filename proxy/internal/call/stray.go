@@ -88,6 +88,9 @@ func (cs *Calls) take(m *message.Message, from transport.Flow) bool {
 	if c.first != nil && c.first.Graft(m, stray) {
 		return transactions.Deliver(m, from)
 	}
+	if m.Status.Success() {
+		c.trackStray(m.Clone(), stray)
+	}
 	cs.passLate(m, stray)
 	return true
 }
@@ -149,8 +152,8 @@ func (cs *Calls) Stray(res *message.Message, from transport.Flow) {
 		stray, ok := cs.forwarder.Trace(res, from)
 		switch {
 		case !ok:
-			if outcome == replica.Unknown && from.Reliable() && !res.Status.Provisional() { // it will not come again
-				cs.offerAgain(pass(res, from), attempts{})
+			if from.Reliable() && !res.Status.Provisional() && cs.retrying < maxRetries/10 { // it will not come again, but nothing vouches for it
+				cs.offerAgain(pass(res, from), attempts{until: cs.shard.Timers.Now() + transaction.Timeout})
 			}
 			cs.site.rules.Count(from, edge.Stray, "")
 		case stray.Initial:

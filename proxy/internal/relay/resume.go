@@ -117,14 +117,15 @@ func (r *Relay) Continue(plan Plan) {
 	b.checkWayBack(r.forwarder.shard.Timers.Now() + transaction.Timeout)
 }
 
-// Graft takes over a branch that the first node began after it had stored the
-// request. A response has revealed it. It reports whether that now has a transaction.
+// Graft takes over a branch that a response has revealed. The first node began it after it had
+// stored the request, or its transaction has been given up.
+// It reports whether that now has a transaction.
 func (r *Relay) Graft(res *message.Message, s Stray) bool {
-	if !r.resumed || r.race.phase >= cancelling || res.CSeq != r.request.CSeq || res.FromTag != r.request.FromTag {
+	if len(r.race.runners) == 0 || r.race.phase >= cancelling || res.CSeq != r.request.CSeq || res.FromTag != r.request.FromTag {
 		return false
 	}
 	first, at := r.race.runners[0].branch, s.Hop.Flow.Listener()
-	isNews := len(r.race.runners) == 1 && first.inherited && !slices.Contains(r.earlier, at)
+	isNews := r.resumed && len(r.race.runners) == 1 && first.inherited && !slices.Contains(r.earlier, at)
 	if s.Hop.Flow.Side != first.runner.hop.Flow.Side || !isNews && !res.Status.Success() {
 		return false
 	}

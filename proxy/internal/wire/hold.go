@@ -18,10 +18,7 @@ func (n *Network) HoldElsewhere(f transport.Flow) {
 
 func (n *Network) holdForAnother(f transport.Flow, reply func(struct{}, bool)) {
 	defer reply(struct{}{}, false)
-	if n.IPsec == nil {
-		return
-	}
-	current, _ := n.IPsec.Current(f)
+	current, _ := n.Current(f)
 	if a, ok := n.Association(current); ok {
 		time.AfterFunc(holdLease, n.IPsec.Hold(a))
 	}

@@ -14,8 +14,6 @@ import (
 type parcel struct {
 	To   transport.Flow `json:"to"`
 	Data []byte         `json:"data"`
-	// User is whose association it must take, if the sender knows.
-	User string `json:"user,omitempty"`
 	// Ticket is set for a request whose sender must hear if the connection fails.
 	Ticket ticket `json:"ticket,omitempty"`
 }
@@ -85,9 +83,6 @@ func (ts *tickets) redeem(t ticket) {
 // entrust asks the other replicas to send a message. refused is called, on any goroutine, if none has.
 func (n *Network) entrust(to transport.Flow, data []byte, watcher transport.Watcher, refused func()) {
 	p := parcel{To: to, Data: data}
-	if to.Protected && n.IPsec != nil {
-		p.User = n.IPsec.Owner(to)
-	}
 	if watcher != nil && to.Reliable() {
 		p.Ticket = n.tickets.issue(watcher)
 	}
@@ -105,7 +100,6 @@ func (n *Network) carry(p parcel, reply func(struct{}, bool)) {
 	held := to.Protocol <= transport.TLS && n.holds(to, request)
 	if held && request && to.Protected {
 		to, held = n.IPsec.Current(to) // one that is still temporary has proved nothing
-		held = held && (p.User == "" || p.User == n.IPsec.Owner(to))
 	}
 	var watcher transport.Watcher
 	if held && p.Ticket != 0 {

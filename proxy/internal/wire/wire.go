@@ -64,14 +64,12 @@ func (n *Network) Association(f transport.Flow) (ipsec.Association, bool) {
 	return n.IPsec.Of(f)
 }
 
-// UserOf returns the private identity whose association a request on a flow would take, if this node has one.
-func (n *Network) UserOf(f transport.Flow) string {
+// Current returns the flow of the association that a request on a flow would take, if this node has one.
+func (n *Network) Current(f transport.Flow) (transport.Flow, bool) {
 	if !f.Protected || n.IPsec == nil {
-		return ""
+		return f, false
 	}
-	current, _ := n.IPsec.Current(f)
-	a, _ := n.IPsec.Of(current)
-	return a.User
+	return n.IPsec.Current(f)
 }
 
 // Inbound checks a flow that ends on a protected port, and returns the one of its association.
