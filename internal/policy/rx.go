@@ -70,7 +70,7 @@ type rxSession struct {
 	request  Request
 	session  *rx.Session
 	hasMedia atomic.Bool
-	// toldLate is set from a late answer until the Identified event that repeats it.
+	// toldLate is set from a late answer until the event that repeats it.
 	toldLate atomic.Bool
 }
 
@@ -129,7 +129,7 @@ func outcomeOf(a rx.Answer) Outcome {
 func (s *rxSession) answeredLate(a rx.Answer) {
 	switch outcomeOf(a) {
 	case Accepted:
-		s.toldLate.Store(a.Subscriber.Known())
+		s.toldLate.Store(true)
 		s.request.Listener.Heard(Event{Kind: AnsweredLate, Subscriber: a.Subscriber})
 	case Refused:
 		s.request.Listener.Heard(Event{Kind: RefusedLate, Err: a.Err})
@@ -143,7 +143,7 @@ var eventKinds = map[rx.EventKind]EventKind{
 
 func (s *rxSession) heard(e rx.Event) {
 	repeat := s.toldLate.Swap(false)
-	if e.Kind == rx.Identified && repeat {
+	if (e.Kind == rx.Identified || e.Kind == rx.Reopened) && repeat {
 		return
 	}
 	event := Event{Kind: eventKinds[e.Kind], Subscriber: e.Subscriber, Media: e.Media, Err: e.Err}

@@ -34,6 +34,7 @@ func (w *world) lostWithNode(a *attempt) Exemption {
 	during := span{e.arrived, e.ended}
 	return cmp.Or(
 		unless(died(e.carriers, span{e.arrived, e.ended + stopping}) && (a.call == nil || a.place.secure || w.bereft(a.call, e.ended+stopping)), diedWithRequest),
+		unless(e.final == nil && len(e.answers) > 0 && died([]*life{e.answers[0].life}, span{e.answers[0].left, e.answers[0].left + w.transit() + stopping}), diedWithRequest),
 		unless(e.cutShort(), drainEnded),
 		unless(w.forgotten(e), peerForgot),
 		unless(w.unresolved(e.arrived, e.takers...), namesUnknown),

@@ -22,7 +22,7 @@ func (s *subscriber) lastNormal(at time.Duration) *registration {
 // judgeOrdinary lets an ordinary request through only for a phone that has registered, and under its own name.
 func (w *world) judgeOrdinary(e *exchange) {
 	s := e.sender.phone.subscriber
-	i := slices.IndexFunc(s.revocations, func(r revocation) bool {
+	i := slices.IndexFunc(s.revocations, func(r *revocation) bool {
 		return r.registration == s.lastNormal(e.ended) && r.registration.place.phone == e.sender.phone && r.heeded() && r.exchange.ended+w.lag(e.sent) < e.sent
 	})
 	w.sawIf(i >= 0, calledWhenRevoked)
@@ -41,7 +41,7 @@ func (w *world) judgeOrdinary(e *exchange) {
 	}
 }
 
-func (r revocation) heeded() bool { return r.exchange.final != nil && r.exchange.final.succeeded() }
+func (r *revocation) heeded() bool { return r.exchange.final != nil && r.exchange.final.succeeded() }
 
 // judgeRevocations wants the NOTIFY that ends a registration to be taken, by whichever node gets it.
 func (w *world) judgeRevocations() {

@@ -237,10 +237,21 @@ func (w *world) judgeCallback(b *callback) {
 	exemption := cmp.Or(
 		w.unshared(heard.life, heard.left, node, e.arrived), w.unshared(lesson.life, lesson.left, node, e.arrived),
 		unless(heard.life != node && e.arrived < heard.left+w.lag(heard.left) || lesson.life != node && e.arrived < lesson.left+w.lag(lesson.left), toldElsewhere),
+		unless(w.releasedLate(a), lateRelease),
 		unless(e.arrived+time.Second > w.heldUntil(b, func(c *call) bool { return w.holdKnown(c, node, e.arrived) }), toldElsewhere),
 		w.hindered(e, b.place.phone.agent, span{e.arrived, e.ended}),
 	)
 	w.brokeUnless(exemption, callbackFailed, b.call.id, "for %s, who called in %s, got %d", s.name, a.exchange.request.story(), status)
+}
+
+// releasedLate reports whether news of an earlier connection's end came after a caller, whom the PCRF did not name, was last heard in a call.
+func (w *world) releasedLate(a *attempt) bool {
+	heard := a.exchange.arrived
+	if a.call != nil && a.call.caller != nil {
+		heard = a.call.caller.during.from
+	}
+	earlier := a.place.phone.predecessor
+	return earlier != nil && !w.identified(a) && slices.ContainsFunc(earlier.tellings, func(t telling) bool { return t.news == isGone && t.at+w.setup.Skew > heard })
 }
 
 // heldUntil returns when the identity of a callback may expire: callback.ttl after the last moment at which a call that counts surely held it.

@@ -51,7 +51,7 @@ type subscriber struct {
 	phone         *phone // nil while it is detached
 	attempts      []*attempt
 	registrations []*registration
-	revocations   []revocation
+	revocations   []*revocation
 }
 
 func phoneName(who int) string { return fmt.Sprint("phone", who) }

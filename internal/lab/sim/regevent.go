@@ -2,7 +2,6 @@ package sim
 
 import (
 	"fmt"
-	"slices"
 	"strings"
 )
 
@@ -13,7 +12,6 @@ type subscription struct {
 	request *sip
 	tag     string
 	cseq    int
-	ended   bool
 }
 
 // revocation is a registrar's news that it has ended a registration.
@@ -35,11 +33,11 @@ func (r *registrar) subscribe(s *server) {
 	r.subscriptions[name] = append(r.subscriptions[name], sub)
 	who := r.agent.w.facts.owners[s.request.uri]
 	if b, bound := r.bindings[who]; bound && userIn(b.path[0]) == name {
-		r.notify(sub, who, b, "active")
+		r.notify(sub, who, b, "active", func() {})
 	}
 }
 
-func (r *registrar) notify(sub *subscription, who *subscriber, b binding, state string) *exchange {
+func (r *registrar) notify(sub *subscription, who *subscriber, b binding, state string, disowned func()) *exchange {
 	body := `<reginfo xmlns="urn:ietf:params:xml:ns:reginfo" version="0" state="full">`
 	for _, aor := range []string{who.numberURI(), who.telURI()} {
 		body += fmt.Sprintf(`<registration aor=%q id="r" state=%q><contact id="c" state=%[2]q><uri>%s</uri></contact></registration>`, aor, state, b.contact)
@@ -49,17 +47,18 @@ func (r *registrar) notify(sub *subscription, who *subscriber, b binding, state 
 	return r.agent.request(draft{
 		method: "NOTIFY", uri: uriIn(request.get("Contact")), from: request.get("To") + ";tag=" + sub.tag, to: request.get("From"), callID: request.callID, cseq: sub.cseq,
 		lines: []string{"Event: reg", "Subscription-State: " + state, "Content-Type: application/reginfo+xml"}, body: body + "</reginfo>",
-	}, func(answer *sip) { sub.ended = sub.ended || answer != nil && answer.status == 481 }).exchange
+	}, func(answer *sip) {
+		if answer != nil && answer.status == 481 {
+			disowned()
+		}
+	}).exchange
 }
 
-// subscriptionFor returns the latest that its node has not disowned, or nil.
-func (r *registrar) subscriptionFor(b binding) *subscription {
-	for _, sub := range slices.Backward(r.subscriptions[userIn(b.path[0])]) {
-		if !sub.ended {
-			return sub
-		}
+// announce tells each subscription in turn of a revocation, the latest first, until a node owns to one.
+func (r *registrar) announce(news *revocation, who *subscriber, b binding, subs []*subscription) {
+	if last := len(subs) - 1; last >= 0 {
+		news.exchange = r.notify(subs[last], who, b, "terminated", func() { r.announce(news, who, b, subs[:last]) })
 	}
-	return nil
 }
 
 // revoke ends a normal registration that is at rest. Only an IPsec phone hears of it: the others go on as if they had it.
@@ -69,8 +68,8 @@ func (r *registrar) revoke(step Step, who *subscriber) {
 	if !bound || p == nil || p.agent.pending > 0 {
 		return
 	}
-	last, sub := who.lastNormal(forever), r.subscriptionFor(b)
-	if sub == nil || last.place.phone != p || !last.holds(w.now()) || !last.holds(w.now()-w.transit()) {
+	last, subs := who.lastNormal(forever), r.subscriptions[userIn(b.path[0])]
+	if len(subs) == 0 || last.place.phone != p || !last.holds(w.now()) || !last.holds(w.now()-w.transit()) {
 		return
 	}
 	for _, ended := range who.registrations {
@@ -83,5 +82,7 @@ func (r *registrar) revoke(step Step, who *subscriber) {
 		p.lapse(p.protection)
 	}
 	delete(r.bindings, who)
-	who.revocations = append(who.revocations, revocation{step.callID(), last, r.notify(sub, who, b, "terminated")})
+	news := &revocation{callID: step.callID(), registration: last}
+	who.revocations = append(who.revocations, news)
+	r.announce(news, who, b, subs)
 }

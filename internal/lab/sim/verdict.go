@@ -84,6 +84,7 @@ const (
 	twoReplicas      Exemption = "a replica had no word of the first copy"
 	drainEnded       Exemption = "a drain ran out before a hop had taken the call"
 	endForgotten     Exemption = "the nodes that saw a call end have gone"
+	lateRelease      Exemption = "the news of a release came after the next holder's request"
 	neverIdentified  Exemption = "the caller was never identified"
 )
 

@@ -44,6 +44,7 @@ type session struct {
 	address   netip.Addr
 	service   emergency.Service
 	then      func(policy.Answer)
+	first     bool // it was asked for with the request, so it is of the caller's own connection
 	aborted   bool
 	reopened  bool          // its handle came after the request had left
 	inherited policy.Handle // from another node, to which its news may still go
@@ -69,7 +70,7 @@ func (c *Call) askAt(address netip.Addr, service emergency.Service, then func(po
 		return
 	}
 	s, request := c.newSession(address, service)
-	s.then = then
+	s.then, s.first = then, true
 	s.policy = directory.Ask(request)
 }
 
@@ -142,11 +143,11 @@ func (c *Call) hear(e policy.Event) {
 		c.identifyLate(e.Subscriber)
 		c.share()
 	case policy.Identified:
-		c.bearer.session.reopened = true
+		c.bearer.session.reopened, c.bearer.session.first = true, false
 		c.noteNamed(e.Subscriber)
 		c.share() // the session may be a new one
 	case policy.Reopened:
-		c.bearer.session.reopened = true
+		c.bearer.session.reopened, c.bearer.session.first = true, false
 		c.share()
 	case policy.Located:
 		c.bearer.location = e.Location

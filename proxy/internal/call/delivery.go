@@ -263,15 +263,29 @@ func (d *Delivery) Inbound(res *message.Message, from relay.Hop) {
 	if !c.confirmed {
 		c.flow, c.contact, c.vouched = from.Flow, t.way.Contact, t.asserted != ""
 	}
-	if c.flow == from.Flow { // a second answer by another way is routed, and not followed
-		if m := &c.hold.Mapping; !c.confirmed && res.Status.Success() && !t.dropped && (m.Address != t.way.Tie.Flow.Remote || m.Contact != t.way.Contact) {
-			c.hold.Move(t.way.Tie.Flow, t.way.Contact, t.way.Tie.At) // that someone answers does not say who
-		}
-		first := !c.confirmed
-		c.track(res, transport.Access, res.ToTag, d.peer)
-		if dialog := c.calls.dialogs[dialogID{c.id, res.ToTag, d.peer.tag, c.phone()}]; dialog != nil && first && from.Reconnected.IsValid() {
-			dialog.move(phoneEnd{from.Answering().Flow, from.Pinned}, dialog.contact)
-		}
+	if c.flow != from.Flow {
+		c.trackSecondAnswer(res, from.Answering(), d.peer)
+		return
+	}
+	if m := &c.hold.Mapping; !c.confirmed && res.Status.Success() && !t.dropped && (m.Address != t.way.Tie.Flow.Remote || m.Contact != t.way.Contact) {
+		c.hold.Move(t.way.Tie.Flow, t.way.Contact, t.way.Tie.At) // that someone answers does not say who
+	}
+	first := !c.confirmed
+	c.track(res, transport.Access, res.ToTag, d.peer)
+	if dialog := c.calls.dialogs[dialogID{c.id, res.ToTag, d.peer.tag, c.phone()}]; dialog != nil && first && from.Reconnected.IsValid() {
+		dialog.move(phoneEnd{from.Answering().Flow, from.Pinned}, dialog.contact)
+	}
+}
+
+// trackSecondAnswer follows a called phone's answer by another way than the call's. One from another address is only routed.
+func (c *Call) trackSecondAnswer(res *message.Message, by relay.Hop, p peer) {
+	id := dialogID{c.id, res.ToTag, p.tag, identity.PhoneAt(by.Flow.Remote.Addr())}
+	if id.phone != c.phone() {
+		return
+	}
+	c.track(res, transport.Access, id.phoneTag, p)
+	if d := c.calls.dialogs[id]; d != nil && d.moved == nil && !samePlace(by.Flow, c.flow) {
+		d.moved = &phoneEnd{by.Flow, by.Pinned}
 	}
 }
 

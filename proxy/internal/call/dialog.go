@@ -4,6 +4,7 @@ import (
 	"net/netip"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/pcscf/pcscf/internal/ims/identity"
 	"github.com/pcscf/pcscf/internal/ims/media"
@@ -235,6 +236,7 @@ func (d *dialog) sawRequest(req *message.Message, from transport.Flow, at direct
 	if from.Side == transport.Access {
 		d.followPhone(req, from, at)
 		d.identifyIfHeard()
+		d.outliveRelease()
 	} else if refreshesTarget(req.Method) {
 		d.grant(targetOf(req))
 	}
@@ -250,6 +252,16 @@ func (d *dialog) sawRequest(req *message.Message, from transport.Flow, at direct
 		d.end(hangUpBy(from.Side))
 	}
 	d.observeMedia(req, from.Side)
+}
+
+// outliveRelease keeps the way back from late news of an earlier connection. The phone has just been heard, and its own session stands.
+func (d *dialog) outliveRelease() {
+	c := d.call
+	dir, m := c.calls.site.directory, &c.hold.Mapping
+	if c.phoneCalled && c.holds() && dir.HasPolicy() && dir.ReleasedSince(c.phone(), m.Since.UnixMicro()) && c.hasSessionAt(c.phone()) && c.bearer.session.first {
+		m.Since = time.UnixMicro(d.heard)
+		c.renew()
+	}
 }
 
 func hangUpBy(side transport.Side) string {

@@ -66,6 +66,8 @@ type handover struct {
 	Interval time.Duration    `json:"interval,omitempty"`
 
 	Dialog storedDialog `json:"dialog,omitzero"`
+	// Ended are the tags of its other dialogs that have had their BYE: the phone's, and the peer's. Their 2xx may be repeated.
+	Ended [][2]string `json:"ended,omitempty"`
 }
 
 // address returns the phone's latest. The first release stored none.
@@ -139,6 +141,11 @@ func (c *Call) handOver() {
 	h := new(handover)
 	c.describe(h)
 	h.Dialog = d.stored()
+	for _, other := range c.dialogs {
+		if other.ended && other.confirmed {
+			h.Ended = append(h.Ended, [2]string{other.id.phoneTag, other.id.peerTag})
+		}
+	}
 	if d.key == "" {
 		d.key, d.handedOver = d.id.key(), site.directory.Now()
 		if c.inDoubt() {
@@ -225,6 +232,11 @@ func (cs *Calls) adopt(id dialogID, flow transport.Flow, r store.Record[*handove
 		return nil
 	}
 	c := cs.restore(h, id.callID, cmp.Or(h.Flow, flow))
+	for _, tags := range h.Ended {
+		fork := dialogID{id.callID, tags[0], tags[1], id.phone}
+		c.dialogs = append(c.dialogs, &dialog{id: fork, call: c, confirmed: true, ended: true})
+		cs.ended.addDialog(fork)
+	}
 	d := c.addDialog(id)
 	d.moved, d.contact, d.heard = h.Dialog.Moved, h.Dialog.Contact, cmp.Or(h.Dialog.Heard, c.began)
 	d.key, d.handedOver = id.key(), r.Since.UnixMicro()

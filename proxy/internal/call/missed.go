@@ -53,11 +53,7 @@ func (cs *Calls) takeMissed(res *message.Message, from transport.Flow) bool {
 	if !ok || !stray.Initial || !formsDialog(res) {
 		return cs.take(res, from)
 	}
-	key := lapsedKey{res.CallID, phoneOf(stray)}
-	id := dialogID{res.CallID, res.FromTag, res.ToTag, key.phone}
-	if from.Side == transport.Access {
-		id.phoneTag, id.peerTag = res.ToTag, res.FromTag
-	}
+	key, id := lapsedKey{res.CallID, phoneOf(stray)}, dialogOf(res, stray)
 	c := cs.live(key.callID, key.phone)
 	switch {
 	case c != nil:
@@ -84,10 +80,21 @@ func (cs *Calls) takeMissed(res *message.Message, from transport.Flow) bool {
 
 // trackStray follows the answer of a hop whose transaction is gone. It may be the dialog that the caller keeps.
 func (c *Call) trackStray(res *message.Message, s relay.Stray) {
-	id := dialogID{c.id, res.FromTag, res.ToTag, c.phone()}
-	if c.phoneCalled && formsDialog(res) && !c.calls.ended.hasDialog(id) {
+	switch id := dialogOf(res, s); {
+	case !formsDialog(res) || c.calls.ended.hasDialog(id):
+	case c.phoneCalled:
 		c.track(res, transport.Core, id.phoneTag, peer{tag: id.peerTag, target: targetOf(res), hop: s.Hop})
+	case !c.Ordinary:
+		c.trackSecondAnswer(res, s.Hop, peer{tag: id.peerTag})
 	}
+}
+
+// dialogOf returns the dialog of a response to a first INVITE.
+func dialogOf(res *message.Message, s relay.Stray) dialogID {
+	if s.Hop.Flow.Side == transport.Access {
+		return dialogID{res.CallID, res.ToTag, res.FromTag, phoneOf(s)}
+	}
+	return dialogID{res.CallID, res.FromTag, res.ToTag, phoneOf(s)}
 }
 
 // takeMissedAnswer takes the SDP of a provisional response, if the 2xx had none.
@@ -98,10 +105,10 @@ func (d *dialog) takeMissedAnswer(res *message.Message, from transport.Side) {
 	}
 }
 
-// lapse keeps an emergency call that is closing, for as long as its answer may be offered again.
+// lapse keeps an emergency call or a callback that is closing, for as long as its answer may be offered again.
 func (c *Call) lapse() {
 	cs, key := c.calls, lapsedKey{c.id, c.phone()}
-	if !c.abandoned || c.Kind != Emergency || !c.invite || !cs.site.shared() || len(cs.lapsed) >= maxLapsed {
+	if !c.abandoned || c.Ordinary || !c.invite || !cs.site.shared() || len(cs.lapsed) >= maxLapsed {
 		return
 	}
 	l := &lapsed{invite: c.bearer.invite}

@@ -136,15 +136,16 @@ func (d *Directory) HasLeft(t Tie, hasSessionAt func(identity.Phone) bool) bool 
 func (d *Directory) Tenure(phone identity.Phone, at Moment) string {
 	key := phone.String()
 	switch vacated := d.vacated(key); {
-	case vacated > at:
-		return key + " until " + strconv.FormatInt(vacated, 10)
+	case vacated > at: // the news may be late, and the moment either holder's
+		return key + " at " + strconv.FormatInt(at, 10)
 	case vacated != 0:
 		return key + " since " + strconv.FormatInt(vacated, 10)
 	}
 	return key
 }
 
-func (d *Directory) releasedSince(phone identity.Phone, m Moment) bool {
+// ReleasedSince reports whether news of an address's release has come after a moment.
+func (d *Directory) ReleasedSince(phone identity.Phone, m Moment) bool {
 	v, ok := d.vacancies.Local(phone.String())
 	return ok && v.Value && v.Since.UnixMicro() > m
 }

@@ -73,7 +73,9 @@ func (d *Directory) verify(b *registry.Binding) *Inquiry {
 }
 
 func (i *Inquiry) judgeSuspect(holder identity.Subscriber) {
-	if t := TieOf(i.suspect); holder.Known() && t.compare(holder) != This {
+	// An answer that names nobody may be about the next holder, unless it was asked for at once.
+	mayBeNext := i.opened-i.directory.vacated(i.phone.String()) > quickestReuse.Microseconds()
+	if t := TieOf(i.suspect); t.compare(holder) != This && (holder.Known() || mayBeNext) {
 		i.endSuspect()
 	} else {
 		i.directory.Edit(i.suspect.Locator(), func(b *registry.Binding) { b.Doubted = false })

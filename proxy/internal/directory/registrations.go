@@ -111,7 +111,7 @@ func (d *Directory) Bind(b registry.Binding, began Moment, asked *Inquiry) (unsu
 			b.Since = old.Since
 		}
 	}
-	b.Doubted = asked == nil && d.policy != nil && d.releasedSince(locator.Phone, began)
+	b.Doubted = asked == nil && d.policy != nil && d.ReleasedSince(locator.Phone, began)
 	asOf := d.latestAt(locator.Phone)
 	d.bindings.Change(locator.Phone, func(all registry.Bindings) registry.Bindings {
 		if other := all.Find(locator); other != nil && other.Seen > asOf { // through another node, while this edit waited

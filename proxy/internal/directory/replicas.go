@@ -163,7 +163,7 @@ func (d *Directory) evictSoon(phone identity.Phone) {
 // isOver reports whether a registration has lost its address. An IPsec association proves its holder, whoever the policy function names.
 func (d *Directory) isOver(t Tie) bool {
 	if t.Flow.Protected && t.Account.AOR != "" {
-		return d.releasedSince(t.Phone(), t.At)
+		return d.ReleasedSince(t.Phone(), t.At)
 	}
 	return d.Holder(t, identity.Subscriber{}).Gone()
 }
