@@ -83,6 +83,13 @@ func (s *Session) Authorise(components []MediaComponent, forked bool) {
 	s.proceed()
 }
 
+// Pending reports whether the PCRF has yet to answer for any media.
+func (s *Session) Pending() bool {
+	s.client.mu.Lock()
+	defer s.client.mu.Unlock()
+	return s.updating || len(s.updates) > 0
+}
+
 // proceed sends what waits. If the PCRF was away when the call began, it opens the session first.
 func (s *Session) proceed() {
 	switch {

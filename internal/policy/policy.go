@@ -30,6 +30,8 @@ type Function interface {
 type Session interface {
 	// Authorise asks for bearers. forked adds to what was asked before; otherwise it takes its place.
 	Authorise(media []Media, forked bool)
+	// Pending reports whether any of that has yet to be answered.
+	Pending() bool
 	// Handle is zero unless the session was accepted.
 	Handle() Handle
 	Close()

@@ -101,6 +101,7 @@ func (s *rxSession) Authorise(media []Media, forked bool) {
 }
 
 func (s *rxSession) Handle() Handle { return Handle(s.session.Handle()) }
+func (s *rxSession) Pending() bool  { return s.session.Pending() }
 func (s *rxSession) Close()         { s.session.Close() }
 func (s *rxSession) Leave()         { s.session.Leave() }
 

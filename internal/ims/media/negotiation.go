@@ -85,6 +85,9 @@ func (n *Negotiation) response(res *message.Message, phoneAsked bool) {
 	default:
 		// An answer in an unreliable 18x is only a preview, yet early media needs its bearer.
 		n.Current, x.answered = Agreement{x.offer, sdp, phoneAsked}, res.Lists(message.Require, "100rel")
+		if res.Method != message.INVITE { // so the INVITE's answer came earlier, seen or not (RFC 3311 5.1)
+			n.invites[0].answered, n.invites[1].answered = true, true
+		}
 	}
 	if !x.open {
 		x.before = Agreement{}

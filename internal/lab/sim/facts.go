@@ -13,7 +13,7 @@ type facts struct {
 	lives        []*life
 	holders      map[netip.Addr]*phone  // the latest of each address
 	owners       map[string]*subscriber // by URI
-	temporary    map[string][]*phone    // for which each temporary identity was asserted
+	temporary    map[string][]assertion // of each temporary identity
 	calls        map[string]*call
 	callsInOrder []*call
 	exchanges    map[exchangeID]*exchange
@@ -28,7 +28,7 @@ type facts struct {
 }
 
 func newFacts() facts {
-	return facts{holders: map[netip.Addr]*phone{}, owners: map[string]*subscriber{}, temporary: map[string][]*phone{}, calls: map[string]*call{}, exchanges: map[exchangeID]*exchange{}}
+	return facts{holders: map[netip.Addr]*phone{}, owners: map[string]*subscriber{}, temporary: map[string][]assertion{}, calls: map[string]*call{}, exchanges: map[exchangeID]*exchange{}}
 }
 
 type exchangeID struct {
@@ -83,6 +83,12 @@ func (a *attempt) identities() []string {
 		return nil
 	}
 	return deliveries[len(deliveries)-1].packet.sip.asserted()
+}
+
+// assertion is a request that has told its recipient who a phone is.
+type assertion struct {
+	phone    *phone
+	delivery *delivery
 }
 
 type callback struct {

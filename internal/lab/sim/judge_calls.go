@@ -70,7 +70,8 @@ func (w *world) judgePromptness(a *attempt) {
 	taken := slices.ContainsFunc(e.deliveries, func(d *delivery) bool { return d.at <= deadline && d.status != 503 })
 	refused := len(e.answers) > 0 && e.answers[0].left <= deadline
 	if !taken && !refused {
-		w.brokeUnless(unless(died(e.takers, span{e.arrived, deadline}), diedWithRequest), slowSetup, e.request.callID, "arrived at %s", e.arrived)
+		during := span{e.arrived, deadline}
+		w.brokeUnless(cmp.Or(unless(died(e.takers, during), diedWithRequest), unless(w.apart(during, e.carriers), redisAway)), slowSetup, e.request.callID, "arrived at %s", e.arrived)
 	}
 }
 
@@ -240,7 +241,7 @@ func (w *world) judgeDialogRequest(e *exchange) {
 	case !e.final.succeeded():
 		w.brokeUnless(exemption, dialogBroken, c.id, "%s of %s at %s got %d", e.request.method, e.sender.name, e.sent, e.final.status)
 	case len(e.deliveries) > 1 && e.deliveries[1].to == e.deliveries[0].to: // rule 2 judges one that reaches the next holder
-		w.brokeUnless(exemption, deliveredTwice, c.id, "%s of %s at %s", e.request.method, e.sender.name, e.sent)
+		w.brokeUnless(cmp.Or(exemption, unless(w.apart(during, e.carriers), redisAway)), deliveredTwice, c.id, "%s of %s at %s", e.request.method, e.sender.name, e.sent)
 	}
 }
 
@@ -270,7 +271,7 @@ func (c *call) mistaken(p *phone) bool {
 	}
 	return slices.ContainsFunc(uris, func(uri string) bool {
 		owner := c.w.facts.owners[uri]
-		return owner != nil && owner != s || slices.ContainsFunc(c.w.facts.temporary[uri], func(p *phone) bool { return p.subscriber != s })
+		return owner != nil && owner != s || slices.ContainsFunc(c.w.facts.temporary[uri], func(a assertion) bool { return a.phone.subscriber != s })
 	})
 }
 

@@ -66,27 +66,39 @@ func (w *world) judgeAsserted(p *phone, d *delivery) {
 func (w *world) judgeTemporary(uri string, p *phone, d *delivery) {
 	w.saw(temporaryIdentity)
 	earlier := w.facts.temporary[uri]
-	w.facts.temporary[uri] = append(earlier, p)
-	if len(earlier) == 0 || earlier[len(earlier)-1].subscriber == p.subscriber {
+	w.facts.temporary[uri] = append(earlier, assertion{p, d})
+	if len(earlier) == 0 || earlier[len(earlier)-1].phone.subscriber == p.subscriber {
 		return
 	}
-	last, other := earlier[len(earlier)-1], p
-	if last.during.from > other.during.from {
-		last, other = other, last
+	last, this := earlier[len(earlier)-1], assertion{p, d}
+	exemption := cmp.Or(w.confusedBy(last, this), w.impersonated(p.subscriber, last), w.impersonated(last.phone.subscriber, this))
+	w.brokeUnless(exemption, wrongIdentity, d.packet.sip.callID, "%s and %s share a temporary identity", last.phone.subscriber.name, p.subscriber.name)
+}
+
+// confusedBy returns why a node may take two phones that make one claim at one address for the same.
+func (w *world) confusedBy(first, second assertion) Exemption {
+	a, b, sent := first.phone, second.phone, second.delivery.packet
+	if a.agent.network != b.agent.network || a.claimed() == nil || a.claimed() != b.claimed() {
+		return ""
 	}
-	var exemption Exemption
-	sameClaim := earlier[len(earlier)-1].claimed() == p.claimed() || p.claimed() == last.subscriber
-	if last.agent.network == p.agent.network && p.claimed() != nil && sameClaim {
-		expired := d.packet.left > last.during.to+w.setup.CallbackTTL
-		exemption = cmp.Or(w.unaware(last, false, d.packet.life, d.packet.left), unless(expired, identityExpired))
+	if a.during.from > b.during.from {
+		a = b
 	}
-	w.brokeUnless(exemption, wrongIdentity, d.packet.sip.callID, "%s and %s share a temporary identity", last.subscriber.name, other.subscriber.name)
+	return cmp.Or(w.unaware(a, false, sent.life, sent.left), unless(sent.left > a.during.to+w.setup.CallbackTTL, identityExpired))
+}
+
+// impersonated returns why a node may have given a subscriber's identity to a phone that claimed it.
+func (w *world) impersonated(s *subscriber, by assertion) Exemption {
+	if by.phone.claimed() != s {
+		return ""
+	}
+	return w.unaware(by.phone.before(s), true, by.delivery.packet.life, by.delivery.packet.left)
 }
 
 // shared reports whether a temporary identity was asserted for several subscribers, which judgeTemporary has judged.
 func (w *world) shared(uri string) bool {
-	phones := w.facts.temporary[uri]
-	return slices.ContainsFunc(phones, func(p *phone) bool { return p.subscriber != phones[0].subscriber })
+	all := w.facts.temporary[uri]
+	return slices.ContainsFunc(all, func(a assertion) bool { return a.phone.subscriber != all[0].phone.subscriber })
 }
 
 // before returns a subscriber's last tenure of the phone's address, or nil.
@@ -177,13 +189,20 @@ func (w *world) judgeDialogRecipients(e *exchange) {
 			continue
 		}
 		exemption := cmp.Or(
-			unless(c.step.Action != CallSOS || c.expired(meant, e.sent) || !w.vouched(c.invite.exchange, meant) || e.leg.failed || e.leg.repeats(e) || e.leg.peer().repeats(e) || e.leg.peer() != c.caller, tokenAlone),
+			unless(c.step.Action != CallSOS || c.expired(meant, e.sent) || !w.vouched(c.invite.exchange, meant) || e.leg.failed || c.disowned(e.sent) || e.leg.repeats(e) || e.leg.peer().repeats(e) || e.leg.peer() != c.caller, tokenAlone),
 			unless(!w.toldOfSuccessor(d.to.phone.before(meant.subscriber), c.keepers(e.forwarded), e.forwarded), tokenAlone),
 			unless(e.raced(), twoReplicas), w.outOfDate(c, d.at), w.hindered(e, d.to, span{e.sent, d.at}),
 			unless(w.apart(span{e.sent, d.at}, e.takers, c.keepers(d.at)), redisAway),
 		)
 		w.brokeUnless(exemption, wrongDialog, c.id, "%s for %s reached %s at %s", e.request.method, meant.subscriber.name, d.to.name, d.at)
 	}
+}
+
+// disowned reports whether some party has answered 481 within the call by a moment, which ends it for the nodes.
+func (c *call) disowned(at time.Duration) bool {
+	return slices.ContainsFunc(c.changes(at), func(e *exchange) bool {
+		return slices.ContainsFunc(e.deliveries, func(d *delivery) bool { return d.status == 481 && d.ended < at })
+	})
 }
 
 // expired reports whether the session timer of a call whose phone has left may have run out by a moment.

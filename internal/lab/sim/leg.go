@@ -159,6 +159,9 @@ func (l *leg) take(kind TurnKind, done func()) {
 			return
 		}
 		over, l.failed = true, l.failed || !succeeded
+		if response != nil && response.status == 481 && !l.early { // RFC 3261 12.2.1.2
+			l.agent.after(time.Millisecond, l.hangUp)
+		}
 		if succeeded {
 			l.announcements = append(l.announcements, span{sent, l.call.w.now()})
 		}

@@ -88,6 +88,14 @@ func (s *session) isOwn() bool {
 	return h != policy.Handle{} && h != s.inherited
 }
 
+// hasSession reports whether a handle is that of the call's session.
+func (c *Call) hasSession(h policy.Handle) bool {
+	return c.bearer.session != nil && c.bearer.session.policy.Handle() == h
+}
+
+// keepsFirstSession reports whether any node that took the call from its record has the same session.
+func (c *Call) keepsFirstSession() bool { return c.bearer.session != nil && !c.bearer.session.reopened }
+
 // EndSession ends the policy session, if there is one.
 func (c *Call) EndSession() {
 	if s := c.bearer.session; s != nil {
@@ -175,6 +183,7 @@ func (c *Call) hear(e policy.Event) {
 		c.stopAwaitingLocation()
 	case policy.Interrupted:
 		c.authoriseAgain()
+		c.share()
 	}
 }
 
@@ -282,8 +291,8 @@ func (d *dialog) observeMedia(m *message.Message, from transport.Side) {
 	})
 }
 
-// restoreMedia takes the agreement that another node has had authorised.
-func (d *dialog) restoreMedia(agreed media.Agreement) {
+// restoreMedia takes the agreement that another node has had authorised, or was waiting for.
+func (d *dialog) restoreMedia(agreed media.Agreement, pending bool) {
 	b := &d.call.bearer
 	if agreed.Offer == nil || b.session == nil {
 		return
@@ -291,7 +300,7 @@ func (d *dialog) restoreMedia(agreed media.Agreement) {
 	d.media, b.owner = &media.Negotiation{Current: agreed}, d
 	// This tells the policy function where to report a lost bearer. An emergency
 	// call would go on regardless, and its first node may have authorised newer media.
-	if d.call.Ordinary || b.session.inherited == (policy.Handle{}) {
+	if d.call.Ordinary || pending {
 		d.call.authorise(d)
 	}
 }

@@ -60,6 +60,7 @@ type handover struct {
 	Hold     directory.Hold     `json:"hold,omitzero"`
 	Service  emergency.Service  `json:"service,omitempty"`
 	Location string             `json:"location,omitempty"`
+	Pending  bool               `json:"pending,omitempty"` // the policy function had yet to answer for the media
 	Record   *callrecord.Record `json:"record,omitempty"`
 	// Until is when to give up on a BYE, and Interval how long after the last refresh that is.
 	Until    directory.Moment `json:"until,omitempty"`
@@ -110,7 +111,7 @@ func (c *Call) describe(h *handover) {
 		h.Since = m.Since.UnixMicro()
 	}
 	if s := c.bearer.session; s != nil {
-		h.Session, h.Service = s.policy.Handle(), s.service
+		h.Session, h.Service, h.Pending = s.policy.Handle(), s.service, s.policy.Pending()
 	}
 	if c.Record != nil {
 		h.Record = new(*c.Record) // the store reads it on another goroutine
@@ -242,7 +243,7 @@ func (cs *Calls) adopt(id dialogID, flow transport.Flow, r store.Record[*handove
 	d.key, d.handedOver = id.key(), r.Since.UnixMicro()
 	c.confirmed, d.confirmed = true, true
 	d.targets, d.movedAt, d.negotiated = h.Dialog.Targets, h.Dialog.MovedAt, h.Dialog.Negotiated
-	d.restoreMedia(h.Dialog.Media)
+	d.restoreMedia(h.Dialog.Media, h.Pending)
 	if h.Dialog.Parties != nil {
 		d.restoreParties(h.Dialog.Parties)
 	}
@@ -277,7 +278,7 @@ func (c *Call) review() {
 		case r.presence == store.Deleted:
 			d.end("BYE on another node")
 		case r.presence == store.Present && c.outranked(r.record.Value, r.record.Since.UnixMicro() > d.handedOver):
-			c.yield()
+			c.yield(c.hasSession(r.record.Value.Session))
 		default:
 			c.handOver() // its session may have changed
 		}

@@ -96,14 +96,15 @@ func (cs *Calls) reportRefresh(id dialogID, req *message.Message, from transport
 }
 
 // missedDialog returns a new dialog for a request whose call is here without it, if the request must be followed; else nil.
-// After a BYE, the 2xx that passed this node by must not revive it. A ringing call that was taken over needs its phone's new connection.
+// After a BYE, the 2xx that passed this node by must not revive it. A ringing call that was taken over
+// needs its phone's new connection. An UPDATE can change the media of an early dialog whose 183 has passed this node by.
 func (cs *Calls) missedDialog(id dialogID, req *message.Message, from transport.Flow) *dialog {
 	c := cs.live(id.callID, id.phone)
 	if c == nil || len(c.dialogs) >= maxDialogs || slices.ContainsFunc(c.dialogs, func(d *dialog) bool { return d.id == id }) {
 		return nil
 	}
 	reconnected := c.first != nil && from.Side == transport.Access && from.Reliable() && from.Remote != c.flow.Remote
-	if req.Method != message.BYE && !reconnected {
+	if req.Method != message.BYE && !reconnected && (req.Method != message.UPDATE || c.first == nil) {
 		return nil
 	}
 	return c.addDialog(id)

@@ -22,7 +22,7 @@ func (cs *Calls) regroup() {
 	for _, c := range cs.all() {
 		switch {
 		case c.originIsBack():
-			c.yield()
+			c.yield(c.keepsFirstSession())
 		case c.ownership.ringingKey != "":
 			c.reviewRinging()
 		case c.inDoubt():
@@ -44,16 +44,13 @@ func (c *Call) outranked(h *handover, later bool) bool {
 	return better && h.Owner != replicas.Self() && replicas.Alive(h.Owner)
 }
 
-// yield forgets the call, and leaves all that it holds to another node.
-func (c *Call) yield() {
+// yield forgets the call, and leaves it to another node. The session ends, unless that node has it too.
+func (c *Call) yield(sessionShared bool) {
 	site := c.calls.site
-	switch s := c.bearer.session; {
-	case s == nil:
-	case s.reopened: // the other node may not know of it
-		s.policy.Close()
-	default:
-		s.policy.Leave()
+	if sessionShared {
+		c.bearer.session.policy.Leave()
 	}
+	c.EndSession()
 	if c.first != nil {
 		if d, ok := c.first.Procedure.(*Delivery); ok {
 			d.stopObserving()

@@ -89,10 +89,17 @@ func (i *Inquiry) endSuspect() {
 	}
 }
 
-// date returns the moment of a registration that is accepted now. If its inquiry
-// has heard of the address's release meanwhile, it dates from before that.
+// date returns the moment of a registration that is accepted now. If the address has been released meanwhile, it
+// dates from before that. An inquiry that stands would have heard of it, so other news is then of an earlier connection.
 func (i *Inquiry) date(now Moment) Moment {
-	if i != nil && i.vacated.Load() {
+	if i == nil {
+		return now
+	}
+	d := i.directory
+	d.watches.mu.Lock()
+	standing := i.standing
+	d.watches.mu.Unlock()
+	if i.vacated.Load() || !standing && d.ReleasedSince(i.phone, i.opened) {
 		return i.opened
 	}
 	return now

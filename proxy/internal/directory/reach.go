@@ -156,11 +156,7 @@ func (p Party) owns(b *registry.Binding, atFamiliarAddress bool) bool {
 }
 
 func (d *Directory) wayOf(b *registry.Binding) Way {
-	t := TieOf(b)
-	if b.Doubted { // the release counts against it, until the subscriber is named there again
-		t.At, t.Live = 0, false
-	}
-	return Way{Tie: t, Contact: b.Contact, Since: b.Since, Emergency: b.Emergency, Unconfirmed: !d.confirmed(b.Locator(), b.Watcher)}
+	return Way{Tie: tieInUse(b), Contact: b.Contact, Since: b.Since, Emergency: b.Emergency, Unconfirmed: !d.confirmed(b.Locator(), b.Watcher)}
 }
 
 // A key of the whereabouts is a name and a kind of registration. Each has one value, so no writer needs to read.

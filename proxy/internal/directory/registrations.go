@@ -25,6 +25,15 @@ func TieOf(b *registry.Binding) Tie {
 	return Tie{Flow: b.Flow, At: b.Seen, Subscriber: b.Subscriber, Account: AccountOf(b), Numbers: b.Numbers(), SIM: b.SIM(), Live: true}
 }
 
+// tieInUse is TieOf for a request. A release counts against a doubted registration, until its subscriber is named there again.
+func tieInUse(b *registry.Binding) Tie {
+	t := TieOf(b)
+	if b.Doubted {
+		t.At, t.Live = 0, false
+	}
+	return t
+}
+
 // ServiceOf returns the service of a registration's policy sessions. The emergency APN refuses one without.
 func ServiceOf(b *registry.Binding) emergency.Service {
 	if b.Emergency {

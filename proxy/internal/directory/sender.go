@@ -84,7 +84,7 @@ func (d *Directory) holderOfSender(b *registry.Binding, from transport.Flow, net
 	case b.Flow.Protocol == transport.TLS && (from.Protocol != transport.TLS || from.Remote != b.Flow.Remote):
 		return Other // it holds for its own connection only
 	}
-	return d.Holder(TieOf(b), network)
+	return d.Holder(tieInUse(b), network)
 }
 
 // Candidate returns the normal registration that a request may be on, before the policy function is asked, or nil.
