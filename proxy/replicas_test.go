@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/pcscf/pcscf/internal/lab/pcrf"
+	"github.com/pcscf/pcscf/internal/policy/diameter"
 	"github.com/pcscf/pcscf/internal/sip/message"
 	"github.com/pcscf/pcscf/internal/sip/transport"
 )
@@ -47,7 +48,7 @@ func TestRefreshesThroughAnotherNodeKeepTheCall(t *testing.T) {
 			playReplicas(t, func(w *world, b *host) {
 				c := w.voiceCall(w.phone(aliceAt), "Session-Expires: 1800")
 				w.wantMedia("0/2/6000")
-				w.sleep(time.Second)
+				w.sleep(2 * time.Minute) // until its record says that the PCRF has that media
 				next := leave(w, b)
 				c.moveTo(next)
 				for range 4 {

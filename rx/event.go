@@ -1,6 +1,10 @@
 package rx
 
-import "github.com/pcscf/pcscf/internal/policy/diameter"
+import (
+	"time"
+
+	"github.com/pcscf/pcscf/internal/policy/diameter"
+)
 
 // EventKind tells events apart.
 type EventKind uint8
@@ -45,6 +49,8 @@ type Event struct {
 	Cause AbortCause
 	// Peer is the one that an abort came through, by its name in Status.
 	Peer string
+	// Age is how long ago the question was asked that Identified answers. The address may have changed hands since.
+	Age time.Duration
 }
 
 func (s *Session) tell(e Event) {

@@ -103,6 +103,7 @@ type leg struct {
 	session *Session
 	route   route
 	first   bool // it is of the search that Open began, before the address could change hands
+	asked   time.Time
 }
 
 // route is what it takes to reach a Diameter session.
@@ -156,7 +157,7 @@ func (s *Session) tryNextPeer() bool {
 		return false
 	}
 	c.sessions++
-	l := &leg{s, route{id: c.prefix + strconv.FormatUint(uint64(c.sessions), 10), peer: p}, s.request.OnAnswer != nil}
+	l := &leg{s, route{id: c.prefix + strconv.FormatUint(uint64(c.sessions), 10), peer: p}, s.request.OnAnswer != nil, time.Now()}
 	c.legs[l.route.id] = l
 	s.tried = append(s.tried, p)
 	s.unanswered++
@@ -244,7 +245,7 @@ func (l *leg) answered(aaa *diameter.Message, err error) {
 	switch {
 	case s.request.OnAnswer != nil || s.leg != l:
 	case subscriber.Known():
-		s.tell(Event{Kind: Identified, Subscriber: subscriber})
+		s.tell(Event{Kind: Identified, Subscriber: subscriber, Age: time.Since(l.asked)})
 	default:
 		s.tell(Event{Kind: Reopened})
 	}

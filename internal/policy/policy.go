@@ -8,6 +8,7 @@ import (
 	"maps"
 	"net/netip"
 	"slices"
+	"time"
 
 	"github.com/pcscf/pcscf/internal/ims/identity"
 	"github.com/pcscf/pcscf/rx"
@@ -101,7 +102,7 @@ const (
 	AnsweredLate EventKind = iota + 1
 	// RefusedLate: the session was refused after all.
 	RefusedLate
-	// Identified brings the Subscriber who holds the address now, which need not be who held it at first.
+	// Identified brings the Subscriber who held the address a moment ago, which need not be who held it at first.
 	Identified
 	// Reopened: the session has a new Handle, and no subscriber was named.
 	Reopened
@@ -128,6 +129,7 @@ type Event struct {
 	Location   string // as a P-Access-Network-Info value
 	Media      []int  // the numbers of the lines concerned; none stands for all
 	Err        error
+	Age        time.Duration // of the question that Identified answers
 }
 
 // Status is a snapshot of the peers.

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"log/slog"
 	"sync/atomic"
+	"time"
 
 	"github.com/pcscf/pcscf/internal/ims/identity"
 	"github.com/pcscf/pcscf/internal/policy/diameter"
@@ -147,7 +148,7 @@ func (s *rxSession) heard(e rx.Event) {
 	if (e.Kind == rx.Identified || e.Kind == rx.Reopened) && repeat {
 		return
 	}
-	event := Event{Kind: eventKinds[e.Kind], Subscriber: e.Subscriber, Media: e.Media, Err: e.Err}
+	event := Event{Kind: eventKinds[e.Kind], Subscriber: e.Subscriber, Media: e.Media, Err: e.Err, Age: e.Age}
 	if e.Kind == rx.Located {
 		event.Location = e.Location.AccessNetworkInfo()
 	}
@@ -164,13 +165,13 @@ func (s *rxSession) heard(e rx.Event) {
 // checkConnection asks whether the phone is still attached. A PCRF gives one and the same cause
 // when the connection ends and when a call merely loses all its bearers (TS 29.214 4.4.6.1 and 4.4.6.2).
 func (s *rxSession) checkConnection(holder identity.Subscriber, peer string) {
-	r, answered := &s.request, make(chan struct{})
+	r, asked, answered := &s.request, time.Now(), make(chan struct{})
 	conclude := func(a rx.Answer) {
 		switch {
 		case nobodyHolds(a.Err) && s.pcrf.client.Status().Peers[peer]: // else only peers that never had the phone were asked
 			r.Listener.Heard(Event{Kind: Released, Subscriber: holder})
 		case a.Subscriber.Known():
-			r.Listener.Heard(Event{Kind: Identified, Subscriber: a.Subscriber})
+			r.Listener.Heard(Event{Kind: Identified, Subscriber: a.Subscriber, Age: time.Since(asked)})
 		}
 	}
 	check := s.pcrf.client.Open(rx.Request{Address: r.Address, Service: r.Service, Deferrable: true, OnLateAnswer: conclude, OnAnswer: func(a rx.Answer) {

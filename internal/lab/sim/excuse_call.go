@@ -106,7 +106,11 @@ func (w *world) beyondToken(e *exchange, to *leg, during span) Exemption {
 	if !to.changedBy(during.to) {
 		return ""
 	}
-	return cmp.Or(unless(w.apart(during, e.carriers, c.keepers(during.to)), redisAway), w.outOfDate(c, during.to))
+	decided := during.to
+	if e.request.method == "BYE" { // it ends the dialog, and with it what the node can still learn
+		decided = min(e.arrived, decided)
+	}
+	return cmp.Or(unless(w.apart(during, e.carriers, c.keepers(during.to)), redisAway), w.outOfDate(c, decided), w.outOfDate(c, during.to))
 }
 
 // changedBy reports whether a leg has had another Contact than its first by a moment.

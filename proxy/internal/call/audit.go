@@ -1,20 +1,49 @@
 package call
 
 import (
+	"cmp"
 	"time"
 
+	"github.com/pcscf/pcscf/internal/policy"
+	"github.com/pcscf/pcscf/proxy/internal/directory"
 	"github.com/pcscf/pcscf/proxy/internal/replica"
 )
 
-// While two nodes cannot talk, both may keep a call, and only one see its BYE. So
-// a node whose call may have been at another asks them all whether its dialog has ended.
+// While two nodes cannot talk, both may keep a call, and only one see its BYE. So a node whose call
+// may have been at another puts its claim to them all. It learns of the end, or one of the two yields.
 
-// maxAudits bounds the questions that a shard has open. The others wait their turn.
+// maxAudits bounds the claims that a shard has open. The others wait their turn.
 const maxAudits = 64
 
 type audit struct {
 	id    dialogID
 	tried attempts
+}
+
+// claim says that a node keeps a dialog. A node that has seen it end takes the claim.
+type claim struct {
+	Dialog  question         `json:"dialog"`
+	Node    replica.ID       `json:"node"`
+	Origin  bool             `json:"origin,omitempty"` // it saw the call answered
+	Stored  directory.Moment `json:"stored"`
+	Session policy.Handle    `json:"session,omitzero"`
+}
+
+// beats agrees with outranked, which goes by the stored record.
+func (c claim) beats(o claim) bool {
+	if c.Origin != o.Origin {
+		return c.Origin
+	}
+	return cmp.Or(cmp.Compare(c.Stored, o.Stored), cmp.Compare(c.Node, o.Node)) > 0
+}
+
+func (d *dialog) claim() claim {
+	self := d.call.calls.site.replicas.Self()
+	own := claim{Dialog: d.id.question(), Node: self, Origin: d.call.ownership.origin == self, Stored: d.handedOver}
+	if s := d.call.bearer.session; s != nil {
+		own.Session = s.policy.Handle()
+	}
+	return own
 }
 
 // inDoubt reports whether another node may have seen messages of the call without telling this one.
@@ -24,8 +53,8 @@ func (c *Call) inDoubt() bool {
 
 func (c *Call) audit() {
 	for _, d := range c.dialogs {
-		if d.confirmed && !d.ended && !d.auditing {
-			d.auditing = true
+		if d.confirmed && !d.ended && !d.auditDue {
+			d.auditDue = true
 			c.calls.queueAudit(audit{id: d.id})
 		}
 	}
@@ -33,48 +62,57 @@ func (c *Call) audit() {
 
 func (cs *Calls) queueAudit(a audit) {
 	cs.audits = append(cs.audits, a)
-	cs.nextAudit()
+	cs.shard.AfterSending(cs.startAudits)
 }
 
-func (cs *Calls) nextAudit() {
-	if len(cs.audits) == 0 || cs.auditing >= maxAudits {
-		return
+func (cs *Calls) startAudits() {
+	for len(cs.audits) > 0 && cs.auditing < maxAudits {
+		a := cs.audits[0]
+		cs.audits = cs.audits[1:]
+		if d := cs.dialogs[a.id]; d != nil {
+			d.auditDue = false
+			cs.startAudit(a, d.claim())
+		}
 	}
-	a := cs.audits[0]
-	cs.audits = cs.audits[1:]
+}
+
+func (cs *Calls) startAudit(a audit, own claim) {
 	cs.auditing++
-	cs.site.endings.Ask(a.id.question(), func(_ struct{}, outcome replica.Outcome) {
+	cs.site.claims.Ask(own, func(_ struct{}, outcome replica.Outcome) {
 		cs.shard.Post(func() {
 			cs.auditing--
 			cs.conclude(a, outcome)
-			cs.nextAudit()
+			cs.startAudits()
 		})
 	})
 }
 
 func (cs *Calls) conclude(a audit, outcome replica.Outcome) {
-	d := cs.dialogs[a.id]
-	switch {
+	switch d := cs.dialogs[a.id]; {
 	case d == nil:
 	case outcome == replica.Taken || cs.ended.hasDialog(a.id):
 		d.end("BYE on another node")
-	case outcome == replica.Unknown:
-		d.auditing = cs.retryLater(a.tried, func(tried attempts) { cs.queueAudit(audit{a.id, tried}) })
-	default:
-		d.auditing = false
+	case outcome == replica.Unknown && !d.auditDue:
+		d.auditDue = cs.retryLater(a.tried, func(tried attempts) { cs.queueAudit(audit{a.id, tried}) })
 	}
 }
 
-func (s *Site) answerAudit(q question, reply func(struct{}, bool)) {
-	id, ok := q.id()
+func (s *Site) answerClaim(theirs claim, reply func(struct{}, bool)) {
+	id, ok := theirs.Dialog.id()
 	if !ok || s.left.Load() {
 		reply(struct{}{}, false)
 		return
 	}
-	s.onShard(q.CallID, func(cs *Calls) {
-		reply(struct{}{}, cs.ended.hasDialog(id))
-		if !cs.ended.hasDialog(id) && cs.ended.has(id.callID, id.phone) { // by another fork, and with the session that the two may have shared
-			s.yields.Tell(yielded{CallID: q.CallID, Phone: q.Phone})
+	s.onShard(id.callID, func(cs *Calls) {
+		ended := cs.ended.hasDialog(id)
+		reply(struct{}{}, ended)
+		switch d := cs.dialogs[id]; {
+		case d != nil && d.key != "" && theirs.beats(d.claim()):
+			d.call.yield(d.call.hasSession(theirs.Session))
+		case d != nil && d.key != "":
+			d.call.audit()
+		case !ended && cs.ended.has(id.callID, id.phone): // by another fork, and with the session that the two may have shared
+			s.yields.Tell(yielded{CallID: id.callID, Phone: theirs.Dialog.Phone})
 		}
 	})
 }

@@ -316,7 +316,7 @@ func (c *Call) followMedia(d *dialog, changed bool) {
 		c.resumeSession(policy.Handle{}, address, b.session.service)
 		changed = true
 	}
-	if changed && b.session.aborted { // new media shows that the phone is still there
+	if changed && b.session.aborted && !d.hasLeft() {
 		c.resumeSession(policy.Handle{}, b.session.address, b.session.service)
 	}
 	switch {

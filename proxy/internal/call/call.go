@@ -8,6 +8,7 @@ import (
 	"github.com/pcscf/pcscf/internal/base/timer"
 	"github.com/pcscf/pcscf/internal/ims/identity"
 	"github.com/pcscf/pcscf/internal/ops/callrecord"
+	"github.com/pcscf/pcscf/internal/policy"
 	"github.com/pcscf/pcscf/internal/sip/message"
 	"github.com/pcscf/pcscf/internal/sip/transaction"
 	"github.com/pcscf/pcscf/internal/sip/transport"
@@ -294,6 +295,9 @@ func (c *Call) drop() {
 // stop leaves the session of a call in progress: an STR would take its bearer away.
 func (c *Call) stop() {
 	site := c.calls.site
+	if c.hasSession(policy.Handle{}) { // it may yet be accepted, and no record would name it
+		defer c.EndSession()
+	}
 	// A phone's secure flow ends with this node, and no other could give it the answer.
 	endsHere := wire.Secure(c.flow) && (c.phoneCalled || site.network.Holds(c.flow))
 	if c.first != nil && c.first.IsRinging() && site.shared() && !endsHere && c.shareRinging() {

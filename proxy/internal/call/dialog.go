@@ -55,7 +55,7 @@ type dialog struct {
 	handedOver directory.Moment
 	confirmed  bool
 	ended      bool
-	auditing   bool // the other nodes are being asked about it
+	auditDue   bool // its audit waits for its turn
 }
 
 func (c *Call) answeredDialog() *dialog {
@@ -141,7 +141,7 @@ func (d *dialog) ends() []phoneEnd {
 	c, own := d.call, d.own()
 	dir := c.calls.site.directory
 	way := directory.Way{Tie: c.Party.Tie(own.Flow, d.heard)}
-	left := dir.HasLeft(way.Tie, c.hasSessionAt)
+	left := d.hasLeft()
 	var newer, older []phoneEnd
 	for _, w := range dir.WaysBeside(c.Party, way) {
 		// Another address with the other kind of registration is another connection, which lacks the dialog.
@@ -166,6 +166,12 @@ func (d *dialog) ends() []phoneEnd {
 		older = append(older, d.former)
 	}
 	return append(newer, older...)
+}
+
+// hasLeft reports whether the phone is known to have lost the dialog's address.
+func (d *dialog) hasLeft() bool {
+	c := d.call
+	return c.calls.site.directory.HasLeft(c.Party.Tie(d.own().Flow, d.heard), c.hasSessionAt)
 }
 
 // hasSessionAt reports whether the call's policy session stands for an address, and would hear of its release.

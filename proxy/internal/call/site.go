@@ -49,7 +49,7 @@ type Site struct {
 	messages  *replica.Topic[passed, struct{}]
 	questions *replica.Topic[question, *view]
 	reports   *replica.Topic[report, struct{}]
-	endings   *replica.Topic[question, struct{}]
+	claims    *replica.Topic[claim, struct{}]
 	grants    *replica.Topic[offeredGrant, struct{}]
 	yields    *replica.Topic[yielded, struct{}]
 	left      atomic.Bool
@@ -74,7 +74,7 @@ func (s *Site) Join() {
 	s.messages = replica.NewTopic(s.replicas, "message", s.takeMessage)
 	s.questions = replica.NewTopic(s.replicas, "dialog", s.answerQuestion)
 	s.reports = replica.NewTopic(s.replicas, "report", s.takeReport)
-	s.endings = replica.NewTopic(s.replicas, "ended", s.answerAudit)
+	s.claims = replica.NewTopic(s.replicas, "audit", s.answerClaim)
 	s.grants = replica.NewTopic(s.replicas, "grant", s.answerGrant)
 	s.yields = replica.NewTopic(s.replicas, "yield", s.takeYielded)
 }

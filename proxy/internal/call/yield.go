@@ -86,6 +86,7 @@ func (s *Site) takeYielded(y yielded, reply func(struct{}, bool)) {
 			}
 		}
 		c.authoriseAgain() // the other node may have changed the session, or ended it
+		c.handOver()
 	})
 }
 
@@ -100,6 +101,5 @@ func (d *dialog) merge(theirs storedDialog) {
 	}
 	if theirs.Negotiated > d.negotiated && theirs.Media.Offer != nil && d.call.bearer.session != nil {
 		d.negotiated, d.media = theirs.Negotiated, &media.Negotiation{Current: theirs.Media}
-		d.call.handOver()
 	}
 }

@@ -3,6 +3,7 @@ package directory
 import (
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/pcscf/pcscf/internal/ims/identity"
 	"github.com/pcscf/pcscf/internal/policy"
@@ -50,7 +51,7 @@ func (w *witness) Heard(e policy.Event) {
 	case policy.AnsweredLate:
 		d.learn(w.phone, e.Subscriber, w.asked)
 	case policy.Identified:
-		d.learn(w.phone, e.Subscriber, d.Now())
+		d.learn(w.phone, e.Subscriber, d.Now()-max(e.Age-time.Millisecond, 0).Microseconds()) // after what caused the question
 	case policy.Aborted:
 		w.aborted = d.Now()
 	case policy.Released: // by now the address may have its next holder

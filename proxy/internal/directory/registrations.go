@@ -114,7 +114,13 @@ func (d *Directory) Bind(b registry.Binding, began Moment, asked *Inquiry) (unsu
 	locator, expires := b.Locator(), time.Unix(b.Expires, 0)
 	b.Seen, b.Watcher = asked.date(d.Now()), d.self()
 	b.Since = b.Seen
-	if old := d.BindingsAt(locator.Phone).Find(locator); old != nil && !d.isOver(TieOf(old)) && !b.Subscriber.Differs(old.Subscriber) {
+	old := d.BindingsAt(locator.Phone).Find(locator)
+	current := old != nil && !d.isOver(TieOf(old))
+	if current && old.Seen > began && d.ReleasedSince(locator.Phone, min(began, b.Seen)) { // the phone has registered again, on its next connection
+		asked.Close()
+		return false
+	}
+	if current && !b.Subscriber.Differs(old.Subscriber) {
 		b.Subscription, b.Subscriber = old.Subscription, b.Subscriber.Or(old.Subscriber)
 		if old.Flow == b.Flow && old.Contact == b.Contact {
 			b.Since = old.Since
