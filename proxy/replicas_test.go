@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/pcscf/pcscf/internal/lab/pcrf"
-	"github.com/pcscf/pcscf/internal/policy/diameter"
 	"github.com/pcscf/pcscf/internal/sip/message"
 	"github.com/pcscf/pcscf/internal/sip/transport"
 )

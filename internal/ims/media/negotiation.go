@@ -62,6 +62,15 @@ func (n *Negotiation) request(req *message.Message, fromPhone bool) {
 	}
 }
 
+// overtake follows an answer. That of any other INVITE came before it, seen or not (RFC 3264 section 4).
+func (n *Negotiation) overtake(by *exchange) {
+	for i := range n.invites {
+		if x := &n.invites[i]; x != by {
+			x.answered = true
+		}
+	}
+}
+
 func (n *Negotiation) response(res *message.Message, phoneAsked bool) {
 	x := &n.others[index(phoneAsked)]
 	if res.Method == message.INVITE {
@@ -85,9 +94,7 @@ func (n *Negotiation) response(res *message.Message, phoneAsked bool) {
 	default:
 		// An answer in an unreliable 18x is only a preview, yet early media needs its bearer.
 		n.Current, x.answered = Agreement{x.offer, sdp, phoneAsked}, res.Lists(message.Require, "100rel")
-		if res.Method != message.INVITE { // so the INVITE's answer came earlier, seen or not (RFC 3311 5.1)
-			n.invites[0].answered, n.invites[1].answered = true, true
-		}
+		n.overtake(x)
 	}
 	if !x.open {
 		x.before = Agreement{}

@@ -245,7 +245,7 @@ func (w *world) judgeCallback(b *callback) {
 	w.sawIf(b.place != a.place, callbackAfterMove)
 	w.sawIf(b.place.secure && b.place.anchor != node, secureCallbackElsewhere)
 	reached := slices.ContainsFunc(e.deliveries, func(d *delivery) bool { return d.to == b.place.phone.agent })
-	cancelled := b.call.cancel != nil && b.call.cancel.exchange.sent < e.sent+w.transit()+2*slowness
+	cancelled := b.call.cancel != nil && b.call.cancel.exchange.sent < e.arrived+w.transit()+2*slowness
 	if reached || cancelled && (e.final == nil || e.final.status == 487) {
 		return
 	}

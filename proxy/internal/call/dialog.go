@@ -46,6 +46,7 @@ type dialog struct {
 
 	cseq        [2]uint32        // the highest, by side
 	refreshCSeq [2]uint32        // likewise, of a re-INVITE or UPDATE
+	offerCSeq   [2]uint32        // likewise, of one with a body
 	refreshed   directory.Moment // when one was last accepted
 	negotiated  directory.Moment // likewise, with a body
 	media       *media.Negotiation
@@ -249,6 +250,9 @@ func (d *dialog) sawRequest(req *message.Message, from transport.Flow, at direct
 	d.cseq[from.Side] = max(d.cseq[from.Side], req.CSeq)
 	if refreshesSession(req.Method) {
 		d.refreshCSeq[from.Side] = max(d.refreshCSeq[from.Side], req.CSeq)
+	}
+	if refreshesSession(req.Method) && len(req.Body) > 0 {
+		d.offerCSeq[from.Side] = max(d.offerCSeq[from.Side], req.CSeq)
 	}
 	if d.parties != nil {
 		d.parties.follow(req, from.Side)

@@ -72,14 +72,16 @@ func (d *dialog) sawReport(r report, m *message.Message, from transport.Flow) {
 // sawRefresh takes as much of a reported exchange as no later one has overtaken.
 func (d *dialog) sawRefresh(req *message.Message, sender transport.Flow, res *message.Message, by relay.Hop, at directory.Moment) {
 	const clockError = 500 * time.Millisecond
-	switch latest := at + clockError.Microseconds(); {
-	case latest < d.negotiated:
-	case latest < d.refreshed && len(res.Body) > 0:
+	latest := at + clockError.Microseconds()
+	overtaken := latest < d.refreshed || req.CSeq < d.refreshCSeq[sender.Side]
+	switch {
+	case latest < d.negotiated || req.CSeq < d.offerCSeq[sender.Side]:
+	case overtaken && len(res.Body) > 0:
 		d.negotiated = at
 		d.observeMedia(req, sender.Side)
 		d.observeMedia(res, by.Flow.Side)
 		d.call.handOverSoon()
-	case latest < d.refreshed:
+	case overtaken:
 	default:
 		if req.CSeq > d.refreshCSeq[sender.Side] {
 			d.sawRequest(req, sender, at)
