@@ -55,12 +55,15 @@ func Read(q Query, paths ...string) (Listing, error) {
 type collector struct {
 	query      Query
 	byID       map[string]Record
+	redeemed   map[string]bool
 	ordered    bool // its files are one node's, and so in order of time
 	incomplete []string
 	unreadable int
 }
 
-func newCollector(q Query) *collector { return &collector{query: q, byID: map[string]Record{}} }
+func newCollector(q Query) *collector {
+	return &collector{query: q, byID: map[string]Record{}, redeemed: map[string]bool{}}
+}
 
 func (c *collector) miss(why string) {
 	if !slices.Contains(c.incomplete, why) {
@@ -70,14 +73,26 @@ func (c *collector) miss(why string) {
 
 func (c *collector) add(r Record) {
 	switch old := c.byID[r.ID]; {
-	case r.Started.Before(c.query.Since) || !c.query.Until.IsZero() && r.Started.After(c.query.Until) || old.Event.rank() > r.Event.rank():
+	case r.Started.Before(c.query.Since) || !c.query.Until.IsZero() && r.Started.After(c.query.Until):
+	case c.redeemed[r.ID] && r.Failed(), old.Event.rank() > r.Event.rank() && !r.redeems(old):
 	case c.query.Failed && r.Outcome == Answered:
+		c.noteRedemption(r, old)
 		delete(c.byID, r.ID)
 	default:
+		c.noteRedemption(r, old)
 		c.byID[r.ID] = r
 		if c.query.Limit > 0 && len(c.byID) > 2*c.query.Limit {
 			c.trim()
 		}
+	}
+}
+
+// redeems reports whether a line shows that a call went through, though its node had given it up.
+func (r *Record) redeems(old Record) bool { return r.Outcome == Answered && old.Failed() }
+
+func (c *collector) noteRedemption(r, old Record) {
+	if r.redeems(old) {
+		c.redeemed[r.ID] = true
 	}
 }
 
@@ -99,7 +114,7 @@ func (c *collector) list(live []Record) Listing {
 		}
 	}
 	for _, r := range live {
-		if c.byID[r.ID].Event == End { // it has ended meanwhile
+		if old := c.byID[r.ID]; old.Event == End && !r.redeems(old) { // it has ended meanwhile
 			continue
 		}
 		delete(c.byID, r.ID)

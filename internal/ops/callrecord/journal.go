@@ -5,6 +5,7 @@ import (
 	"io"
 	"log/slog"
 	"os"
+	"slices"
 	"sync"
 	"time"
 
@@ -93,7 +94,7 @@ func (j *Journal) Find(q Query, live []Record) Listing {
 		c.miss("the node started at " + j.opened.UTC().Format(time.RFC3339) + ", and has no file of earlier attempts")
 	}
 	j.mu.Lock()
-	for _, ring := range j.recent {
+	for _, ring := range slices.Backward(j.recent[:]) { // a failure comes before the answer that redeems it
 		for _, r := range ring.records {
 			c.add(*r)
 		}

@@ -125,8 +125,8 @@ func (s *Shard) turn(first arrival) {
 	}
 	s.Guard(s.Timers.FireDue)
 	s.out.Flush()
-	for _, f := range s.deferred {
-		s.Guard(f)
+	for i := 0; i < len(s.deferred); i++ { // each may add more
+		s.Guard(s.deferred[i])
 	}
 	clear(s.deferred)
 	s.deferred = s.deferred[:0]

@@ -1,0 +1,106 @@
+package proxy
+
+import (
+	"testing"
+	"time"
+
+	"github.com/pcscf/pcscf/internal/lab/pcrf"
+)
+
+// These tests are about an address that changes hands while a request or its news is under way.
+
+func TestReleaseThatTookLongToConfirmSparesTheNextCaller(t *testing.T) {
+	t.Parallel()
+	play(t, func(w *world) {
+		w.nameless()
+		phone := w.phone(aliceAt)
+		w.voiceCall(phone)
+		w.misbehave(&pcrf.Fault{Delay: 2 * time.Second})
+		w.detach("127.0.0.11")
+		w.sleep(time.Second)
+		w.misbehave(nil)
+		w.attach("127.0.0.11", carol)
+		id := w.callAndHangUp(phone).temporary()
+		w.sleep(5 * time.Second)
+		w.reaches(id, phone)
+	})
+}
+
+func TestAnswerForAPhoneThatHasLeftGivesTheNextHolderNoBearer(t *testing.T) {
+	t.Parallel()
+	play(t, func(w *world) {
+		phone := w.phone(aliceAt)
+		invite := w.dial(phone, isSDP, phoneSDP(""))
+		w.detach("127.0.0.11")
+		w.attach("127.0.0.11", carol)
+		w.answer(phone, invite, isSDP, psapSDP(6000, ""))
+		w.wantMedia("")
+	})
+}
+
+func TestSlowRegistrationIsNotTiedToTheNextHolder(t *testing.T) {
+	t.Parallel()
+	playHome(t, func(h *homeWorld) {
+		const private = `Authorization: Digest username="001010000000021@ims.mnc001.mcc001.3gppnetwork.org", response="proof"`
+		h.phone.send(h.phone.homeRegister(private))
+		register := h.icscf.expect("REGISTER")
+		h.sleep(400 * time.Millisecond)
+		h.attach("127.0.0.21", erin)
+		h.accept(register)
+		h.phone.expect("200")
+		h.sleep(time.Second)
+		h.ecscf.drain()
+		h.dial(h.phone, danaFrom).lacks("<" + danaTel + ">")
+	})
+}
+
+func TestRegistrationThatIsBeingVerifiedTakesNoRequest(t *testing.T) {
+	t.Parallel()
+	playHome(t, func(h *homeWorld) {
+		h.registered()
+		h.phone.send(h.phone.homeRegister())
+		register := h.icscf.expect("REGISTER")
+		h.detach("127.0.0.21")
+		h.misbehave(&pcrf.Fault{Ignore: true})
+		h.accept(register)
+		h.sleep(time.Second)
+		h.phone.drain()
+		h.scscf.send(h.scscf.request("INVITE", "sip:"+danaAt, "Route: "+h.path))
+		h.sleep(time.Second)
+		h.phone.expectNothing()
+		h.scscf.last("480")
+	})
+}
+
+func TestLateAnswerToAnOldRegisterSparesTheNewRegistration(t *testing.T) {
+	t.Parallel()
+	playHome(t, func(h *homeWorld) {
+		h.phone.send(h.phone.homeRegister(sosContact(h.phone), digest))
+		old := h.icscf.expect("REGISTER")
+		h.detach("127.0.0.21")
+		h.attach("127.0.0.21", dana)
+		h.phone.send(h.phone.homeRegister(sosContact(h.phone), digest))
+		h.accept(h.icscf.expect("REGISTER"))
+		h.accept(old)
+		h.sleep(time.Second)
+		h.wantSessions(1)
+	})
+}
+
+func TestSlowUpdateIsNotRepeatedOnANewAssociation(t *testing.T) {
+	t.Parallel()
+	playHome(t, func(h *homeWorld) {
+		verify := h.authenticated(1)
+		c := h.call(h.phone, danaFrom)
+		old := h.phone
+		c.psap.send(c.psap.request("UPDATE"))
+		branch := old.expect("UPDATE").Via.Branch
+		h.authenticated(2, verify)
+		h.sleep(10 * time.Second)
+		for _, r := range append(old.drain(), h.phone.drain()...) {
+			if r.name() == "UPDATE" && r.Via.Branch != branch {
+				t.Fatal("the phone got the UPDATE as a second transaction")
+			}
+		}
+	}, withIPsec)
+}

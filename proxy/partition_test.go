@@ -1,0 +1,297 @@
+package proxy
+
+import (
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/pcscf/pcscf/internal/lab/pcrf"
+	"github.com/pcscf/pcscf/internal/ops/callrecord"
+	"github.com/pcscf/pcscf/internal/policy/diameter"
+	"github.com/pcscf/pcscf/internal/sip/message"
+)
+
+// These tests are about what nodes must settle after a time in which they could not talk.
+
+const newTarget = "sip:desk@127.0.0.2:5070"
+
+// wantBearerFor checks the port in the latest request for media, and that only its session is open.
+func (w *world) wantBearerFor(port string) {
+	w.t.Helper()
+	var rule string
+	for _, aar := range w.rxRequests(diameter.AA) {
+		for text := range aar.Group(diameter.MediaComponentDescription).Group(diameter.MediaSubComponent).Texts(diameter.FlowDescription) {
+			rule = text
+		}
+	}
+	if !strings.HasSuffix(rule, " "+port) {
+		w.t.Errorf("the last flow is %q, want one to port %s", rule, port)
+	}
+	w.wantSessions(1)
+}
+
+func (w *world) wantCalls(n float64) {
+	w.t.Helper()
+	var calls float64
+	for _, h := range w.hosts {
+		if h.node != nil {
+			calls += h.metric("pcscf_calls")
+		}
+	}
+	if calls != n {
+		w.t.Errorf("the nodes have %v calls, want %v", calls, n)
+	}
+}
+
+func TestCallThatTwoNodesKeptEndsAtBoth(t *testing.T) {
+	t.Parallel()
+	for _, through := range []string{"the node that was cut off", "the one that took over"} {
+		t.Run(through, func(t *testing.T) {
+			playReplicas(t, func(w *world, b *host) {
+				c := w.voiceCall(w.phone(aliceAt))
+				w.sleep(time.Second)
+				w.a.redis.SetDown(true)
+				w.sleep(5 * time.Second)
+				w.wantCalls(2)
+				if through == "the one that took over" {
+					c.moveTo(b)
+				}
+				c.phone.exchange(c.psap, "BYE")
+				w.sleep(5 * time.Minute) // longer than any tombstone lasts
+				w.a.redis.SetDown(false)
+				w.sleep(8 * time.Second)
+				w.wantCalls(0)
+				w.wantKeys("call", 0)
+			})
+		})
+	}
+}
+
+func TestNodeThatYieldsACallPassesOnWhatItSaw(t *testing.T) {
+	t.Parallel()
+	playReplicas(t, func(w *world, b *host) {
+		c := w.voiceCall(w.phone(aliceAt))
+		w.sleep(time.Second)
+		w.a.redis.SetDown(true)
+		w.sleep(5 * time.Second)
+		c.moveTo(b)
+		c.psap.offer(c.phone, "UPDATE", psapSDP(7000, ""), phoneSDP(""))
+		moved := w.phone("127.0.0.11:6000").through(b)
+		c.phone.party = moved
+		c.phone.exchange(c.psap, "UPDATE", "Contact: <sip:127.0.0.11:6000>")
+		w.a.redis.SetDown(false)
+		w.sleep(8 * time.Second)
+		w.wantCalls(1)
+		w.restartPCRF()
+		w.sleep(10 * time.Second)
+		w.wantBearerFor("7000")
+		c.moveTo(w.a)
+		c.psap.exchange(c.phone, "BYE")
+	})
+}
+
+func TestTwoHeirsOfOneCallSettleWhoKeepsIt(t *testing.T) {
+	t.Parallel()
+	playReplicas(t, func(w *world, b *host) {
+		c := w.voiceCall(w.phone(aliceAt))
+		w.sleep(time.Second)
+		w.a.kill()
+		w.sleep(5 * time.Second)
+		w.a.start()
+		w.sleep(5 * time.Second)
+		b.redis.SetDown(true)
+		w.sleep(5 * time.Second)
+		w.wantCalls(2)
+		c.moveTo(b)
+		c.psap.offer(c.phone, "UPDATE", psapSDP(7000, ""), phoneSDP(""))
+		b.redis.SetDown(false)
+		w.sleep(8 * time.Second)
+		w.wantCalls(1)
+		w.wantBearerFor("7000")
+	})
+}
+
+func TestCallThatItsNodeGaveUpIsRevivedByItsAnswer(t *testing.T) {
+	t.Parallel()
+	for name, outage := range outages {
+		t.Run(name, func(t *testing.T) {
+			playReplicas(t, func(w *world, b *host) {
+				phone := w.phone(aliceAt)
+				outage(w, true)
+				w.sleep(3 * time.Second)
+				invite := w.dial(phone, isSDP, phoneSDP(""))
+				w.ecscf.through(b).send(invite.reply("200 OK", "psap", psapContact, isSDP, psapSDP(6000, "")))
+				w.sleep(2 * time.Second)
+				ours := phone.callerEnd(phone.last("200"))
+				w.sleep(time.Minute)
+				phone.last("380")
+				w.wantSessions(0)
+				outage(w, false)
+				w.sleep(8 * time.Second)
+				w.wantBearerFor("6000")
+				w.ecscf.drain()
+				ours.exchange(w.ecscf.calleeEnd(invite, "psap"), "BYE")
+				w.wantSessions(0)
+				w.wantOutcome(callrecord.Answered)
+			})
+		})
+	}
+}
+
+func TestAnswerInAProgressThatPassedTheNodeByGetsItsBearer(t *testing.T) {
+	t.Parallel()
+	playReplicas(t, func(w *world, b *host) {
+		phone := w.phone(aliceAt)
+		w.redis.SetDown(true)
+		w.sleep(3 * time.Second)
+		invite := w.dial(phone, isSDP, phoneSDP(""))
+		w.ecscf.through(b).send(invite.reply("183 Progress", "psap", psapContact, "Require: 100rel", "RSeq: 1", isSDP, psapSDP(6000, "")))
+		phone.expect("183")
+		w.ecscf.through(w.a)
+		w.answer(phone, invite)
+		w.redis.SetDown(false)
+		w.sleep(8 * time.Second)
+		w.wantBearerFor("6000")
+	})
+}
+
+func TestRepeatedProgressDoesNotUndoAnEarlyUpdate(t *testing.T) {
+	t.Parallel()
+	playReplicas(t, func(w *world, b *host) {
+		phone := w.phone(aliceAt)
+		w.redis.SetDown(true)
+		w.sleep(3 * time.Second)
+		invite := w.dial(phone, isSDP, phoneSDP(""))
+		progress := invite.reply("183 Progress", "psap", psapContact, "Require: 100rel", "RSeq: 1", isSDP, psapSDP(6000, ""))
+		w.ecscf.through(b).send(progress)
+		phone.callerEnd(phone.expect("183")).offer(w.ecscf.through(w.a).calleeEnd(invite, "psap"), "UPDATE", phoneSDP(""), psapSDP(7000, ""))
+		w.ecscf.send(progress)
+		phone.expect("183")
+		w.answer(phone, invite)
+		w.wantBearerFor("7000")
+	})
+}
+
+func TestResponseOnAConnectionWaitsForTheNodesToTalk(t *testing.T) {
+	t.Parallel()
+	playReplicas(t, func(w *world, b *host) {
+		c := w.call(w.tcpPhone(aliceAt))
+		w.sleep(time.Second)
+		c.psap.through(b).send(c.psap.request("INFO"))
+		info := c.phone.expect("INFO")
+		w.redis.SetDown(true)
+		c.phone.send(info.reply("200 OK", ""))
+		w.sleep(time.Second)
+		w.redis.SetDown(false)
+		w.sleep(8 * time.Second)
+		c.psap.expect("200")
+	})
+}
+
+func TestGrantOfANewTargetLastsAsLongAsItsDialog(t *testing.T) {
+	t.Parallel()
+	playReplicas(t, func(w *world, b *host) {
+		c := w.call(w.phone(aliceAt))
+		w.a.redis.SetDown(true)
+		c.moveTo(b)
+		c.psap.exchange(c.phone, "UPDATE", "Contact: <"+newTarget+">")
+		c.phone.target = newTarget
+		w.a.redis.SetDown(false)
+		w.sleep(20 * time.Minute)
+		w.wantKeys("target", 1)
+		b.kill()
+		c.moveTo(w.a)
+		c.phone.exchange(c.psap, "BYE")
+		w.sleep(5 * time.Minute)
+		w.wantKeys("target", 0)
+	})
+}
+
+func TestGrantOutlastsItsLeaseWhereNoNodeHasTheCall(t *testing.T) {
+	t.Parallel()
+	play(t, func(w *world) {
+		c := w.call(w.phone(aliceAt))
+		w.restart()
+		c.psap.exchange(c.phone, "UPDATE", "Contact: <"+newTarget+">")
+		c.phone.target = newTarget
+		w.sleep(time.Hour)
+		c.phone.exchange(c.psap, "BYE")
+	})
+}
+
+func TestHeirFinishesWhatThePCRFHasNotDone(t *testing.T) {
+	t.Parallel()
+	t.Run("it had not answered", func(t *testing.T) {
+		playReplicas(t, func(w *world, _ *host) {
+			phone := w.phone(aliceAt)
+			invite := w.dial(phone, isSDP, phoneSDP(""))
+			w.misbehave(&pcrf.Fault{Ignore: true})
+			w.answer(phone, invite, isSDP, psapSDP(6000, ""))
+			w.wantMedia("0/2/6000")
+			w.sleep(time.Second)
+			w.a.kill()
+			w.misbehave(nil)
+			w.sleep(5 * time.Second)
+			w.wantMedia("0/2/6000")
+		})
+	})
+	t.Run("it has restarted since", func(t *testing.T) {
+		play(t, func(w *world) {
+			w.voiceCall(w.phone(aliceAt))
+			w.sleep(2 * time.Minute)
+			w.a.kill()
+			w.restartPCRF()
+			w.a.start()
+			w.sleep(10 * time.Second)
+			w.wantBearerFor("6000")
+		}, withRedis)
+	})
+}
+
+func TestHeirDoesNotReviveAForkThatHadItsBye(t *testing.T) {
+	t.Parallel()
+	play(t, func(w *world) {
+		phone := w.phone(aliceAt)
+		c := w.call(phone)
+		second := c.invite.reply("200 OK", "other", psapContact)
+		w.ecscf.send(second)
+		phone.callerEnd(phone.expect("200")).exchange(w.ecscf.calleeEnd(c.invite, "other"), "BYE")
+		w.sleep(time.Second)
+		w.a.kill()
+		w.a.start()
+		w.sleep(5 * time.Second)
+		w.ecscf.send(second)
+		phone.expect("200")
+		c.phone.exchange(c.psap, "BYE")
+		w.wantCalls(0)
+	}, withRedis)
+}
+
+func TestSlowRedisLeavesNoRegistrationUnwatched(t *testing.T) {
+	t.Parallel()
+	playReplicas(t, func(w *world, _ *host) {
+		w.registerRoamer(w.phone(aliceAt), alice)
+		w.sleep(time.Second)
+		w.redis.SetDelay(150 * time.Millisecond)
+		w.a.stop()
+		w.sleep(10 * time.Second)
+		w.wantSessions(1)
+	})
+}
+
+// An ICMP error names no transaction, so it ends some whose request has arrived.
+func TestAnswerOfAHopThatSeemedClosedIsFollowed(t *testing.T) {
+	t.Parallel()
+	play(t, func(w *world) {
+		phone := w.phone(aliceAt)
+		invite := w.dial(phone, isSDP, phoneSDP(""))
+		w.a.handler.Unreachable(invite.flow)
+		w.sleep(600 * time.Millisecond)
+		if w.ecscf.last("INVITE").Get(message.Via) == invite.Get(message.Via) {
+			t.Fatal("the first transaction is still there")
+		}
+		w.answer(phone, invite, isSDP, psapSDP(6000, ""))
+		w.wantBearerFor("6000")
+		w.wantOutcome(callrecord.Answered)
+	})
+}
