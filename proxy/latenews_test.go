@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/pcscf/pcscf/internal/lab/pcrf"
+	"github.com/pcscf/pcscf/internal/policy/diameter"
 )
 
 // These tests are about an address that changes hands while a request or its news is under way.
@@ -15,7 +16,7 @@ func TestReleaseThatTookLongToConfirmSparesTheNextCaller(t *testing.T) {
 		w.nameless()
 		phone := w.phone(aliceAt)
 		w.voiceCall(phone)
-		w.misbehave(&pcrf.Fault{Delay: 2 * time.Second})
+		w.misbehave(&pcrf.Fault{Delay: 2 * time.Second, Result: diameter.IPCANSessionNotAvailable})
 		w.detach("127.0.0.11")
 		w.sleep(time.Second)
 		w.misbehave(nil)

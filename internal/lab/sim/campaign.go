@@ -5,10 +5,15 @@ import (
 	"io"
 	"slices"
 	"strings"
+	"time"
 )
 
-// enoughSeeds is how many fresh seeds bring about every situation, short of a freak.
-const enoughSeeds = 200
+const (
+	// enoughSeeds is how many fresh seeds bring about every situation, short of a freak.
+	enoughSeeds = 200
+	// longestSeed is some hundred times what one takes.
+	longestSeed = 3 * time.Minute
+)
 
 // Campaign plays seeds one after another, and fails the test at a violation.
 type Campaign struct {
@@ -34,7 +39,10 @@ func (c *Campaign) GoesOn() bool { return c.failed == 0 || c.Survey }
 // Play plays one seed.
 func (c *Campaign) Play(seed uint64) {
 	plan := Generate(seed)
+	// Nodes that keep each other busy at one instant would stop the fake clock for ever.
+	stuck := time.AfterFunc(longestSeed, func() { panic(fmt.Sprintf("seed %d never comes to rest", seed)) })
 	result := c.simulator.Play(plan)
+	stuck.Stop()
 	c.seeds++
 	c.tally.add(result.Tally)
 	if len(result.Violations) == 0 {

@@ -47,7 +47,11 @@ func (w *world) judgeBearer(sample bearerSample) {
 		return
 	}
 	media := need{phone: p, asked: span{c.invite.exchange.sent, sample.agreed + w.lag(sample.agreed)}, lostBy: []Action{PCRFRestart}}
-	exemption := cmp.Or(w.unmet(media, at), w.outOfDate(c, at), unless(w.takingOver(c.keepers(at), at) && w.unmet(media, at-recovery) != "", handingOver))
+	interrupted := func(l *life) bool { // the PCRF failed it, and its heir has yet to ask again
+		end := l.serving.to
+		return w.takingOver([]*life{l}, at) && (w.unmet(media, end) != "" || w.facts.troubled(span{end, at}, PCRFRestart))
+	}
+	exemption := cmp.Or(w.unmet(media, at), w.outOfDate(c, at), unless(slices.ContainsFunc(c.keepers(at), interrupted), handingOver))
 	w.brokeUnless(exemption, bearerMissing, c.id, "at %s no session is for port %d", at, sample.port)
 }
 

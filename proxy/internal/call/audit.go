@@ -18,6 +18,7 @@ const maxAudits = 64
 type audit struct {
 	id    dialogID
 	tried attempts
+	reply bool
 }
 
 // claim says that a node keeps a dialog. A node that has seen it end takes the claim.
@@ -27,6 +28,8 @@ type claim struct {
 	Origin  bool             `json:"origin,omitempty"` // it saw the call answered
 	Stored  directory.Moment `json:"stored"`
 	Session policy.Handle    `json:"session,omitzero"`
+	// Reply is set if it answers another claim, and so gets no answer.
+	Reply bool `json:"reply,omitempty"`
 }
 
 // beats agrees with outranked, which goes by the stored record.
@@ -39,7 +42,10 @@ func (c claim) beats(o claim) bool {
 
 func (d *dialog) claim() claim {
 	self := d.call.calls.site.replicas.Self()
-	own := claim{Dialog: d.id.question(), Node: self, Origin: d.call.ownership.origin == self, Stored: d.handedOver}
+	own := claim{Dialog: d.id.question(), Node: self, Origin: d.call.ownership.origin == self}
+	for _, fork := range d.call.dialogs { // it is the whole call that a node yields
+		own.Stored = max(own.Stored, fork.handedOver)
+	}
 	if s := d.call.bearer.session; s != nil {
 		own.Session = s.policy.Handle()
 	}
@@ -77,6 +83,7 @@ func (cs *Calls) startAudits() {
 }
 
 func (cs *Calls) startAudit(a audit, own claim) {
+	own.Reply = a.reply
 	cs.auditing++
 	cs.site.claims.Ask(own, func(_ struct{}, outcome replica.Outcome) {
 		cs.shard.Post(func() {
@@ -93,7 +100,7 @@ func (cs *Calls) conclude(a audit, outcome replica.Outcome) {
 	case outcome == replica.Taken || cs.ended.hasDialog(a.id):
 		d.end("BYE on another node")
 	case outcome == replica.Unknown && !d.auditDue:
-		d.auditDue = cs.retryLater(a.tried, func(tried attempts) { cs.queueAudit(audit{a.id, tried}) })
+		d.auditDue = cs.retryLater(a.tried, func(tried attempts) { cs.queueAudit(audit{a.id, tried, a.reply}) })
 	}
 }
 
@@ -107,11 +114,12 @@ func (s *Site) answerClaim(theirs claim, reply func(struct{}, bool)) {
 		ended := cs.ended.hasDialog(id)
 		reply(struct{}{}, ended)
 		switch d := cs.dialogs[id]; {
-		case d != nil && d.key != "" && theirs.beats(d.claim()):
+		case d != nil && !d.confirmed:
+		case d != nil && theirs.beats(d.claim()):
 			d.call.yield(d.call.hasSession(theirs.Session))
-		case d != nil && d.key != "":
-			d.call.audit()
-		case !ended && cs.ended.has(id.callID, id.phone): // by another fork, and with the session that the two may have shared
+		case d != nil && !theirs.Reply:
+			cs.queueAudit(audit{id: id, reply: true})
+		case d == nil && !ended && cs.ended.has(id.callID, id.phone): // by another fork, and with the session that the two may have shared
 			s.yields.Tell(yielded{CallID: id.callID, Phone: theirs.Dialog.Phone})
 		}
 	})
