@@ -132,6 +132,9 @@ func (c *Client) Cancel(reasons []string) {
 	c.cancelled, c.reasons = true, reasons
 }
 
+// Cancelled reports whether Cancel has been called.
+func (c *Client) Cancelled() bool { return c.cancelled }
+
 // Pause stops the retransmissions until Resume.
 func (c *Client) Pause() {
 	if !c.cancelled && (c.state == trying || c.state == proceeding && !c.invite) {

@@ -29,22 +29,30 @@ func (m *midDialog) planToPhone(req *message.Message, d *dialog) (plan relay.Pla
 		return plan
 	}
 	tried := slices.Clone(plan.Hops)
-	further := func(then func([]relay.Hop)) {
-		m.lookFurther(d, func(ends []phoneEnd, own phoneEnd) {
-			hops := m.hopsTo(req, ends, own, tried)
-			tried = append(tried, hops...)
-			then(hops)
-		})
+	untried := func(ends []phoneEnd, own phoneEnd) []relay.Hop {
+		hops := m.hopsTo(req, ends, own, tried)
+		tried = append(tried, hops...)
+		return hops
 	}
 	if d != nil || m.elsewhere.heard() {
-		plan.Watch = further
+		plan.Watch = func(then func([]relay.Hop)) {
+			m.lookFurther(d, func(ends []phoneEnd, own phoneEnd) { then(untried(upTo(own, ends), own)) })
+		}
 	}
 	if d != nil && m.calls.site.shared() && d.call.Party != (directory.Party{}) {
 		plan.More = func(then func(relay.Plan)) {
-			further(func(hops []relay.Hop) { then(relay.Plan{Hops: hops}) })
+			m.lookFurther(d, func(ends []phoneEnd, own phoneEnd) { then(relay.Plan{Hops: untried(ends, own)}) })
 		}
 	}
 	return plan
+}
+
+// upTo leaves out the ends that are older than the dialog's own. They are no reason to send a slow request again.
+func upTo(own phoneEnd, ends []phoneEnd) []phoneEnd {
+	if i := slices.Index(ends, own); i >= 0 {
+		return ends[:i+1]
+	}
+	return ends
 }
 
 // hopsTo leaves out the hops that were tried. own is the end that is known to have the dialog.

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"time"
 
+	"github.com/pcscf/pcscf/internal/sip/transaction"
 	"github.com/pcscf/pcscf/internal/sip/transport"
 )
 
@@ -30,7 +31,13 @@ func (o *Out) Send(to transport.Flow, data []byte, watcher transport.Watcher) {
 		return
 	}
 	o.network.entrust(to, data, watcher, func() {
-		o.post(func() { o.sendHere(to, data, watcher) })
+		o.post(func() {
+			if client, ok := watcher.(*transaction.Client); ok && client.Cancelled() { // while the replicas were asked
+				client.SendFailed()
+			} else {
+				o.sendHere(to, data, watcher)
+			}
+		})
 	})
 }
 
