@@ -19,6 +19,9 @@ func (w *world) judgeAttempt(a *attempt) {
 	w.sawIf(a.place.secure && !e.sender.tethered(), callByIPsec)
 	w.sawIf(e.sender.address.Is6(), callByIPv6)
 	w.sawIf(w.facts.troubledAt(e.takers[0].host, span{e.arrived, e.arrived}, NodeCutOff), callAtCutOffNode)
+	w.sawIf(slices.ContainsFunc(e.answers, func(p packet) bool {
+		return p.sip.succeeded() && w.apart(span{p.left, p.left}, e.takers, []*life{p.life})
+	}), answerPassedBy)
 	if e.ended == forever {
 		w.saw(callerLeft)
 		return
@@ -234,6 +237,9 @@ func (w *world) judgeDialogRequest(e *exchange) {
 	w.sawIf(l.protected && !l.unprotected(during) && e.sent > l.during.from+registrationExpiry, callOutlivedRegistration)
 	w.judgeTarget(e, peer)
 	w.sawIf(origin.serving.to < e.sent, callOutlivedNode)
+	w.sawIf(w.setup.Nodes > 1 && slices.ContainsFunc(w.facts.troubles, func(t trouble) bool {
+		return t.action == NodeCutOff && t.who == origin.host && l.during.from < t.during.from && min(t.during.to, e.sent) > t.during.from+recovery
+	}), ownerCutOff)
 	exemption := cmp.Or(unless(e.raced(), twoReplicas), w.hindered(e, peer.addressee(e.request), during), unless(l.unprotected(during) || peer.unprotected(during), associationEnded), w.beyondToken(e, peer, during))
 	switch {
 	case e.final == nil:

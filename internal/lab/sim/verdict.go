@@ -142,6 +142,8 @@ const (
 	namedAfterRefusal        Situation = "phone named by the only PCRF of two that knows it"
 	callAtCutOffNode         Situation = "emergency request at a node that alone lacks Redis"
 	dialogOnAnotherClock     Situation = "request in a dialog through a replica with another clock"
+	answerPassedBy           Situation = "answer through another replica while they could not talk"
+	ownerCutOff              Situation = "request in a dialog after its node was long cut off"
 	datagramLost             Situation = "datagram lost"
 	datagramDuplicated       Situation = "datagram duplicated"
 )
@@ -155,6 +157,7 @@ func situations() []Situation {
 		callByTLS, callByIPsec, callByIPv6, newInterfaceInCall, reauthenticated, callOutlivedRegistration, secureCallbackElsewhere,
 		prackInCall, earlyUpdate, callReferred, requestAfterTransfer, registrationRevoked, calledWhenRevoked, chosenByCell,
 		fellBackToPSAP, callToNewSite, callWithoutDNS, namedByStandby, namedAfterRefusal, callAtCutOffNode, dialogOnAnotherClock,
+		answerPassedBy, ownerCutOff,
 	}
 	for _, action := range troubles {
 		all = append(all, troubleSituation(action))

@@ -214,11 +214,12 @@ func (s sender) Send(to transport.Flow, data []byte, client *transaction.Client)
 	s.out.Send(to, data, sentRequest{s.shard, client})
 }
 
-// sentRequest implements transport.Watcher.
+// sentRequest implements transport.Watcher and wire.Cancellable.
 type sentRequest struct {
 	shard  *Shard
 	client *transaction.Client
 }
 
-func (r sentRequest) SendFailed()   { r.shard.Post(r.client.TransportError) }
-func (r sentRequest) Waiting() bool { return r.client.Waiting() }
+func (r sentRequest) SendFailed()     { r.shard.Post(r.client.TransportError) }
+func (r sentRequest) Waiting() bool   { return r.client.Waiting() }
+func (r sentRequest) Cancelled() bool { return r.client.Cancelled() }

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"time"
 
-	"github.com/pcscf/pcscf/internal/sip/transaction"
 	"github.com/pcscf/pcscf/internal/sip/transport"
 )
 
@@ -14,6 +13,9 @@ type Out struct {
 	writer  transport.Writer
 	post    func(func()) // onto that goroutine
 }
+
+// Cancellable is the watcher of a request that its sender may give up. Only the goroutine that sent it asks.
+type Cancellable interface{ Cancelled() bool }
 
 // NewOut returns a way out. Without post, it never asks the other replicas for a connection.
 func (n *Network) NewOut(post func(func())) *Out { return &Out{n, n.Sockets.NewWriter(), post} }
@@ -32,8 +34,8 @@ func (o *Out) Send(to transport.Flow, data []byte, watcher transport.Watcher) {
 	}
 	o.network.entrust(to, data, watcher, func() {
 		o.post(func() {
-			if client, ok := watcher.(*transaction.Client); ok && client.Cancelled() { // while the replicas were asked
-				client.SendFailed()
+			if request, ok := watcher.(Cancellable); ok && request.Cancelled() { // while the replicas were asked
+				watcher.SendFailed()
 			} else {
 				o.sendHere(to, data, watcher)
 			}
