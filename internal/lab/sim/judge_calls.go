@@ -54,12 +54,13 @@ func (e *exchange) cutShort() bool {
 }
 
 // forgotten reports whether an E-CSCF lost a ringing call in a way that does not show: over UDP, and too briefly for two probes to fail.
-// A PSAP gets no probes.
+// A PSAP gets no probes, nor does an address that DNS has ceased to give.
 func (w *world) forgotten(e *exchange) bool {
 	const twoProbes = 13 * time.Second
 	return slices.ContainsFunc(e.deliveries, func(d *delivery) bool {
 		return d.packet.connection == nil && d.status == 0 && slices.ContainsFunc(w.facts.troubles, func(t trouble) bool {
-			return t.action == ECSCFDead && t.during.from == d.ended && (t.during.to-t.during.from < twoProbes || d.to.ecscf.isPSAP())
+			moved := w.facts.troubledAt(d.to.ecscf.index, span{d.at - dnsRefresh - dnsPatience, d.ended}, ECSCFMoves)
+			return t.action == ECSCFDead && t.during.from == d.ended && (t.during.to-t.during.from < twoProbes || d.to.ecscf.isPSAP() || moved)
 		})
 	})
 }

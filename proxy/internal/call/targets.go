@@ -123,8 +123,7 @@ func (cs *Calls) takeGrant(id dialogID, target routetoken.Target) bool {
 	if d != nil {
 		d.grant(target)
 	}
-	mayGoOn := cs.live(id.callID, id.phone) != nil || cs.lapsed[lapsedKey{id.callID, id.phone}] != nil
-	return d != nil || cs.ended.hasDialog(id) || cs.ended.has(id.callID, id.phone) && !mayGoOn
+	return d != nil || cs.ended.hasDialog(id) || cs.ended.has(id.callID, id.phone) && cs.live(id.callID, id.phone) == nil
 }
 
 func (s *Site) answerGrant(g offeredGrant, reply func(struct{}, bool)) {
