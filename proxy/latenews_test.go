@@ -105,3 +105,29 @@ func TestSlowUpdateIsNotRepeatedOnANewAssociation(t *testing.T) {
 		}
 	}, withIPsec)
 }
+
+func TestSlowRegistrarCostsNoRegistration(t *testing.T) {
+	t.Parallel()
+	playHome(t, func(h *homeWorld) {
+		h.attach("127.0.0.21", erin) // whose phone the account is tethered to
+		h.phone.send(h.phone.homeRegister(`Authorization: Digest username="001010000000021@ims.mnc001.mcc001.3gppnetwork.org", response="proof"`))
+		register := h.icscf.expect("REGISTER")
+		h.sleep(400 * time.Millisecond)
+		h.accept(register)
+		h.phone.expect("200")
+		h.answerSubscribe()
+		h.wantSessions(1)
+		h.text(danaFrom)
+	})
+}
+
+func TestRegisterUnderWayAtTheStopLeavesNoSession(t *testing.T) {
+	t.Parallel()
+	playHome(t, func(h *homeWorld) {
+		h.phone.send(h.phone.homeRegister(sosContact(h.phone), digest))
+		h.icscf.expect("REGISTER")
+		h.wantSessions(1)
+		h.a.stop()
+		h.wantSessions(0)
+	})
+}

@@ -197,12 +197,12 @@ func TestGrantOfANewTargetLastsAsLongAsItsDialog(t *testing.T) {
 		c.psap.exchange(c.phone, "UPDATE", "Contact: <"+newTarget+">")
 		c.phone.target = newTarget
 		w.a.redis.SetDown(false)
-		w.sleep(20 * time.Minute)
+		w.sleep(2 * time.Hour)
 		w.wantKeys("target", 1)
 		b.kill()
 		c.moveTo(w.a)
 		c.phone.exchange(c.psap, "BYE")
-		w.sleep(5 * time.Minute)
+		w.sleep(time.Minute)
 		w.wantKeys("target", 0)
 	})
 }
@@ -214,7 +214,7 @@ func TestGrantOutlastsItsLeaseWhereNoNodeHasTheCall(t *testing.T) {
 		w.restart()
 		c.psap.exchange(c.phone, "UPDATE", "Contact: <"+newTarget+">")
 		c.phone.target = newTarget
-		w.sleep(time.Hour)
+		w.sleep(2 * time.Hour)
 		c.phone.exchange(c.psap, "BYE")
 	})
 }
@@ -293,5 +293,86 @@ func TestAnswerOfAHopThatSeemedClosedIsFollowed(t *testing.T) {
 		w.answer(phone, invite, isSDP, psapSDP(6000, ""))
 		w.wantBearerFor("6000")
 		w.wantOutcome(callrecord.Answered)
+	})
+}
+
+func TestGrantOutlastsACallThatItsSessionTimerEnds(t *testing.T) {
+	t.Parallel()
+	play(t, func(w *world) {
+		phone := w.phone(aliceAt)
+		c := w.answer(phone, w.dial(phone), "Session-Expires: 90")
+		c.psap.exchange(c.phone, "REFER", "Contact: <"+newTarget+">")
+		c.phone.target = newTarget
+		w.sleep(2 * time.Hour)
+		w.wantCalls(0)
+		c.phone.exchange(c.psap, "BYE")
+	})
+}
+
+func TestFrequentRefreshesDoNotPutOffTheMappingsRenewal(t *testing.T) {
+	t.Parallel()
+	play(t, func(w *world) {
+		c := w.call(w.phone(aliceAt))
+		for range 12 {
+			w.sleep(5 * time.Minute)
+			c.phone.exchange(c.psap, "UPDATE")
+		}
+		w.reaches(aliceTel, c.phone.party)
+	})
+}
+
+func TestReinviteThatEndsAfterAnUpdateGivesItsTarget(t *testing.T) {
+	t.Parallel()
+	playReplicas(t, func(w *world, b *host) {
+		c := w.voiceCall(w.phone(aliceAt))
+		c.moveTo(b)
+		c.phone.send(c.phone.request("INVITE", isSDP, phoneSDP("")))
+		c.phone.expect("100")
+		reinvite := c.psap.expect("INVITE")
+		c.phone.exchange(c.psap, "UPDATE")
+		c.psap.send(reinvite.reply("200 OK", "", "Contact: <"+newTarget+">", isSDP, psapSDP(7000, "")))
+		c.phone.expect("200")
+		w.wantBearerFor("7000")
+		c.phone.target = newTarget
+		c.phone.exchange(c.psap, "BYE")
+	})
+}
+
+func TestNodeThatYieldsEndsNoSessionThatItsHeirHas(t *testing.T) {
+	t.Parallel()
+	playReplicas(t, func(w *world, b *host) {
+		phone := w.phone(aliceAt)
+		w.misbehave(&pcrf.Fault{Delay: 800 * time.Millisecond})
+		phone.send(phone.request("INVITE", sosURN, isSDP, phoneSDP("")))
+		w.sleep(600 * time.Millisecond)
+		invite := w.ecscf.last("INVITE")
+		w.ecscf.send(invite.reply("180 Ringing", "psap"))
+		w.sleep(time.Second)
+		w.misbehave(nil)
+		w.a.redis.SetDown(true)
+		w.sleep(5 * time.Second)
+		phone.through(b).drain()
+		w.ecscf.through(b).drain()
+		w.answer(phone, invite, isSDP, psapSDP(6000, ""))
+		w.a.redis.SetDown(false)
+		w.sleep(10 * time.Second)
+		w.wantCalls(1)
+		if strs := w.rxRequests(diameter.SessionTermination); len(strs) > 0 {
+			t.Error("the call's session was ended")
+		}
+	})
+}
+
+func TestAnswerAfterTheCallersRefusalRevivesNothing(t *testing.T) {
+	t.Parallel()
+	playReplicas(t, func(w *world, _ *host) {
+		phone := w.phone(aliceAt)
+		invite := w.dial(phone, isSDP, phoneSDP(""))
+		w.sleep(time.Minute)
+		phone.last("380")
+		w.ecscf.send(invite.reply("200 OK", "psap", psapContact, isSDP, psapSDP(6000, "")))
+		w.sleep(5 * time.Second)
+		w.wantSessions(0)
+		w.wantOutcome(callrecord.NoECSCF)
 	})
 }

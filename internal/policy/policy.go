@@ -20,6 +20,8 @@ type Function interface {
 	Open(Request) Session
 	// Resume takes over a session that another node opened. With the zero Handle, the first Authorise opens one.
 	Resume(Handle, Request) Session
+	// End ends such a session without taking it over.
+	End(Handle)
 	Status() Status
 	// Ready waits until each peer has been tried once.
 	Ready(context.Context)

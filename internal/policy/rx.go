@@ -88,6 +88,8 @@ func (p *pcrf) Resume(h Handle, r Request) Session {
 	return s
 }
 
+func (p *pcrf) End(h Handle) { p.client.End(rx.Handle(h)) }
+
 func (s *rxSession) rxRequest() rx.Request {
 	r := &s.request
 	return rx.Request{

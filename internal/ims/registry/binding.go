@@ -1,6 +1,7 @@
 package registry
 
 import (
+	"cmp"
 	"slices"
 	"strings"
 	"time"
@@ -176,6 +177,13 @@ func (b *Binding) SIM() identity.IMSI {
 	}
 	imsi, _ := identity.ParseIMSI(user)
 	return imsi
+}
+
+// OfSIM reports whether that identity is in the home domain of its IMSI, and so surely a SIM's.
+func (b *Binding) OfSIM() bool {
+	_, domain, _ := strings.Cut(cmp.Or(b.Private, b.AOR), "@")
+	imsi := b.SIM()
+	return imsi != "" && imsi.HomeByDomain(domain) != ""
 }
 
 // Phone returns the address that the binding is at.

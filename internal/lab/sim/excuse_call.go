@@ -143,7 +143,7 @@ func (w *world) whyUnended(c *call) Exemption {
 	return cmp.Or(unless(slices.ContainsFunc(c.legs, (*leg).endedUnseen), noBYE), unless(w.bereft(c, last+recovery), diedWithState), unless(invite.raced(), twoReplicas))
 }
 
-// endForgotten reports whether every node that saw a call end has itself ended, within the time that the others ask about it.
+// endForgotten reports whether no node knows of a call's end any more: it was forgotten, or all that saw the end have ended while the others still ask.
 func (c *call) endForgotten() bool {
 	const asking = 5 * time.Minute
 	witnesses, last := c.invite.exchange.takers, time.Duration(0)
@@ -152,6 +152,9 @@ func (c *call) endForgotten() bool {
 		if e.request.method == "BYE" {
 			witnesses = slices.Concat(witnesses, e.takers)
 		}
+	}
+	if c.step.Script.SessionTimer && c.caller != nil && c.caller.during.to > c.caller.during.from+sessionInterval && (c.failed() || c.phoneLeg().agent.gone) {
+		return true // its session timer may have run out first
 	}
 	outlives := func(l *life) bool { return l.serving.to > last+asking }
 	return died(witnesses, span{c.invite.exchange.sent, last + asking}) && !slices.ContainsFunc(witnesses, outlives)

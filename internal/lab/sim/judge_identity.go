@@ -21,7 +21,7 @@ func (w *world) judgeIdentity(a *attempt) {
 		case len(asserted) == 0:
 			w.broke(identityMissing, id, "nothing is asserted")
 		case hasNumber || s.number == "":
-		case w.identified(a):
+		case w.identified(a) && (d.packet.life == a.exchange.takers[0] || !w.pcrfAway(p, span{a.exchange.arrived, d.packet.left}) && d.packet.left < p.during.to):
 			w.broke(identityMissing, id, "the PCRF gave a number, and %v is asserted", asserted)
 		case slices.Contains(asserted, s.numberURI()):
 			w.broke(identityMissing, id, "the registration has a tel URI, and %v is asserted", asserted)

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"time"
 
-	"github.com/pcscf/pcscf/internal/policy"
 	"github.com/pcscf/pcscf/proxy/internal/directory"
 	"github.com/pcscf/pcscf/proxy/internal/replica"
 )
@@ -23,11 +22,10 @@ type audit struct {
 
 // claim says that a node keeps a dialog. A node that has seen it end takes the claim.
 type claim struct {
-	Dialog  question         `json:"dialog"`
-	Node    replica.ID       `json:"node"`
-	Origin  bool             `json:"origin,omitempty"` // it saw the call answered
-	Stored  directory.Moment `json:"stored"`
-	Session policy.Handle    `json:"session,omitzero"`
+	Dialog question         `json:"dialog"`
+	Node   replica.ID       `json:"node"`
+	Origin bool             `json:"origin,omitempty"` // it saw the call answered
+	Stored directory.Moment `json:"stored"`
 	// Reply is set if it answers another claim, and so gets no answer.
 	Reply bool `json:"reply,omitempty"`
 }
@@ -45,9 +43,6 @@ func (d *dialog) claim() claim {
 	own := claim{Dialog: d.id.question(), Node: self, Origin: d.call.ownership.origin == self}
 	for _, fork := range d.call.dialogs { // it is the whole call that a node yields
 		own.Stored = max(own.Stored, fork.handedOver)
-	}
-	if s := d.call.bearer.session; s != nil {
-		own.Session = s.policy.Handle()
 	}
 	return own
 }
@@ -116,7 +111,7 @@ func (s *Site) answerClaim(theirs claim, reply func(struct{}, bool)) {
 		switch d := cs.dialogs[id]; {
 		case d != nil && !d.confirmed:
 		case d != nil && theirs.beats(d.claim()):
-			d.call.yield(d.call.hasSession(theirs.Session))
+			d.call.yield()
 		case d != nil && !theirs.Reply:
 			cs.queueAudit(audit{id: id, reply: true})
 		case d == nil && !ended && cs.ended.has(id.callID, id.phone): // by another fork, and with the session that the two may have shared

@@ -46,7 +46,6 @@ type session struct {
 	then      func(policy.Answer)
 	first     bool // it was asked for with the request, so it is of the caller's own connection
 	aborted   bool
-	reopened  bool          // its handle came after the request had left
 	inherited policy.Handle // from another node, to which its news may still go
 }
 
@@ -92,9 +91,6 @@ func (s *session) isOwn() bool {
 func (c *Call) hasSession(h policy.Handle) bool {
 	return c.bearer.session != nil && c.bearer.session.policy.Handle() == h
 }
-
-// keepsFirstSession reports whether any node that took the call from its record has the same session.
-func (c *Call) keepsFirstSession() bool { return c.bearer.session != nil && !c.bearer.session.reopened }
 
 // EndSession ends the policy session, if there is one.
 func (c *Call) EndSession() {
@@ -147,15 +143,14 @@ func (c *Call) hear(e policy.Event) {
 	series, log := c.calls.site.rules.Metrics, c.calls.site.rules.Log
 	switch e.Kind {
 	case policy.AnsweredLate:
-		c.bearer.session.reopened = true
 		c.identifyLate(e.Subscriber)
 		c.share()
 	case policy.Identified:
-		c.bearer.session.reopened, c.bearer.session.first = true, false
+		c.bearer.session.first = false
 		c.noteNamed(e.Subscriber)
 		c.share() // the session may be a new one
 	case policy.Reopened:
-		c.bearer.session.reopened, c.bearer.session.first = true, false
+		c.bearer.session.first = false
 		c.share()
 	case policy.Located:
 		c.bearer.location = e.Location

@@ -58,6 +58,7 @@ type Call struct {
 	timer     timer.Timer
 	expires   time.Duration // when to give up on a BYE
 	refreshed time.Duration // when that was set
+	renewal   time.Duration // when to renew what the call holds
 
 	invite      bool
 	phoneCalled bool
@@ -81,7 +82,7 @@ func (cs *Calls) Begin(kind Kind, first *relay.Relay, from transport.Flow) *Call
 	c.counted = c.invite && settings.Limited(from)
 	if c.counted {
 		if oldest := cs.site.sources.add(c, settings.Config.Limits.SourceCalls); oldest != nil {
-			oldest.calls.shard.Post(oldest.evict)
+			oldest.calls.shard.Post(func() { oldest.giveUp("limits.source_calls was reached") })
 		}
 	}
 	c.schedule()
@@ -175,13 +176,17 @@ func (c *Call) renew() {
 	c.calls.site.directory.Keep(&c.hold, lifetime)
 }
 
+// schedule never puts off the call's next renewal, however often the call is refreshed.
 func (c *Call) schedule() {
 	cs := c.calls
-	wait := min(cs.config().Callback.TTL/2, c.expires-cs.shard.Timers.Now())
+	now, interval := cs.shard.Timers.Now(), cs.config().Callback.TTL/2
 	if cs.site.shared() {
-		wait = min(wait, c.reviewInterval())
+		interval = min(interval, c.reviewInterval())
 	}
-	cs.shard.Timers.Set(&c.timer, wait, c)
+	if c.renewal == 0 || c.renewal > now+interval {
+		c.renewal = now + interval
+	}
+	cs.shard.Timers.Set(&c.timer, min(c.renewal, c.expires)-now, c)
 }
 
 // Fire implements timer.Handler.
@@ -197,15 +202,11 @@ func (c *Call) Fire() {
 		c.holdAssociation(c.latestFlow())
 	}
 	for _, d := range c.dialogs {
-		d.renewTargets(targetLease)
+		d.renewTargets(c.calls.targetLease())
 	}
 	c.review()
+	c.renewal = 0
 	c.schedule()
-}
-
-func (c *Call) evict() {
-	c.bequeathTargets()
-	c.giveUp("limits.source_calls was reached")
 }
 
 // giveUp frees a call that has not ended. Once answered, it can still be routed.
@@ -214,6 +215,7 @@ func (c *Call) giveUp(cause string) {
 		return
 	}
 	c.calls.site.rules.Log.Warn("forgetting a call", "call_id", c.ID(), "cause", cause)
+	c.bequeathTargets()
 	if c.first != nil {
 		if c.Record != nil {
 			c.Record.Outcome, c.Record.Cause = callrecord.Interrupted, cause

@@ -46,7 +46,7 @@ type dialog struct {
 
 	cseq        [2]uint32        // the highest, by side
 	refreshCSeq [2]uint32        // likewise, of a re-INVITE or UPDATE
-	offerCSeq   [2]uint32        // likewise, of one with a body
+	accepted    [2]acceptedCSeq  // by the side that sent them
 	refreshed   directory.Moment // when one was last accepted
 	negotiated  directory.Moment // likewise, with a body
 	media       *media.Negotiation
@@ -58,6 +58,9 @@ type dialog struct {
 	ended      bool
 	auditDue   bool // its audit waits for its turn
 }
+
+// acceptedCSeq are the highest of the re-INVITEs and UPDATEs that had a 2xx, and of those whose 2xx had a body.
+type acceptedCSeq struct{ refresh, offer uint32 }
 
 func (c *Call) answeredDialog() *dialog {
 	if i := slices.IndexFunc(c.dialogs, func(d *dialog) bool { return d.confirmed && !d.ended }); i >= 0 {
@@ -251,9 +254,6 @@ func (d *dialog) sawRequest(req *message.Message, from transport.Flow, at direct
 	if refreshesSession(req.Method) {
 		d.refreshCSeq[from.Side] = max(d.refreshCSeq[from.Side], req.CSeq)
 	}
-	if refreshesSession(req.Method) && len(req.Body) > 0 {
-		d.offerCSeq[from.Side] = max(d.offerCSeq[from.Side], req.CSeq)
-	}
 	if d.parties != nil {
 		d.parties.follow(req, from.Side)
 	}
@@ -281,10 +281,7 @@ func hangUpBy(side transport.Side) string {
 // sawAnswer follows a response within the dialog, which came by a hop.
 func (d *dialog) sawAnswer(res *message.Message, from relay.Hop, at directory.Moment) {
 	if res.Status.Success() && refreshesSession(res.Method) {
-		d.refreshed = max(d.refreshed, at)
-	}
-	if res.Status.Success() && refreshesSession(res.Method) && len(res.Body) > 0 {
-		d.negotiated = max(d.negotiated, at)
+		d.noteRefresh(res, 1-from.Flow.Side, at)
 	}
 	switch {
 	case from.Flow.Side == transport.Access && res.Status.Success():
@@ -296,6 +293,15 @@ func (d *dialog) sawAnswer(res *message.Message, from relay.Hop, at directory.Mo
 		d.grant(targetOf(res))
 	}
 	d.sawResponse(res, from.Flow.Side)
+}
+
+// noteRefresh follows a 2xx to a re-INVITE or an UPDATE.
+func (d *dialog) noteRefresh(res *message.Message, asker transport.Side, at directory.Moment) {
+	accepted := &d.accepted[asker]
+	d.refreshed, accepted.refresh = max(d.refreshed, at), max(accepted.refresh, res.CSeq)
+	if len(res.Body) > 0 {
+		d.negotiated, accepted.offer = max(d.negotiated, at), max(accepted.offer, res.CSeq)
+	}
 }
 
 func (d *dialog) sawResponse(res *message.Message, from transport.Side) {

@@ -247,7 +247,7 @@ func (cs *Calls) adopt(id dialogID, flow transport.Flow, r store.Record[*handove
 	if h.Dialog.Parties != nil {
 		d.restoreParties(h.Dialog.Parties)
 	}
-	d.renewTargets(targetLease)
+	d.renewTargets(cs.targetLease())
 	c.renew()
 	c.handOver()
 	c.audit()
@@ -278,7 +278,7 @@ func (c *Call) review() {
 		case r.presence == store.Deleted:
 			d.end("BYE on another node")
 		case r.presence == store.Present && c.outranked(r.record.Value, r.record.Since.UnixMicro() > d.handedOver):
-			c.yield(c.hasSession(r.record.Value.Session))
+			c.yield()
 		default:
 			c.handOver() // its session may have changed
 		}

@@ -1,6 +1,8 @@
 package call
 
 import (
+	"cmp"
+	"math"
 	"time"
 
 	"github.com/pcscf/pcscf/internal/ims/identity"
@@ -8,6 +10,7 @@ import (
 	"github.com/pcscf/pcscf/internal/policy"
 	"github.com/pcscf/pcscf/internal/sip/message"
 	"github.com/pcscf/pcscf/internal/sip/transport"
+	"github.com/pcscf/pcscf/proxy/internal/directory"
 	"github.com/pcscf/pcscf/proxy/internal/relay"
 	"github.com/pcscf/pcscf/proxy/internal/replica"
 )
@@ -27,6 +30,8 @@ type lapsedKey struct {
 type lapsed struct {
 	call   handover
 	invite *message.Message
+	// refused is when its caller was, if it was. That caller takes no later answer.
+	refused directory.Moment
 }
 
 // offerAgain repeats a response that no replica has taken.
@@ -34,9 +39,9 @@ func (cs *Calls) offerAgain(p passed, tried attempts) {
 	if !cs.site.shared() {
 		return
 	}
-	p.Missed = true
+	p.Missed = cmp.Or(p.Missed, cs.site.directory.Now())
 	cs.retryLater(tried, func(tried attempts) {
-		if m, from, ok := p.open(); !ok || cs.takeMissed(m, from) {
+		if m, from, ok := p.open(); !ok || cs.takeMissed(m, from, p.Missed) {
 			return
 		}
 		cs.site.messages.Ask(p, func(_ struct{}, outcome replica.Outcome) {
@@ -48,7 +53,7 @@ func (cs *Calls) offerAgain(p passed, tried attempts) {
 }
 
 // takeMissed is take for a response that another node may have passed on already.
-func (cs *Calls) takeMissed(res *message.Message, from transport.Flow) bool {
+func (cs *Calls) takeMissed(res *message.Message, from transport.Flow, passed directory.Moment) bool {
 	stray, ok := cs.forwarder.Trace(res, from)
 	if !ok || !stray.Initial || !formsDialog(res) {
 		return cs.take(res, from)
@@ -61,7 +66,7 @@ func (cs *Calls) takeMissed(res *message.Message, from transport.Flow) bool {
 		return cs.take(res, from)
 	case !res.Status.Success():
 		return false // until its 2xx has come
-	case cs.ended.hasDialog(id):
+	case cs.ended.hasDialog(id), passed > cs.lapsed[key].refused:
 		return true
 	default:
 		c = cs.revive(key)
@@ -111,7 +116,10 @@ func (c *Call) lapse() {
 	if !c.abandoned || c.Ordinary || !c.invite || !cs.site.shared() || len(cs.lapsed) >= maxLapsed {
 		return
 	}
-	l := &lapsed{invite: c.bearer.invite}
+	l := &lapsed{invite: c.bearer.invite, refused: math.MaxInt64}
+	if !c.confirmed {
+		l.refused = cs.site.directory.Now() + clockError.Microseconds()
+	}
 	c.describe(&l.call)
 	l.call.Session, l.call.Origin = policy.Handle{}, cs.site.replicas.Self()
 	cs.lapsed[key] = l

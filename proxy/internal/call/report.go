@@ -16,6 +16,9 @@ import (
 
 // This file tells the owner of a dialog what has passed through another node.
 
+// clockError is the most by which the moments of two nodes are taken to differ.
+const clockError = 500 * time.Millisecond
+
 // report is a message that has passed through a replica.
 type report struct {
 	Dialog  question         `json:"dialog"`
@@ -24,6 +27,8 @@ type report struct {
 	At      directory.Moment `json:"at"`
 	// Request is the re-INVITE or UPDATE that Message accepts. Its own report may have been lost.
 	Request *passed `json:"request,omitempty"`
+	// Repeated is set if no node took it at first.
+	Repeated bool `json:"repeated,omitempty"`
 
 	applied bool // by its sender, to its own copy of the dialog
 }
@@ -65,28 +70,33 @@ func (d *dialog) sawReport(r report, m *message.Message, from transport.Flow) {
 	} else if r.Request == nil {
 		d.sawAnswer(m, relay.Hop{Flow: from, Pinned: r.Pinned}, r.At)
 	} else if req, sender, ok := r.Request.open(); ok {
-		d.sawRefresh(req, sender, m, relay.Hop{Flow: from, Pinned: r.Pinned}, r.At)
+		d.sawRefresh(r, req, sender, m, relay.Hop{Flow: from, Pinned: r.Pinned})
 	}
 }
 
 // sawRefresh takes as much of a reported exchange as no later one has overtaken.
-func (d *dialog) sawRefresh(req *message.Message, sender transport.Flow, res *message.Message, by relay.Hop, at directory.Moment) {
-	const clockError = 500 * time.Millisecond
-	latest := at + clockError.Microseconds()
-	overtaken := latest < d.refreshed || req.CSeq < d.refreshCSeq[sender.Side]
+func (d *dialog) sawRefresh(r report, req *message.Message, sender transport.Flow, res *message.Message, by relay.Hop) {
+	// By its clock a report may be new, and yet have been held up. One that was not may end after a later request (RFC 3311 5.1).
+	latest, accepted := r.At+clockError.Microseconds(), d.accepted[sender.Side]
+	staleTarget := latest < d.refreshed || r.Repeated && req.CSeq < accepted.refresh
+	staleMedia := latest < d.negotiated || r.Repeated && req.CSeq < accepted.offer
 	switch {
-	case latest < d.negotiated || req.CSeq < d.offerCSeq[sender.Side]:
-	case overtaken && len(res.Body) > 0:
-		d.negotiated = at
+	case !staleTarget && !staleMedia:
+		if req.CSeq > d.refreshCSeq[sender.Side] || r.Repeated && req.CSeq < d.refreshCSeq[sender.Side] {
+			d.sawRequest(req, sender, r.At)
+		}
+		d.sawAnswer(res, by, r.At)
+		return
+	case !staleMedia && len(res.Body) > 0:
+		d.negotiated = r.At
 		d.observeMedia(req, sender.Side)
 		d.observeMedia(res, by.Flow.Side)
 		d.call.handOverSoon()
-	case overtaken:
-	default:
-		if req.CSeq > d.refreshCSeq[sender.Side] {
-			d.sawRequest(req, sender, at)
-		}
-		d.sawAnswer(res, by, at)
+	}
+	if sender.Side == transport.Core { // the later exchange may have had no Contact
+		d.grant(targetOf(req))
+	} else {
+		d.grant(targetOf(res))
 	}
 }
 
@@ -130,6 +140,7 @@ func (cs *Calls) insist(r report, tried attempts, unheeded func()) {
 				unheeded()
 			}
 			cs.retryLater(tried, func(tried attempts) {
+				r.Repeated = true
 				m, from, ok := r.Message.open()
 				if d := cs.dialogFor(r.Dialog); ok && d != nil && !r.applied { // this node has taken the call over meanwhile
 					r.applied = true

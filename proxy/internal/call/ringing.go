@@ -137,10 +137,9 @@ func (c *Call) reviewRinging() {
 		since := r.record.Since.UnixMicro()
 		switch {
 		case c.first == nil:
-		case r.presence == store.Deleted && since >= c.ownership.ringingSince: // a later one is of a node that had its own copy of the INVITE
-			c.yield((since == c.ownership.ringingSince || c.ownership.taken) && c.keepsFirstSession())
-		case r.presence == store.Present && since == c.ownership.ringingSince && c.outranked(&r.record.Value.Call, false):
-			c.yield(c.hasSession(r.record.Value.Call.Session))
+		case r.presence == store.Deleted && since >= c.ownership.ringingSince,
+			r.presence == store.Present && since == c.ownership.ringingSince && c.outranked(&r.record.Value.Call, false):
+			c.yield()
 		case c.ownership.origin == cs.site.replicas.Self():
 			c.shareRinging() // a call may queue for longer than its record lasts
 		}

@@ -76,7 +76,7 @@ func (s *Site) Join() {
 	s.reports = replica.NewTopic(s.replicas, "report", s.takeReport)
 	s.claims = replica.NewTopic(s.replicas, "audit", s.answerClaim)
 	s.grants = replica.NewTopic(s.replicas, "grant", s.answerGrant)
-	s.yields = replica.NewTopic(s.replicas, "yield", s.takeYielded)
+	s.yields = replica.NewTopic(s.replicas, "yield", s.answerYielded)
 }
 
 // Close writes what is still to be written, for as long as ctx allows.

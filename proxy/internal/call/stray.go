@@ -6,6 +6,7 @@ import (
 	"github.com/pcscf/pcscf/internal/sip/message"
 	"github.com/pcscf/pcscf/internal/sip/transaction"
 	"github.com/pcscf/pcscf/internal/sip/transport"
+	"github.com/pcscf/pcscf/proxy/internal/directory"
 	"github.com/pcscf/pcscf/proxy/internal/edge"
 	"github.com/pcscf/pcscf/proxy/internal/relay"
 	"github.com/pcscf/pcscf/proxy/internal/replica"
@@ -19,8 +20,8 @@ type passed struct {
 	Data []byte         `json:"data"`
 	From transport.Flow `json:"from"`
 	Core bool           `json:"core,omitempty"`
-	// Missed is set if it is offered again; see missed.go.
-	Missed bool `json:"missed,omitempty"`
+	// Missed is when it passed its node by, if it is offered again; see missed.go.
+	Missed directory.Moment `json:"missed,omitempty"`
 }
 
 func pass(m *message.Message, from transport.Flow) passed {
@@ -58,8 +59,8 @@ func (s *Site) takeMessage(p passed, reply func(struct{}, bool)) {
 		if here, ok := s.network.Fit(from); ok && !from.Protected {
 			from = here
 		}
-		if p.Missed {
-			taken = cs.takeMissed(m, from)
+		if p.Missed != 0 {
+			taken = cs.takeMissed(m, from, p.Missed)
 		} else {
 			taken = cs.take(m, from)
 		}

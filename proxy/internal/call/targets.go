@@ -17,12 +17,15 @@ import (
 // A phone's token binds the remote target with which the dialog began. Each that
 // the core gives later (RFC 3261 12.2) is granted by a record in the shared store.
 
-const (
-	// maxTargets bounds the grants of one dialog. The oldest goes.
-	maxTargets = 8
-	// targetLease is how long a grant lasts unless the dialog's node renews it. It outlasts the reports to a node that is cut off.
-	targetLease = retryTime + reviewInterval/2
-)
+// maxTargets bounds the grants of one dialog. The oldest goes.
+const maxTargets = 8
+
+// targetLease is how long a grant lasts unless the dialog's node renews it: as long
+// as the call's mapping, and longer than the reports to a node that is cut off.
+func (cs *Calls) targetLease() time.Duration {
+	ttl := cs.config().Callback.TTL
+	return max(ttl+ttl/2, retryTime+reviewInterval/2)
+}
 
 func (id dialogID) targetKey(target routetoken.Target) string {
 	dialog := routetoken.TargetOf(id.callID + "\n" + id.peerTag)
@@ -42,7 +45,7 @@ func (d *dialog) grant(target routetoken.Target) {
 	if target == d.onlyTarget || target == (routetoken.Target{}) {
 		return
 	}
-	site.grant(d.id, target, targetLease)
+	site.grant(d.id, target, d.call.calls.targetLease())
 	d.targets = append(slices.DeleteFunc(slices.Clone(d.targets), func(t routetoken.Target) bool { return t == target }), target)
 	if len(d.targets) > maxTargets {
 		site.targets.Withdraw(d.id.targetKey(d.targets[0]))
@@ -89,7 +92,7 @@ func (cs *Calls) grantUnfollowed(id dialogID, target routetoken.Target, messages
 		}
 	}
 	if !cs.ended.hasDialog(id) { // else it has crossed the BYE
-		cs.site.grant(id, target, targetLease)
+		cs.site.grant(id, target, cs.targetLease())
 		cs.seekOwner(id, target, attempts{})
 	}
 }

@@ -3,7 +3,9 @@ package call
 import (
 	"github.com/pcscf/pcscf/internal/ims/identity"
 	"github.com/pcscf/pcscf/internal/ims/media"
+	"github.com/pcscf/pcscf/internal/policy"
 	"github.com/pcscf/pcscf/proxy/internal/directory"
+	"github.com/pcscf/pcscf/proxy/internal/replica"
 )
 
 // A node that seems to have gone may only be cut off. Two then keep its calls, until one yields them.
@@ -13,6 +15,7 @@ type yielded struct {
 	CallID  string         `json:"call_id"`
 	Phone   string         `json:"phone"`
 	Dialogs []storedDialog `json:"dialogs,omitempty"`
+	Session policy.Handle  `json:"session,omitzero"` // for the other node to end, unless that is its own too
 }
 
 // regroup follows a change in who can be heard. It yields the calls that were taken from a node
@@ -22,7 +25,7 @@ func (cs *Calls) regroup() {
 	for _, c := range cs.all() {
 		switch {
 		case c.originIsBack():
-			c.yield(c.keepsFirstSession())
+			c.yield()
 		case c.ownership.ringingKey != "":
 			c.reviewRinging()
 		case c.inDoubt():
@@ -44,10 +47,14 @@ func (c *Call) outranked(h *handover, later bool) bool {
 	return better && h.Owner != replicas.Self() && replicas.Alive(h.Owner)
 }
 
-// yield forgets the call, and leaves it to another node. The session ends, unless that node has it too.
-func (c *Call) yield(sessionShared bool) {
+// yield forgets the call, and leaves it to another node.
+func (c *Call) yield() {
 	site := c.calls.site
-	if sessionShared {
+	seen := yielded{CallID: c.id, Phone: c.phone().String()}
+	if s := c.bearer.session; s != nil {
+		seen.Session = s.policy.Handle()
+	}
+	if seen.Session != (policy.Handle{}) {
 		c.bearer.session.policy.Leave()
 	}
 	c.EndSession()
@@ -58,36 +65,56 @@ func (c *Call) yield(sessionShared bool) {
 		c.first.Yield()
 		site.ringing.Forget(c.ownership.ringingKey)
 	}
-	seen := yielded{CallID: c.id, Phone: c.phone().String()}
 	for _, d := range c.dialogs {
 		seen.Dialogs = append(seen.Dialogs, d.stored())
 		site.handovers.Forget(d.key)
 		d.ended = true
 	}
-	site.yields.Tell(seen)
 	c.first, c.Record, c.hold, c.ownership.ringingKey = nil, nil, directory.Hold{}, ""
 	c.drop()
+	c.calls.passOn(seen, attempts{})
 }
 
-func (s *Site) takeYielded(y yielded, reply func(struct{}, bool)) {
-	defer reply(struct{}{}, false)
-	phone, err := identity.ParsePhone(y.Phone)
-	if err != nil {
-		return
-	}
-	s.onShard(y.CallID, func(cs *Calls) {
-		c := cs.live(y.CallID, phone)
-		if c == nil {
-			return
-		}
-		for _, theirs := range y.Dialogs {
-			if d := cs.dialogs[dialogID{y.CallID, theirs.PhoneTag, theirs.PeerTag, phone}]; d != nil {
-				d.merge(theirs)
+// passOn gives a yielded call to the node that keeps it. If none does, it has ended, and its session must too.
+func (cs *Calls) passOn(y yielded, tried attempts) {
+	cs.site.yields.Ask(y, func(_ struct{}, outcome replica.Outcome) {
+		cs.shard.Post(func() {
+			switch {
+			case outcome == replica.Taken || cs.takeYielded(y):
+			case outcome == replica.Unknown:
+				cs.retryLater(tried, func(tried attempts) { cs.passOn(y, tried) })
+			default:
+				cs.site.directory.End(y.Session)
 			}
-		}
-		c.authoriseAgain() // the other node may have changed the session, or ended it
-		c.handOver()
+		})
 	})
+}
+
+func (s *Site) answerYielded(y yielded, reply func(struct{}, bool)) {
+	s.onShard(y.CallID, func(cs *Calls) { reply(struct{}{}, cs.takeYielded(y)) })
+}
+
+// takeYielded reports whether this node keeps the call.
+func (cs *Calls) takeYielded(y yielded) bool {
+	phone, _ := identity.ParsePhone(y.Phone)
+	c := cs.live(y.CallID, phone)
+	if c == nil {
+		return false
+	}
+	if !c.hasSession(y.Session) {
+		cs.site.directory.End(y.Session)
+	}
+	for _, theirs := range y.Dialogs {
+		if d := cs.dialogs[dialogID{y.CallID, theirs.PhoneTag, theirs.PeerTag, phone}]; d != nil {
+			d.merge(theirs)
+		}
+	}
+	// The other node may have changed the session, or ended it.
+	if d := c.answeredDialog(); d != nil && c.bearer.session != nil && !c.bearer.session.aborted {
+		c.followMedia(d, true)
+	}
+	c.handOver()
+	return true
 }
 
 // merge takes what is newer in another node's copy of the dialog.

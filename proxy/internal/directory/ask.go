@@ -17,6 +17,13 @@ func (d *Directory) Resume(h policy.Handle, r policy.Request) policy.Session {
 	return d.policy.Resume(h, d.witnessed(r))
 }
 
+// End ends a session that another node opened.
+func (d *Directory) End(h policy.Handle) {
+	if d.policy != nil {
+		d.policy.End(h)
+	}
+}
+
 func (d *Directory) witnessed(r policy.Request) policy.Request {
 	r.Listener = &witness{directory: d, phone: identity.PhoneAt(r.Address), asked: d.Now(), listener: r.Listener}
 	return d.prioritised(r)

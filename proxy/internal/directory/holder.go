@@ -47,6 +47,7 @@ type Tie struct {
 	Account Account
 	Numbers []identity.MSISDN
 	SIM     identity.IMSI
+	OfSIM   bool // its digits are surely an IMSI
 	// Live is set if the record is a registration, not the trace of a call.
 	Live bool
 }
@@ -81,7 +82,7 @@ func (t *Tie) compare(named identity.Subscriber) Holder {
 		return Other
 	case named.Same(t.Subscriber), named.IMSI != "" && named.IMSI == t.SIM, slices.Contains(t.Numbers, named.MSISDN):
 		return This
-	case named.MSISDN != "" && len(t.Numbers) > 0, named.IMSI != "" && t.SIM != "":
+	case named.MSISDN != "" && len(t.Numbers) > 0, named.IMSI != "" && t.OfSIM:
 		return Other
 	}
 	return Unproven

@@ -18,11 +18,12 @@ type Inquiry struct {
 	directory *Directory
 	phone     identity.Phone
 	opened    Moment
-	ties      tying
-	suspect   *registry.Binding // see verify
-	onAnswer  func(policy.Answer)
-	session   policy.Session
-	vacated   atomic.Bool
+	// ties is set if a REGISTER caused it. Only then does its answer say whose that registration is.
+	ties     bool
+	suspect  *registry.Binding // see verify
+	onAnswer func(policy.Answer)
+	session  policy.Session
+	vacated  atomic.Bool
 
 	// watches.mu guards the rest.
 	watch    *watch // nil until it is attached
@@ -30,15 +31,6 @@ type Inquiry struct {
 	standing bool
 	lost     loss // how it failed, until the watch has heard
 }
-
-// tying is whether an inquiry's answer says whose its registration is.
-type tying uint8
-
-const (
-	tiesNobody  tying = iota // no REGISTER caused it
-	tiesHolder               // its REGISTER came a moment ago
-	tiesSameSIM              // that came so long ago that the address may have changed hands
-)
 
 // loss is why an inquiry does not stand.
 type loss uint8
@@ -56,25 +48,41 @@ func (d *Directory) Inquire(from transport.Flow, then func(policy.Answer)) *Inqu
 	if d.policy == nil {
 		return nil
 	}
-	return d.inquire(&Inquiry{ties: tiesHolder, onAnswer: then}, from.Remote.Addr(), emergency.SOS)
+	return d.inquire(&Inquiry{ties: true, onAnswer: then}, from.Remote.Addr(), emergency.SOS)
+}
+
+// InquireEarly asks who sends a normal REGISTER that is slow to be answered, before its address can change hands.
+// The inquiry must go to Bind, or be closed. It is nil if a session is watching that registration already.
+func (d *Directory) InquireEarly(b *registry.Binding) *Inquiry {
+	d.watches.mu.Lock()
+	w := d.watches.find(b.Locator())
+	watched := w != nil && w.standing()
+	d.watches.mu.Unlock()
+	if watched {
+		return nil
+	}
+	return d.inquire(&Inquiry{ties: true}, b.Flow.Remote.Addr(), ServiceOf(b))
 }
 
 // inquire opens the session of an inquiry.
 func (d *Directory) inquire(i *Inquiry, address netip.Addr, service emergency.Service) *Inquiry {
 	i.directory, i.phone, i.opened = d, identity.PhoneAt(address), d.Now()
 	i.session = d.policy.Open(d.prioritised(policy.Request{Address: address, Service: string(service), Deferrable: true, Listener: i}))
+	d.watches.mu.Lock()
+	defer d.watches.mu.Unlock()
+	d.watches.loose[i] = struct{}{}
 	return i
 }
 
 // verify asks about a registration whose address was released while the registrar decided.
 // The news may have been of an earlier connection, so the policy function has the last word.
 func (d *Directory) verify(b *registry.Binding) *Inquiry {
-	return d.inquire(&Inquiry{ties: tiesHolder, suspect: b}, b.Flow.Remote.Addr(), ServiceOf(b))
+	return d.inquire(&Inquiry{ties: true, suspect: b}, b.Flow.Remote.Addr(), ServiceOf(b))
 }
 
 func (i *Inquiry) judgeSuspect(holder identity.Subscriber) {
 	// An answer that names nobody may be about the next holder, unless it was asked for at once.
-	mayBeNext := i.opened-i.directory.vacated(i.phone.String()) > quickestReuse.Microseconds()
+	mayBeNext := i.opened-i.directory.vacated(i.phone.String()) > QuickestReuse.Microseconds()
 	if t := TieOf(i.suspect); t.compare(holder) != This && (holder.Known() || mayBeNext) {
 		i.endSuspect()
 	} else {
@@ -92,27 +100,32 @@ func (i *Inquiry) endSuspect() {
 // date returns the moment of a registration that is accepted now. If the address has been released meanwhile, it
 // dates from before that. An inquiry that stands would have heard of it, so other news is then of an earlier connection.
 func (i *Inquiry) date(now Moment) Moment {
-	if i == nil {
-		return now
-	}
-	d := i.directory
-	d.watches.mu.Lock()
-	standing := i.standing
-	d.watches.mu.Unlock()
-	if i.vacated.Load() || !standing && d.ReleasedSince(i.phone, i.opened) {
+	if i != nil && (i.vacated.Load() || !i.stands() && i.directory.ReleasedSince(i.phone, i.opened)) {
 		return i.opened
 	}
 	return now
 }
 
-// Close ends the session. It does nothing to a nil inquiry.
-func (i *Inquiry) Close() {
-	if i != nil {
-		i.session.Close()
-	}
+func (i *Inquiry) stands() bool {
+	ws := &i.directory.watches
+	ws.mu.Lock()
+	defer ws.mu.Unlock()
+	return i.standing
 }
 
-func (d *Directory) openFor(w *watch, ties tying) {
+// Close ends the session. It does nothing to a nil inquiry.
+func (i *Inquiry) Close() {
+	if i == nil {
+		return
+	}
+	ws := &i.directory.watches
+	ws.mu.Lock()
+	delete(ws.loose, i)
+	ws.mu.Unlock()
+	i.session.Close()
+}
+
+func (d *Directory) openFor(w *watch, ties bool) {
 	d.watches.mu.Lock()
 	address, service := w.address, w.service
 	d.watches.mu.Unlock()
@@ -128,6 +141,7 @@ func (d *Directory) attach(w *watch, i *Inquiry) {
 		i.Close()
 		return
 	}
+	delete(ws.loose, i)
 	old, holder := w.inquiry, i.holder
 	w.inquiry, w.retry, i.watch = i, time.Time{}, w
 	i.report()
@@ -158,8 +172,8 @@ func (i *Inquiry) report() {
 }
 
 func (i *Inquiry) tie(w *watch, holder identity.Subscriber) {
-	if w != nil && i.ties != tiesNobody {
-		i.directory.tie(w.locator, holder, i.ties)
+	if w != nil && i.ties {
+		i.directory.tie(w.locator, holder)
 	}
 }
 

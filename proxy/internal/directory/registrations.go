@@ -14,15 +14,15 @@ import (
 	"github.com/pcscf/pcscf/internal/sip/transaction"
 )
 
-// quickestReuse is less than any network takes to give an address to the next phone.
-const quickestReuse = 250 * time.Millisecond
+// QuickestReuse is less than any network takes to give an address to the next phone.
+const QuickestReuse = 250 * time.Millisecond
 
 // BindingsAt returns the home registrations at an address, whoever holds it.
 func (d *Directory) BindingsAt(phone identity.Phone) registry.Bindings { return d.bindings.At(phone) }
 
 // TieOf returns what a home registration says of its address.
 func TieOf(b *registry.Binding) Tie {
-	return Tie{Flow: b.Flow, At: b.Seen, Subscriber: b.Subscriber, Account: AccountOf(b), Numbers: b.Numbers(), SIM: b.SIM(), Live: true}
+	return Tie{Flow: b.Flow, At: b.Seen, Subscriber: b.Subscriber, Account: AccountOf(b), Numbers: b.Numbers(), SIM: b.SIM(), OfSIM: b.OfSIM(), Live: true}
 }
 
 // tieInUse is TieOf for a request. A release counts against a doubted registration, until its subscriber is named there again.
@@ -79,7 +79,7 @@ func (d *Directory) RegisterRoamer(r emergency.Registration, expiry time.Duratio
 	}
 	d.roamers.Put(phone.String(), store.Record[emergency.Registration]{Value: r, Since: time.UnixMicro(began), Expires: expires})
 	d.noteWhereabouts(nameOfSIM(r.Subscriber.IMSI), true, phone, expires)
-	d.keepWatch(registry.Locator{Phone: phone}, r.Flow.Remote.Addr(), emergency.SOS, expires, asked, tiesHolder)
+	d.keepWatch(registry.Locator{Phone: phone}, r.Flow.Remote.Addr(), emergency.SOS, expires, asked)
 }
 
 // DeregisterRoamer ends the roamer's registration at an address, on every node.
@@ -140,27 +140,34 @@ func (d *Directory) Bind(b registry.Binding, began Moment, asked *Inquiry) (unsu
 		asked = d.verify(&b)
 		defer d.reviewWatches(locator.Phone) // the answer may come before the watch
 	}
-	ties := tiesHolder
-	if b.Seen-began > quickestReuse.Microseconds() {
-		ties = tiesSameSIM
+	isNew := d.keepWatch(locator, b.Flow.Remote.Addr(), ServiceOf(&b), expires, asked)
+	if asked != nil && !b.Doubted && b.Seen-began > QuickestReuse.Microseconds() {
+		d.later(func(ctx context.Context) { d.endIfReleased(ctx, &b, began, asked) })
 	}
-	isNew := d.keepWatch(locator, b.Flow.Remote.Addr(), ServiceOf(&b), expires, asked, ties)
 	d.evictSoon(locator.Phone)
 	d.observers.tell(locator.Phone)
 	return isNew || b.Subscription == ""
 }
 
+// endIfReleased is for a slow registration whose own session does not stand. Another node may have heard of a release meanwhile.
+func (d *Directory) endIfReleased(ctx context.Context, b *registry.Binding, began Moment, asked *Inquiry) {
+	if asked.stands() {
+		return
+	}
+	err := d.CatchUp(ctx, b.Phone(), Evidence)
+	if err == nil && d.ReleasedSince(b.Phone(), began) && !asked.stands() {
+		d.Unbind(b.Phone(), 0, func(o *registry.Binding) bool { return b.Is(o) && o.Seen == b.Seen })
+	}
+}
+
 // tie joins a registration to whom the policy function named when it was made.
-func (d *Directory) tie(l registry.Locator, holder identity.Subscriber, ties tying) {
+func (d *Directory) tie(l registry.Locator, holder identity.Subscriber) {
 	b := d.BindingsAt(l.Phone).Find(l)
 	if b == nil || !holder.Known() || b.Subscriber == holder {
 		return
 	}
 	if giba := b.Private == "" && b.SIM() != "" && b.SIM() == b.Subscriber.IMSI; giba && holder.Differs(b.Subscriber) {
 		d.Unbind(l.Phone, 0, b.Is) // GIBA goes by the address, and that is someone else's
-		return
-	}
-	if t := TieOf(b); ties == tiesSameSIM && t.SIM != "" && t.compare(holder) == Other {
 		return
 	}
 	if !holder.Differs(b.Subscriber) {

@@ -31,12 +31,13 @@ type watches struct {
 	mu      sync.Mutex
 	byPhone map[identity.Phone][]*watch
 	count   int
+	loose map[*Inquiry]struct{} // of the REGISTERs under way
 	due     []*watch // for a new session
 	wake    chan struct{}
 }
 
 func (ws *watches) init() {
-	ws.byPhone, ws.wake = map[identity.Phone][]*watch{}, make(chan struct{}, 1)
+	ws.byPhone, ws.loose, ws.wake = map[identity.Phone][]*watch{}, map[*Inquiry]struct{}{}, make(chan struct{}, 1)
 }
 
 // find needs ws.mu.
@@ -94,7 +95,7 @@ func (d *Directory) addWatch(l registry.Locator, address netip.Addr, service eme
 
 // keepWatch follows a registration that has just been made, by the inquiry that it made or by a new one.
 // It reports whether that is the first that this node has seen of it.
-func (d *Directory) keepWatch(l registry.Locator, address netip.Addr, service emergency.Service, expires time.Time, asked *Inquiry, ties tying) (isNew bool) {
+func (d *Directory) keepWatch(l registry.Locator, address netip.Addr, service emergency.Service, expires time.Time, asked *Inquiry) (isNew bool) {
 	ws := &d.watches
 	ws.mu.Lock()
 	w := d.addWatch(l, address, service, expires)
@@ -104,13 +105,13 @@ func (d *Directory) keepWatch(l registry.Locator, address netip.Addr, service em
 		return false
 	}
 	isNew, w.kept = !w.kept, true
-	current := w.standing() && w.inquiry.ties != tiesNobody && d.Now()-w.inquiry.opened < trustedAge.Microseconds()
+	current := w.standing() && w.inquiry.ties && d.Now()-w.inquiry.opened < trustedAge.Microseconds()
 	ws.mu.Unlock()
 	switch {
 	case asked != nil:
 		d.attach(w, asked)
 	case d.policy != nil && !current:
-		d.openFor(w, ties)
+		d.openFor(w, true)
 	}
 	return isNew
 }
@@ -209,7 +210,7 @@ func (d *Directory) reopenSome() (more bool) {
 	}
 	ws.mu.Unlock()
 	for _, w := range batch {
-		d.openFor(w, tiesNobody)
+		d.openFor(w, false)
 	}
 	return more
 }
@@ -277,8 +278,11 @@ func (d *Directory) endWatchesAt(phone identity.Phone, match func(*watch) bool) 
 
 func (d *Directory) endAllWatches() {
 	d.watches.mu.Lock()
-	phones := slices.Collect(maps.Keys(d.watches.byPhone))
+	phones, loose := slices.Collect(maps.Keys(d.watches.byPhone)), slices.Collect(maps.Keys(d.watches.loose))
 	d.watches.mu.Unlock()
+	for _, inquiry := range loose {
+		inquiry.Close()
+	}
 	for _, phone := range phones {
 		d.endWatchesAt(phone, func(*watch) bool { return true })
 	}

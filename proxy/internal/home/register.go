@@ -45,8 +45,9 @@ type registration struct {
 	emergency  Emergency // nil for a normal one
 
 	began     directory.Moment
-	binding   registry.Binding // as a 200 would leave it
-	expires   string           // as asked for
+	inquiry   *directory.Inquiry // of a normal one that is slow, until the directory has it
+	binding   registry.Binding   // as a 200 would leave it
+	expires   string             // as asked for
 	agreement agreement
 	outcome   string // if the final status does not tell
 	// answeredHere is set if it became a roamer's registration, which is counted as that.
@@ -94,6 +95,9 @@ func (r *registration) forward() {
 		r.relay.Answer(r.unlessStranded(refusal))
 		return
 	}
+	if r.emergency == nil && p.Directory.HasPolicy() && r.binding.Contact != "" && mayBeAccepted(req) {
+		p.Shard.After(directory.QuickestReuse, func() { r.relay.Step(r.inquire) })
+	}
 	p.catchUp(r.relay, r.phone(), directory.Bindings, func(error) { // so that the 200 edits what is current
 		settings := p.Settings.Load()
 		r.markIntegrity(req)
@@ -110,6 +114,20 @@ func (r *registration) forward() {
 		}
 		r.relay.Forward(relay.Plan{Hops: p.Forwarder.HopsTo(settings.ICSCFs...), Deadline: p.Shard.Timers.Now() + budget})
 	})
+}
+
+// mayBeAccepted is false for a REGISTER that only asks for a challenge.
+func mayBeAccepted(req *message.Message) bool {
+	auth, given := message.ParseAuth(req.Get(message.Authorization))
+	return !given || auth.Get("response") != ""
+}
+
+func (r *registration) inquire() { r.inquiry = r.procedures.Directory.InquireEarly(&r.binding) }
+
+func (r *registration) takeInquiry() *directory.Inquiry {
+	taken := r.inquiry
+	r.inquiry = nil
+	return taken
 }
 
 // unlessStranded returns a refusal, unless it would leave a phone without its emergency registration.
@@ -187,8 +205,8 @@ func (r *registration) Inbound(res *message.Message, from relay.Hop) {
 		p.Directory.Bind(b, r.began, r.emergency.TakeInquiry())
 		return
 	}
-	// The directory asks the policy function only now, so that a flood of unfinished registrations costs that nothing.
-	unsubscribed := p.Directory.Bind(b, r.began, nil)
+	// If the registrar was prompt, the policy function is asked only now. A flood of unfinished registrations then costs it nothing.
+	unsubscribed := p.Directory.Bind(b, r.began, r.takeInquiry())
 	if unsubscribed {
 		p.subscribe(b.Locator())
 	}
@@ -227,6 +245,7 @@ func (r *registration) Exhausted(error) *message.Message {
 func (r *registration) Ended(status message.Status) {
 	p := r.procedures
 	r.abandonAssociation(status)
+	r.takeInquiry().Close()
 	if r.answeredHere {
 		return
 	}
