@@ -13,7 +13,6 @@ import (
 	"os"
 	"reflect"
 	"runtime"
-	"runtime/debug"
 	"slices"
 	"strings"
 	"testing"
@@ -67,11 +66,7 @@ func (s simulatedNode) Metrics() string {
 // simulator uses one thread, and so one shard in each node. With more, a seed would not replay.
 func simulator(t *testing.T) sim.Simulator {
 	threads := runtime.GOMAXPROCS(1)
-	percent := debug.SetGCPercent(800) // the heap is small, and collecting it would take a fifth of the time
-	t.Cleanup(func() {
-		runtime.GOMAXPROCS(threads)
-		debug.SetGCPercent(percent)
-	})
+	t.Cleanup(func() { runtime.GOMAXPROCS(threads) })
 	return sim.Simulator{T: t, Start: startSimulated}
 }
 

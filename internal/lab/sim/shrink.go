@@ -6,13 +6,20 @@ import (
 	"strings"
 )
 
-// maxReplays bounds the search for a shorter history.
-const maxReplays = 400
+const (
+	// maxReplays bounds the search for a shorter history.
+	maxReplays = 400
+	// maxTraces bounds the attempts to draw a failure that depends on the order of two goroutines.
+	maxTraces = 50
+)
 
 // Explain shrinks a plan that has a violation, and returns what a person needs to find its cause.
 func (s Simulator) Explain(plan Plan, v Violation) string {
 	short := shrink(plan, v.Call, func(p Plan) bool { return slices.ContainsFunc(s.Play(p).Violations, v.recurs) })
 	result := s.Trace(short)
+	for tries := 1; tries < maxTraces && !slices.ContainsFunc(result.Violations, v.recurs); tries++ {
+		result = s.Trace(short)
+	}
 	var b strings.Builder
 	fmt.Fprintf(&b, "Seed %d breaks %s\nReplay it with: ./test/simulate seed %[1]d\n\n", plan.Seed, v)
 	fmt.Fprintf(&b, "%d of its %d steps are enough, with %+v\n\n%s\n", len(short.Steps), len(plan.Steps), short.Setup, result.Ladder())

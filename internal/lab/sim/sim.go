@@ -9,6 +9,8 @@ import (
 	"context"
 	"io"
 	"net"
+	"runtime"
+	"runtime/debug"
 	"testing"
 	"testing/synctest"
 
@@ -53,10 +55,17 @@ type Result struct {
 // Play runs a plan in a bubble of its own.
 func (s Simulator) Play(plan Plan) Result { return s.play(plan, false) }
 
+// largestHeap is more than any history allocates, unless a node runs wild.
+const largestHeap = 2 << 30
+
 // Trace is Play, and keeps every message for a ladder.
 func (s Simulator) Trace(plan Plan) Result { return s.play(plan, true) }
 
 func (s Simulator) play(plan Plan, tracing bool) (result Result) {
+	// A collection reorders the goroutines that run at one instant, and a seed would not replay. So it comes between histories.
+	defer debug.SetGCPercent(debug.SetGCPercent(-1))
+	defer debug.SetMemoryLimit(debug.SetMemoryLimit(largestHeap))
+	defer runtime.GC()
 	synctest.Test(s.T, func(t *testing.T) {
 		w := newWorld(plan, s.Start, t.TempDir(), tracing)
 		w.play()

@@ -31,8 +31,8 @@ type watches struct {
 	mu      sync.Mutex
 	byPhone map[identity.Phone][]*watch
 	count   int
-	loose map[*Inquiry]struct{} // of the REGISTERs under way
-	due     []*watch // for a new session
+	loose   map[*Inquiry]struct{} // of the REGISTERs under way
+	due     []*watch              // for a new session
 	wake    chan struct{}
 }
 
