@@ -186,6 +186,11 @@ func (t *Table[V]) takeBatch() int {
 	if len(t.stale) == 0 {
 		t.stale = nil
 	}
+	for i := t.out.fresh; i < len(batch) && t.options.Extend; i++ {
+		if s := &batch[i].entry.stamp; !s.Deleted {
+			s.Floor = s.Expires // the nodes write their copies again in any order, and none may cut another's short
+		}
+	}
 	t.out.entries, t.sending = batch, len(batch)
 	return len(batch)
 }

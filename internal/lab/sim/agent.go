@@ -302,7 +302,7 @@ func (s *server) resend() {
 		a.after(t1, s.resend)
 	case s.last == nil || a.mute():
 	case c == nil:
-		a.w.datagramToNode(a, s.last, s.latest.association, s.latest.life)
+		a.w.datagramToNode(a, s.last, a.phone.inPlaceOf(s.latest.association), s.latest.life)
 	case c.usable():
 		c.toNode(s.last)
 	default:

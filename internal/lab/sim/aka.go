@@ -38,6 +38,15 @@ func (p *phone) associationWith(spi uint32) *association {
 	return nil
 }
 
+// inPlaceOf returns the association for a response. A phone keeps three at most (TS 33.203 7.1).
+func (p *phone) inPlaceOf(a *association) *association {
+	const kept = 3
+	if a == nil || p.protection == nil || p.protection.life != a.life || slices.Index(p.associations, a) >= len(p.associations)-kept {
+		return a
+	}
+	return p.protection
+}
+
 // authenticate registers with a new association, through the one before if there is one.
 func (p *phone) authenticate(step Step, then func()) {
 	a, s, w := p.agent, p.subscriber, p.agent.w

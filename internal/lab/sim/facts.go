@@ -52,6 +52,7 @@ type exchange struct {
 	carriers   []*life       // that got or sent any of its messages
 	forwarded  time.Duration // by a node, or forever
 	heard      time.Duration // when a node first got a response to it, or forever
+	departures []packet      // the first copy of each transaction by which nodes forwarded it
 	answers    []packet      // the final responses that nodes sent
 	deliveries []*delivery
 }
@@ -61,6 +62,7 @@ type delivery struct {
 	to        *agent
 	packet    packet
 	nth       int
+	decided   time.Duration // when its first copy left
 	at, ended time.Duration
 	responses []*sip
 	status    int  // the final one, if any
@@ -204,14 +206,27 @@ func (w *world) leftNode(p packet, to netip.AddrPort) {
 	e.carriers = including(e.carriers, p.life)
 	if m.isRequest() {
 		e.forwarded = min(e.forwarded, w.now())
+		if e.departure(m) == nil {
+			e.departures = append(e.departures, p)
+		}
 	} else if m.status >= 200 {
 		e.answers = append(e.answers, p)
 	}
 }
 
+func (e *exchange) departure(request *sip) *packet {
+	if i := slices.IndexFunc(e.departures, func(p packet) bool { return p.sip.branch == request.branch }); i >= 0 {
+		return &e.departures[i]
+	}
+	return nil
+}
+
 func (w *world) delivered(to *agent, p packet) *delivery {
-	d := &delivery{to: to, packet: p, at: w.now(), ended: forever}
+	d := &delivery{to: to, packet: p, decided: p.left, at: w.now(), ended: forever}
 	if e := w.exchangeOf(p.sip); e != nil {
+		if first := e.departure(p.sip); first != nil {
+			d.decided = first.left
+		}
 		e.deliveries = append(e.deliveries, d)
 		d.nth = len(e.deliveries)
 	}

@@ -248,8 +248,22 @@ func (w *world) judgeDialogRequest(e *exchange) {
 	case !e.final.succeeded():
 		w.brokeUnless(exemption, dialogBroken, c.id, "%s of %s at %s got %d", e.request.method, e.sender.name, e.sent, e.final.status)
 	case len(e.deliveries) > 1 && e.deliveries[1].to == e.deliveries[0].to: // rule 2 judges one that reaches the next holder
-		w.brokeUnless(cmp.Or(exemption, unless(w.apart(during, e.carriers), redisAway)), deliveredTwice, c.id, "%s of %s at %s", e.request.method, e.sender.name, e.sent)
+		first, second := e.deliveries[0], e.deliveries[1]
+		silent := first.to.phone != nil && first.packet.connection == nil && e.heard >= second.decided && second.decided >= first.decided+e.patience()
+		exemption = cmp.Or(
+			exemption, unless(w.apart(during, e.carriers), redisAway), unless(died(e.carriers, span{e.sent, second.at}), diedWithRequest),
+			unless(silent, phoneSilent),
+		)
+		w.brokeUnless(exemption, deliveredTwice, c.id, "%s of %s at %s", e.request.method, e.sender.name, e.sent)
 	}
+}
+
+// patience is how long a node waits for a phone's response by UDP, before it tries another way.
+func (e *exchange) patience() time.Duration {
+	if e.request.method == "INVITE" || e.request.method == "BYE" {
+		return 2 * time.Second
+	}
+	return t2
 }
 
 // chosen reports whether a leg is of the dialog that plays the script, or of the only early one of a call that goes on.

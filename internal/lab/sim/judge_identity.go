@@ -56,7 +56,7 @@ func (w *world) judgeAsserted(p *phone, d *delivery) {
 		case owner != p.claimed():
 			w.broke(wrongIdentity, m.callID, "%s is asserted as %s, which it did not even claim", p.subscriber.name, owner.name)
 		default:
-			exemption := w.unaware(p.before(owner), true, d.packet.life, d.packet.left)
+			exemption := w.unaware(p.before(owner), true, d.packet.life, d.decided)
 			w.brokeUnless(exemption, wrongIdentity, m.callID, "%s is asserted as %s", p.subscriber.name, owner.name)
 		}
 	}
@@ -84,7 +84,7 @@ func (w *world) confusedBy(first, second assertion) Exemption {
 	if a.during.from > b.during.from {
 		a = b
 	}
-	return cmp.Or(w.unaware(a, false, sent.life, sent.left), unless(sent.left > a.during.to+w.setup.CallbackTTL, identityExpired))
+	return cmp.Or(w.unaware(a, false, sent.life, second.delivery.decided), unless(sent.left > a.during.to+w.setup.CallbackTTL, identityExpired))
 }
 
 // impersonated returns why a node may have given a subscriber's identity to a phone that claimed it.
@@ -92,7 +92,7 @@ func (w *world) impersonated(s *subscriber, by assertion) Exemption {
 	if by.phone.claimed() != s {
 		return ""
 	}
-	return w.unaware(by.phone.before(s), true, by.delivery.packet.life, by.delivery.packet.left)
+	return w.unaware(by.phone.before(s), true, by.delivery.packet.life, by.delivery.decided)
 }
 
 // shared reports whether a temporary identity was asserted for several subscribers, which judgeTemporary has judged.
@@ -256,21 +256,23 @@ func (w *world) judgeCallback(b *callback) {
 	exemption := cmp.Or(
 		w.unshared(heard.life, heard.left, node, e.arrived), w.unshared(lesson.life, lesson.left, node, e.arrived),
 		unless(heard.life != node && e.arrived < heard.left+w.lag(heard.left) || lesson.life != node && e.arrived < lesson.left+w.lag(lesson.left), toldElsewhere),
-		unless(w.releasedLate(a), lateRelease),
+		unless(w.releasedLate(b), lateRelease),
 		unless(e.arrived+time.Second > w.heldUntil(b, func(c *call) bool { return w.holdKnown(c, node, e.arrived) }), toldElsewhere),
 		w.hindered(e, b.place.phone.agent, span{e.arrived, e.ended}),
 	)
 	w.brokeUnless(exemption, callbackFailed, b.call.id, "for %s, who called in %s, got %d", s.name, a.exchange.request.story(), status)
 }
 
-// releasedLate reports whether news of an earlier connection's end came after a caller, whom the PCRF did not name, was last heard in a call.
-func (w *world) releasedLate(a *attempt) bool {
+// releasedLate reports whether news of an earlier connection's end came after a caller was last heard in a call.
+// That counts unless the PCRF has named the caller both for the call and for the callback.
+func (w *world) releasedLate(b *callback) bool {
+	a, e := b.attempt, b.call.invite.exchange
 	heard := a.exchange.arrived
-	if a.call != nil && a.call.caller != nil {
+	if a.call != nil && a.call.caller != nil && a.call.caller.during.from < e.arrived {
 		heard = a.call.caller.during.from
 	}
 	earlier := a.place.phone.predecessor
-	return earlier != nil && !w.identified(a) && slices.ContainsFunc(earlier.tellings, func(t telling) bool { return t.news == isGone && t.at+w.setup.Skew > heard })
+	return earlier != nil && (!w.identified(a) || !w.vouched(e, b.place.phone)) && slices.ContainsFunc(earlier.tellings, func(t telling) bool { return t.news == isGone && t.at+w.setup.Skew > heard })
 }
 
 // heldUntil returns when the identity of a callback may expire: callback.ttl after the last moment at which a call that counts surely held it.

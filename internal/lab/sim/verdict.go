@@ -85,6 +85,7 @@ const (
 	drainEnded       Exemption = "a drain ran out before a hop had taken the call"
 	endForgotten     Exemption = "the nodes that saw a call end have gone"
 	lateRelease      Exemption = "the news of a release came after the next holder's request"
+	phoneSilent      Exemption = "a silent phone was tried by its next way"
 	neverIdentified  Exemption = "the caller was never identified"
 )
 

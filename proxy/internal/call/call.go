@@ -173,7 +173,11 @@ func (c *Call) renew() {
 	if !c.closed {
 		lifetime += lifetime / 2
 	}
-	c.calls.site.directory.Keep(&c.hold, lifetime)
+	site := c.calls.site
+	site.directory.Keep(&c.hold, lifetime)
+	if c.closed && c.Kind == Callback && site.shared() {
+		site.directory.Secure(&c.hold)
+	}
 }
 
 // schedule never puts off the call's next renewal, however often the call is refreshed.

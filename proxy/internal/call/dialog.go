@@ -47,6 +47,7 @@ type dialog struct {
 	cseq        [2]uint32        // the highest, by side
 	refreshCSeq [2]uint32        // likewise, of a re-INVITE or UPDATE
 	accepted    [2]acceptedCSeq  // by the side that sent them
+	asked       directory.Moment // when one last came
 	refreshed   directory.Moment // when one was last accepted
 	negotiated  directory.Moment // likewise, with a body
 	media       *media.Negotiation
@@ -252,7 +253,7 @@ func (d *dialog) sawRequest(req *message.Message, from transport.Flow, at direct
 	}
 	d.cseq[from.Side] = max(d.cseq[from.Side], req.CSeq)
 	if refreshesSession(req.Method) {
-		d.refreshCSeq[from.Side] = max(d.refreshCSeq[from.Side], req.CSeq)
+		d.asked, d.refreshCSeq[from.Side] = max(d.asked, at), max(d.refreshCSeq[from.Side], req.CSeq)
 	}
 	if d.parties != nil {
 		d.parties.follow(req, from.Side)

@@ -99,7 +99,7 @@ func (cs *Calls) recognise(req *message.Message, from transport.Flow, text strin
 		}
 		isAt := func(ctx context.Context) (bool, error) {
 			err := site.directory.Follow(ctx, v.Party)
-			return site.directory.IsAt(v.Party, from, v.Began), err
+			return site.directory.IsAt(v.Party, from, v.Began, site.directory.WhoIs(ctx, from)), err
 		}
 		shard.Await(cs.shard, overload.Ordinary, isAt, func(same bool, _ error) {
 			if !same {

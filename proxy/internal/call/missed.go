@@ -2,13 +2,13 @@ package call
 
 import (
 	"cmp"
-	"math"
 	"time"
 
 	"github.com/pcscf/pcscf/internal/ims/identity"
 	"github.com/pcscf/pcscf/internal/ops/callrecord"
 	"github.com/pcscf/pcscf/internal/policy"
 	"github.com/pcscf/pcscf/internal/sip/message"
+	"github.com/pcscf/pcscf/internal/sip/transaction"
 	"github.com/pcscf/pcscf/internal/sip/transport"
 	"github.com/pcscf/pcscf/proxy/internal/directory"
 	"github.com/pcscf/pcscf/proxy/internal/relay"
@@ -30,8 +30,7 @@ type lapsedKey struct {
 type lapsed struct {
 	call   handover
 	invite *message.Message
-	// refused is when its caller was, if it was. That caller takes no later answer.
-	refused directory.Moment
+	until  directory.Moment // its caller takes no later answer
 }
 
 // offerAgain repeats a response that no replica has taken.
@@ -66,7 +65,7 @@ func (cs *Calls) takeMissed(res *message.Message, from transport.Flow, passed di
 		return cs.take(res, from)
 	case !res.Status.Success():
 		return false // until its 2xx has come
-	case cs.ended.hasDialog(id), passed > cs.lapsed[key].refused:
+	case cs.ended.hasDialog(id), passed > cs.lapsed[key].until:
 		return true
 	default:
 		c = cs.revive(key)
@@ -116,10 +115,7 @@ func (c *Call) lapse() {
 	if !c.abandoned || c.Ordinary || !c.invite || !cs.site.shared() || len(cs.lapsed) >= maxLapsed {
 		return
 	}
-	l := &lapsed{invite: c.bearer.invite, refused: math.MaxInt64}
-	if !c.confirmed {
-		l.refused = cs.site.directory.Now() + clockError.Microseconds()
-	}
+	l := &lapsed{invite: c.bearer.invite, until: c.takesAnswersUntil() + clockError.Microseconds()}
 	c.describe(&l.call)
 	l.call.Session, l.call.Origin = policy.Handle{}, cs.site.replicas.Self()
 	cs.lapsed[key] = l
@@ -128,6 +124,21 @@ func (c *Call) lapse() {
 			delete(cs.lapsed, key)
 		}
 	})
+}
+
+// takesAnswersUntil is for a call that is closing. A caller who was refused takes none, and
+// one who was answered takes others until its transaction ends (RFC 3261 13.2.2.4).
+func (c *Call) takesAnswersUntil() directory.Moment {
+	settled := c.calls.site.directory.Now()
+	if !c.confirmed {
+		return settled
+	}
+	for _, d := range c.dialogs {
+		if d.handedOver != 0 {
+			settled = min(settled, d.handedOver)
+		}
+	}
+	return settled + transaction.Timeout.Microseconds()
 }
 
 // revive brings a lapsed call back, with a new policy session. Its record gets a second end.

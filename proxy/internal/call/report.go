@@ -6,6 +6,7 @@ import (
 
 	"github.com/pcscf/pcscf/internal/base/overload"
 	"github.com/pcscf/pcscf/internal/base/store"
+	"github.com/pcscf/pcscf/internal/ims/media"
 	"github.com/pcscf/pcscf/internal/sip/message"
 	"github.com/pcscf/pcscf/internal/sip/transport"
 	"github.com/pcscf/pcscf/proxy/internal/directory"
@@ -80,6 +81,10 @@ func (d *dialog) sawRefresh(r report, req *message.Message, sender transport.Flo
 	latest, accepted := r.At+clockError.Microseconds(), d.accepted[sender.Side]
 	staleTarget := latest < d.refreshed || r.Repeated && req.CSeq < accepted.refresh
 	staleMedia := latest < d.negotiated || r.Repeated && req.CSeq < accepted.offer
+	if r.At < d.asked {
+		restore := d.setOffersAside()
+		defer restore()
+	}
 	switch {
 	case !staleTarget && !staleMedia:
 		if req.CSeq > d.refreshCSeq[sender.Side] || r.Repeated && req.CSeq < d.refreshCSeq[sender.Side] {
@@ -97,6 +102,25 @@ func (d *dialog) sawRefresh(r report, req *message.Message, sender transport.Flo
 		d.grant(targetOf(req))
 	} else {
 		d.grant(targetOf(res))
+	}
+}
+
+// setOffersAside keeps the offers that are under way from an earlier exchange, which is reported late.
+func (d *dialog) setOffersAside() (restore func()) {
+	shard := d.call.calls.shard
+	var kept media.Negotiation
+	shard.AfterSending(func() {
+		if d.media != nil {
+			kept = *d.media
+		}
+	})
+	return func() {
+		shard.AfterSending(func() {
+			if d.media != nil {
+				kept.Current = d.media.Current
+				*d.media = kept
+			}
+		})
 	}
 }
 

@@ -4,6 +4,7 @@ import (
 	"github.com/pcscf/pcscf/internal/ims/identity"
 	"github.com/pcscf/pcscf/internal/ims/media"
 	"github.com/pcscf/pcscf/internal/policy"
+	"github.com/pcscf/pcscf/internal/sip/transport"
 	"github.com/pcscf/pcscf/proxy/internal/directory"
 	"github.com/pcscf/pcscf/proxy/internal/replica"
 )
@@ -72,21 +73,62 @@ func (c *Call) yield() {
 	}
 	c.first, c.Record, c.hold, c.ownership.ringingKey = nil, nil, directory.Hold{}, ""
 	c.drop()
-	c.calls.passOn(seen, attempts{})
+	c.calls.passOn(&bequest{yielded: seen, flow: c.flow})
 }
 
-// passOn gives a yielded call to the node that keeps it. If none does, it has ended, and its session must too.
-func (cs *Calls) passOn(y yielded, tried attempts) {
-	cs.site.yields.Ask(y, func(_ struct{}, outcome replica.Outcome) {
+// bequest is a yielded call that no node has yet said that it keeps.
+type bequest struct {
+	yielded
+	flow      transport.Flow // the phone's
+	tried     attempts
+	unclaimed int // how often no node had it, nor Redis
+}
+
+// passOn gives a yielded call to the node that keeps it.
+func (cs *Calls) passOn(b *bequest) {
+	cs.site.yields.Ask(b.yielded, func(_ struct{}, outcome replica.Outcome) {
 		cs.shard.Post(func() {
 			switch {
-			case outcome == replica.Taken || cs.takeYielded(y):
+			case outcome == replica.Taken || cs.takeYielded(b.yielded):
 			case outcome == replica.Unknown:
-				cs.retryLater(tried, func(tried attempts) { cs.passOn(y, tried) })
+				cs.passOnLater(b)
 			default:
-				cs.site.directory.End(y.Session)
+				cs.reclaim(b, b.Dialogs)
 			}
 		})
+	})
+}
+
+func (cs *Calls) passOnLater(b *bequest) bool {
+	return cs.retryLater(b.tried, func(tried attempts) {
+		b.tried = tried
+		cs.passOn(b)
+	})
+}
+
+// reclaim takes a yielded call back from the record of one of these dialogs, since its keeper may
+// have gone or be cut off. Only a call that stays without a node and a record has ended, and its session must too.
+func (cs *Calls) reclaim(b *bequest, dialogs []storedDialog) {
+	const patience = 4 // tries, which outlast a takeover by a dialog that this node never saw
+	phone, _ := identity.ParsePhone(b.Phone)
+	if len(dialogs) == 0 {
+		b.unclaimed++
+		if b.unclaimed >= patience || cs.ended.has(b.CallID, phone) || !cs.passOnLater(b) {
+			cs.site.directory.End(b.Session)
+		}
+		return
+	}
+	cs.locate(dialogID{b.CallID, dialogs[0].PhoneTag, dialogs[0].PeerTag, phone}, b.flow, func(v *view, unrecorded bool) {
+		switch {
+		case cs.takeYielded(b.yielded):
+		case v != nil && v.Ended:
+			b.unclaimed = patience
+			cs.reclaim(b, dialogs[1:])
+		case unrecorded:
+			cs.reclaim(b, dialogs[1:])
+		default:
+			cs.passOnLater(b)
+		}
 	})
 }
 

@@ -196,6 +196,13 @@ func (d *Directory) Keep(h *Hold, lifetime time.Duration) {
 	}
 }
 
+// Secure keeps another node's call, whose write comes late, from cutting short the time that Keep has just asked for.
+func (d *Directory) Secure(h *Hold) {
+	m := h.Mapping
+	m.Since = m.Since.Add(-time.Microsecond) // an older record only extends a newer one
+	d.mappings.Put(m)
+}
+
 func (d *Directory) keepUnder(name string, h *Hold) {
 	if name == "" {
 		return

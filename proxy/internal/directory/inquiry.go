@@ -20,15 +20,16 @@ type Inquiry struct {
 	opened    Moment
 	// ties is set if a REGISTER caused it. Only then does its answer say whose that registration is.
 	ties     bool
-	suspect  *registry.Binding // see verify
 	onAnswer func(policy.Answer)
 	session  policy.Session
 	vacated  atomic.Bool
 
 	// watches.mu guards the rest.
-	watch    *watch // nil until it is attached
+	watch    *watch            // nil until it is attached
+	suspect  *registry.Binding // see verify
 	holder   identity.Subscriber
 	standing bool
+	refused  bool
 	lost     loss // how it failed, until the watch has heard
 }
 
@@ -49,6 +50,22 @@ func (d *Directory) Inquire(from transport.Flow, then func(policy.Answer)) *Inqu
 		return nil
 	}
 	return d.inquire(&Inquiry{ties: true, onAnswer: then}, from.Remote.Addr(), emergency.SOS)
+}
+
+// WhoIs asks who sends a request, and keeps no session. Without a policy function or an answer, that is nobody.
+func (d *Directory) WhoIs(ctx context.Context, from transport.Flow) policy.Answer {
+	answered := make(chan policy.Answer, 1)
+	i := d.Inquire(from, func(a policy.Answer) { answered <- a })
+	if i == nil {
+		return policy.Answer{}
+	}
+	defer i.Close()
+	select {
+	case a := <-answered:
+		return a
+	case <-ctx.Done():
+		return policy.Answer{}
+	}
 }
 
 // InquireEarly asks who sends a normal REGISTER that is slow to be answered, before its address can change hands.
@@ -74,27 +91,42 @@ func (d *Directory) inquire(i *Inquiry, address netip.Addr, service emergency.Se
 	return i
 }
 
-// verify asks about a registration whose address was released while the registrar decided.
-// The news may have been of an earlier connection, so the policy function has the last word.
-func (d *Directory) verify(b *registry.Binding) *Inquiry {
-	return d.inquire(&Inquiry{ties: true, suspect: b}, b.Flow.Remote.Addr(), ServiceOf(b))
+// vouches reports whether the inquiry is surely about the connection that a REGISTER came by, or has heard of its own release.
+func (i *Inquiry) vouches(b *registry.Binding) bool {
+	return i != nil && (b.Emergency || i.vacated.Load())
 }
 
-func (i *Inquiry) judgeSuspect(holder identity.Subscriber) {
+// verify is for a registration whose address was released while the registrar decided. The news may have been
+// of an earlier connection, so the policy function has the last word: in its answer to i, or to a new inquiry if that is nil.
+func (d *Directory) verify(b *registry.Binding, i *Inquiry) *Inquiry {
+	if i == nil {
+		return d.inquire(&Inquiry{ties: true, suspect: b}, b.Flow.Remote.Addr(), ServiceOf(b))
+	}
+	d.watches.mu.Lock()
+	i.suspect = b
+	standing, refused, holder := i.standing, i.refused, i.holder
+	d.watches.mu.Unlock()
+	switch {
+	case standing:
+		i.judge(b, holder)
+	case refused:
+		i.unbind(b)
+	}
+	return i
+}
+
+func (i *Inquiry) judge(suspect *registry.Binding, holder identity.Subscriber) {
 	// An answer that names nobody may be about the next holder, unless it was asked for at once.
 	mayBeNext := i.opened-i.directory.vacated(i.phone.String()) > QuickestReuse.Microseconds()
-	if t := TieOf(i.suspect); t.compare(holder) != This && (holder.Known() || mayBeNext) {
-		i.endSuspect()
+	if t := TieOf(suspect); t.compare(holder) != This && (holder.Known() || mayBeNext) {
+		i.unbind(suspect)
 	} else {
-		i.directory.Edit(i.suspect.Locator(), func(b *registry.Binding) { b.Doubted = false })
+		i.directory.Edit(suspect.Locator(), func(b *registry.Binding) { b.Doubted = false })
 	}
 }
 
-// endSuspect ends the registration that is being verified, if there is one.
-func (i *Inquiry) endSuspect() {
-	if b := i.suspect; b != nil {
-		i.directory.Unbind(i.phone, 0, func(o *registry.Binding) bool { return b.Is(o) && o.Seen == b.Seen })
-	}
+func (i *Inquiry) unbind(b *registry.Binding) {
+	i.directory.Unbind(i.phone, 0, func(o *registry.Binding) bool { return b.Is(o) && o.Seen == b.Seen })
 }
 
 // date returns the moment of a registration that is accepted now. If the address has been released meanwhile, it
@@ -194,15 +226,15 @@ func (i *Inquiry) Answered(a policy.Answer) {
 }
 
 func (i *Inquiry) accept(holder identity.Subscriber) {
-	if i.suspect != nil {
-		i.judgeSuspect(holder)
-	}
 	ws := &i.directory.watches
 	ws.mu.Lock()
 	i.standing, i.holder = true, holder
 	i.report()
-	w := i.current()
+	w, suspect := i.current(), i.suspect
 	ws.mu.Unlock()
+	if suspect != nil {
+		i.judge(suspect, holder)
+	}
 	i.tie(w, holder) // first, so that its own answer cannot be held against the registration
 	i.directory.learn(i.phone, holder, i.opened)
 }
@@ -216,8 +248,15 @@ func (i *Inquiry) current() *watch {
 }
 
 func (i *Inquiry) refuse() {
+	ws := &i.directory.watches
+	ws.mu.Lock()
+	i.refused = true
+	suspect := i.suspect
+	ws.mu.Unlock()
 	i.lose(refused)
-	i.endSuspect()
+	if suspect != nil {
+		i.unbind(suspect)
+	}
 }
 
 func (i *Inquiry) lose(how loss) {

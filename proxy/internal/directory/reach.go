@@ -9,6 +9,7 @@ import (
 	"github.com/pcscf/pcscf/internal/base/store"
 	"github.com/pcscf/pcscf/internal/ims/identity"
 	"github.com/pcscf/pcscf/internal/ims/registry"
+	"github.com/pcscf/pcscf/internal/policy"
 	"github.com/pcscf/pcscf/internal/sip/transport"
 	"github.com/pcscf/pcscf/proxy/internal/wire"
 )
@@ -219,9 +220,11 @@ func (d *Directory) follow(ctx context.Context, key string, except ...identity.P
 }
 
 // IsAt reports whether the network has tied the party to the address of a flow, by a registration that the flow is as secure as.
-// One from before a moment counts only while a policy session would hear of its end.
-func (d *Directory) IsAt(p Party, from transport.Flow, since Moment) bool {
+// One from before a moment counts only if a policy session would have heard of its end, and now is the policy function's acceptance.
+func (d *Directory) IsAt(p Party, from transport.Flow, since Moment, now policy.Answer) bool {
 	return p != Party{} && slices.ContainsFunc(d.registeredWays(p, nil), func(w Way) bool {
-		return !w.doubtful && (!w.Unconfirmed || w.Tie.At > since) && w.Tie.Phone() == identity.PhoneAt(from.Remote.Addr()) && (wire.Secure(from) || !wire.Secure(w.Tie.Flow))
+		stands := w.Tie.At > since || !w.Unconfirmed && (d.policy == nil || now.Outcome == policy.Accepted)
+		same := w.Tie.Phone() == identity.PhoneAt(from.Remote.Addr()) && (wire.Secure(from) || !wire.Secure(w.Tie.Flow))
+		return !w.doubtful && stands && same && !d.Holder(w.Tie, now.Subscriber).Gone()
 	})
 }

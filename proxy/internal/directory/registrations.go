@@ -112,7 +112,11 @@ func (d *Directory) Diverted(ctx context.Context, phone identity.Phone) bool {
 // It reports whether the registration lacks a subscription that this node renews.
 func (d *Directory) Bind(b registry.Binding, began Moment, asked *Inquiry) (unsubscribed bool) {
 	locator, expires := b.Locator(), time.Unix(b.Expires, 0)
-	b.Seen, b.Watcher = asked.date(d.Now()), d.self()
+	b.Seen, b.Watcher = d.Now(), d.self()
+	b.Doubted = d.policy != nil && !asked.vouches(&b) && d.ReleasedSince(locator.Phone, began)
+	if !b.Doubted {
+		b.Seen = asked.date(b.Seen)
+	}
 	b.Since = b.Seen
 	old := d.BindingsAt(locator.Phone).Find(locator)
 	current := old != nil && !d.isOver(TieOf(old))
@@ -126,7 +130,6 @@ func (d *Directory) Bind(b registry.Binding, began Moment, asked *Inquiry) (unsu
 			b.Since = old.Since
 		}
 	}
-	b.Doubted = asked == nil && d.policy != nil && d.ReleasedSince(locator.Phone, began)
 	asOf := d.latestAt(locator.Phone)
 	d.bindings.Change(locator.Phone, func(all registry.Bindings) registry.Bindings {
 		if other := all.Find(locator); other != nil && other.Seen > asOf { // through another node, while this edit waited
@@ -137,27 +140,30 @@ func (d *Directory) Bind(b registry.Binding, began Moment, asked *Inquiry) (unsu
 	d.noteWhereabouts(nameOfAccount(AccountOf(&b)), b.Emergency, locator.Phone, expires)
 	d.noteWhereabouts(nameOfSIM(b.Subscriber.IMSI), b.Emergency, locator.Phone, expires)
 	if b.Doubted {
-		asked = d.verify(&b)
+		asked = d.verify(&b, asked)
 		defer d.reviewWatches(locator.Phone) // the answer may come before the watch
 	}
 	isNew := d.keepWatch(locator, b.Flow.Remote.Addr(), ServiceOf(&b), expires, asked)
 	if asked != nil && !b.Doubted && b.Seen-began > QuickestReuse.Microseconds() {
-		d.later(func(ctx context.Context) { d.endIfReleased(ctx, &b, began, asked) })
+		d.later(func(ctx context.Context) { d.doubtIfReleased(ctx, &b, began, asked) })
 	}
 	d.evictSoon(locator.Phone)
 	d.observers.tell(locator.Phone)
 	return isNew || b.Subscription == ""
 }
 
-// endIfReleased is for a slow registration whose own session does not stand. Another node may have heard of a release meanwhile.
-func (d *Directory) endIfReleased(ctx context.Context, b *registry.Binding, began Moment, asked *Inquiry) {
-	if asked.stands() {
+// doubtIfReleased is for a slow registration. Another node may have heard of a release meanwhile.
+func (d *Directory) doubtIfReleased(ctx context.Context, b *registry.Binding, began Moment, asked *Inquiry) {
+	if b.Emergency && asked.stands() {
 		return
 	}
-	err := d.CatchUp(ctx, b.Phone(), Evidence)
-	if err == nil && d.ReleasedSince(b.Phone(), began) && !asked.stands() {
-		d.Unbind(b.Phone(), 0, func(o *registry.Binding) bool { return b.Is(o) && o.Seen == b.Seen })
+	if err := d.CatchUp(ctx, b.Phone(), Evidence); err != nil || !d.ReleasedSince(b.Phone(), began) {
+		return
 	}
+	if !asked.stands() {
+		d.Edit(b.Locator(), func(o *registry.Binding) { o.Doubted = o.Doubted || o.Seen == b.Seen })
+	}
+	d.verify(b, asked)
 }
 
 // tie joins a registration to whom the policy function named when it was made.
