@@ -131,3 +131,71 @@ func TestRegisterUnderWayAtTheStopLeavesNoSession(t *testing.T) {
 		h.wantSessions(0)
 	})
 }
+
+func TestEarlyQuestionAboutASlowRegistrationMayNameTheNextHolder(t *testing.T) {
+	t.Parallel()
+	playHome(t, func(h *homeWorld) {
+		h.registered(digest)
+		h.phone.send(h.phone.homeRegister(digest))
+		register := h.icscf.expect("REGISTER")
+		h.detach("127.0.0.21")
+		h.attach("127.0.0.21", erin)
+		h.sleep(400 * time.Millisecond)
+		h.accept(register)
+		h.sleep(time.Second)
+		h.ecscf.drain()
+		h.phone.drain()
+		h.dial(h.phone, danaFrom).lacks("<" + danaTel + ">")
+	})
+}
+
+func TestLateReleaseSparesARegistrationWhoseQuestionIsUnderWay(t *testing.T) {
+	t.Parallel()
+	playHome(t, func(h *homeWorld) {
+		h.registered(digest)
+		h.phone.send(h.phone.homeRegister(digest))
+		register := h.icscf.expect("REGISTER")
+		h.sleep(100 * time.Millisecond)
+		h.detach("127.0.0.21")
+		h.attach("127.0.0.21", dana)
+		h.misbehave(&pcrf.Fault{Delay: 100 * time.Millisecond})
+		h.sleep(200 * time.Millisecond)
+		h.accept(register)
+		h.sleep(time.Second)
+		h.misbehave(nil)
+		h.phone.drain()
+		h.scscf.send(h.scscf.request("MESSAGE", "sip:"+danaAt, "Route: "+h.path))
+		h.phone.expect("MESSAGE")
+	})
+}
+
+func TestNextHopGetsTheCallerWhomALateAnswerHasNamed(t *testing.T) {
+	t.Parallel()
+	playHome(t, func(h *homeWorld) {
+		second := h.core("127.0.0.3:5070")
+		h.registered()
+		h.attach("127.0.0.21", carol)
+		h.misbehave(&pcrf.Fault{Delay: time.Second})
+		h.phone.send(h.phone.request("INVITE", sosURN, danaFrom))
+		h.sleep(3 * time.Second)
+		h.ecscf.last("INVITE").has("<" + danaTel + ">")
+		second.last("INVITE").lacks("<" + danaTel + ">").has("<" + carol.MSISDN.URI() + ">")
+	}, "CORE_ECSCF=sip:127.0.0.2:5070,sip:127.0.0.3:5070")
+}
+
+func TestHeirToAnAddressCannotMoveItsLastHoldersDialog(t *testing.T) {
+	t.Parallel()
+	playReplicas(t, func(w *world, b *host) {
+		w.attach("127.0.0.13", alice)
+		thief := w.phone("127.0.0.13:5060")
+		w.registerRoamer(thief, alice)
+		w.sleep(time.Second)
+		c := w.call(w.phone(aliceAt))
+		w.sleep(time.Second)
+		w.attach("127.0.0.13", carol)
+		c.phone.party = thief.through(b)
+		thief.send(c.phone.request("UPDATE", "Contact: <sip:127.0.0.13:5060>"))
+		thief.expect("403")
+		w.ecscf.expectNothing()
+	})
+}

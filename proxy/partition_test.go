@@ -376,3 +376,64 @@ func TestAnswerAfterTheCallersRefusalRevivesNothing(t *testing.T) {
 		w.wantOutcome(callrecord.NoECSCF)
 	})
 }
+
+func TestYieldedCallKeepsItsBearerWhenItsKeeperHasGone(t *testing.T) {
+	t.Parallel()
+	playReplicas(t, func(w *world, b *host) {
+		phone := w.phone(aliceAt)
+		invite := w.dial(phone, isSDP, phoneSDP(""))
+		w.ecscf.send(invite.reply("180 Ringing", "psap", psapContact))
+		phone.expect("180")
+		w.sleep(time.Second)
+		w.a.redis.SetDown(true)
+		w.sleep(5 * time.Second)
+		w.ecscf.through(b).send(invite.reply("200 OK", "psap", psapContact, isSDP, psapSDP(6000, "")))
+		w.sleep(time.Second)
+		b.kill()
+		w.sleep(8 * time.Second)
+		w.a.redis.SetDown(false)
+		w.sleep(time.Minute)
+		w.wantCalls(1)
+		w.wantBearerFor("6000")
+		w.ecscf.drain()
+		phone.through(w.a).callerEnd(phone.last("200")).exchange(w.ecscf.through(w.a).calleeEnd(invite, "psap"), "BYE")
+	})
+}
+
+func TestAnswerLongAfterTheFirstRevivesNoCall(t *testing.T) {
+	t.Parallel()
+	playReplicas(t, func(w *world, b *host) {
+		phone, second := w.phone(aliceAt), w.core("127.0.0.3:5070")
+		silent := w.dial(phone, isSDP, phoneSDP(""))
+		w.sleep(2100 * time.Millisecond)
+		invite := second.expect("INVITE")
+		second.send(invite.reply("200 OK", "psap", "Contact: <sip:127.0.0.3:5070>"))
+		phone.callerEnd(phone.expect("200")).exchange(second.calleeEnd(invite, "psap"), "BYE")
+		w.sleep(40 * time.Second)
+		w.ecscf.through(b).send(silent.reply("200 OK", "late", psapContact, isSDP, psapSDP(6000, "")))
+		w.sleep(10 * time.Second)
+		w.wantCalls(0)
+		w.wantSessions(0)
+	}, "CORE_ECSCF=sip:127.0.0.2:5070,sip:127.0.0.3:5070")
+}
+
+func TestLateReportLeavesAnOfferThatIsUnderWay(t *testing.T) {
+	t.Parallel()
+	playReplicas(t, func(w *world, b *host) {
+		c := w.voiceCall(w.phone(aliceAt))
+		w.sleep(time.Second)
+		w.redis.SetDown(true)
+		c.moveTo(b)
+		c.psap.offer(c.phone, "UPDATE", psapSDP(7000, ""), phoneSDP(""))
+		w.sleep(time.Second)
+		c.moveTo(w.a)
+		c.phone.send(c.phone.request("INVITE", isSDP, phoneSDP("")))
+		reinvite := c.psap.expect("INVITE")
+		c.psap.send(reinvite.reply("100 Trying", ""))
+		w.redis.SetDown(false)
+		w.sleep(8 * time.Second)
+		w.wantBearerFor("7000")
+		c.psap.send(reinvite.reply("200 OK", "", psapContact, isSDP, psapSDP(8000, "")))
+		w.wantBearerFor("8000")
+	})
+}

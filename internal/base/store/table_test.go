@@ -255,3 +255,19 @@ func TestPatientReads(t *testing.T) {
 		}
 	})
 }
+
+func TestRewritingCutsNoOtherCopyShort(t *testing.T) {
+	onServer(t, func(t *testing.T, server *memredis.Server) {
+		options, shorter := store.Options{Extend: true}, record("v", 0, time.Minute)
+		first := open(t, server.Connect(), options)
+		time.Sleep(time.Second / 2) // so that it notices the loss last
+		second := open(t, server.Connect(), options)
+		longer := shorter
+		longer.Expires = time.Now().Add(time.Hour)
+		put(second, shorter)
+		put(first, longer)
+		server.Flush()
+		time.Sleep(2 * time.Second)
+		expect(t, open(t, server.Connect(), options), "v", time.Hour-2*time.Second)
+	})
+}

@@ -136,6 +136,9 @@ func (w *world) whyUnended(c *call) Exemption {
 		known := during.to + w.lag(during.to)
 		// What a node could not tell the others, it keeps trying to tell while it lives.
 		untold := w.isolated(during, parties...) && died(parties, span{e.sent, w.calmAt(known, retelling, parties...)})
+		if w.facts.troubled(during, RedisSlow) && died(w.facts.lives, span{e.sent - recovery, e.sent}) {
+			known += recovery // it waits for the dead owner, and for each of several reads
+		}
 		if untold || e.request.method == "BYE" && died(parties, span{e.sent, known}) {
 			return diedWithState
 		}
@@ -153,7 +156,7 @@ func (c *call) endForgotten() bool {
 			witnesses = slices.Concat(witnesses, e.takers)
 		}
 	}
-	if c.step.Script.SessionTimer && c.caller != nil && c.caller.during.to > c.caller.during.from+sessionInterval && (c.failed() || c.phoneLeg().agent.gone) {
+	if c.step.Script.SessionTimer && c.caller != nil && max(c.caller.during.to, last) > c.caller.during.from+sessionInterval && (c.failed() || c.phoneLeg().agent.gone) {
 		return true // its session timer may have run out first
 	}
 	outlives := func(l *life) bool { return l.serving.to > last+asking }

@@ -26,7 +26,9 @@ type bearer struct {
 	// named held the address at namedAt, by a session that was opened again. It may have changed hands by then.
 	named   identity.Subscriber
 	namedAt directory.Moment
-	invite  *message.Message // that began the call. Each of its dialogs starts from it.
+	// correction is whom a late answer has named, if that is not who was asserted.
+	correction *identity.Subscriber
+	invite     *message.Message // that began the call. Each of its dialogs starts from it.
 
 	owner  *dialog // whose media was authorised last
 	voice  int     // the number of its first audio line
@@ -224,6 +226,7 @@ func (c *Call) identifyLate(holder identity.Subscriber) {
 		record.NoteCaller(c.Record, holder, holder)
 	}
 	if c.calls.site.directory.Holder(c.Party.Tie(c.flow, c.began), holder) == directory.Other {
+		c.bearer.correction = new(holder)
 		if c.Kind == Originating && c.Ordinary && c.first != nil && !c.flow.Protected {
 			c.first.Refuse(message.Forbidden, "not registered")
 		}
@@ -232,6 +235,13 @@ func (c *Call) identifyLate(holder identity.Subscriber) {
 	c.Party.Subscriber = c.Party.Subscriber.Or(holder)
 	c.hold.Mapping.Subscriber = c.hold.Mapping.Subscriber.Or(holder)
 	c.renew()
+}
+
+// TakeCorrection returns, once, whom the policy function has named too late, if that is not who was asserted.
+func (c *Call) TakeCorrection() *identity.Subscriber {
+	holder := c.bearer.correction
+	c.bearer.correction = nil
+	return holder
 }
 
 // AwaitLocation holds the request for at most rx.location_wait, if a location may yet come.

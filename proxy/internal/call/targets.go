@@ -67,10 +67,9 @@ func (d *dialog) revokeTargets() {
 }
 
 // bequeathTargets is for a call that goes on, and may have no node to renew its grants.
-// They last until its next refresh, which grants them again, or else as long as a call may.
 func (c *Call) bequeathTargets() {
 	for _, d := range c.dialogs {
-		d.renewTargets(max(c.calls.targetLease(), c.expires-c.refreshed))
+		d.renewTargets(c.calls.config().Limits.CallDuration)
 	}
 }
 

@@ -9,6 +9,7 @@ import (
 
 	"github.com/pcscf/pcscf/internal/base/overload"
 	"github.com/pcscf/pcscf/internal/ims/emergency"
+	"github.com/pcscf/pcscf/internal/ims/identity"
 	"github.com/pcscf/pcscf/internal/ims/registry"
 	"github.com/pcscf/pcscf/internal/ops/callrecord"
 	"github.com/pcscf/pcscf/internal/policy"
@@ -172,6 +173,18 @@ func (a *attempt) assert(caller directory.Caller) {
 	}
 }
 
+// reassert is for the hops that are tried after a late answer has named another caller. It returns their P-Asserted-Identity.
+func (a *attempt) reassert(holder identity.Subscriber) string {
+	p, c, req := a.procedures, a.call, a.relay.Request()
+	contact, _ := c.Contact()
+	id := a.identityOf(p.Directory.Caller(req, c.Flow(), a.claim, holder), contact)
+	asserted := registry.Asserted(id.uris[0], id.uris[1])
+	req.Set(message.PAssertedIdentity, asserted)
+	c.Party, c.Record.Callback = id.party, id.first()
+	c.Hold(id.hold(c.Flow(), contact, c.Began()))
+	return asserted
+}
+
 func (a *attempt) hold(h directory.Hold) {
 	a.call.Hold(h)
 	a.call.AwaitLocation(a.route)
@@ -195,6 +208,9 @@ func (a *attempt) plan() relay.Plan {
 
 // Outbound completes the request for one hop.
 func (a *attempt) Outbound(req *message.Message, to relay.Hop) {
+	if holder := a.call.TakeCorrection(); holder != nil {
+		req.Set(message.PAssertedIdentity, a.reassert(*holder))
+	}
 	req.Add(message.Route, to.Target.Route)
 	a.call.AddLocation(req)
 	a.outgoing.RecordRoute(req, to)
