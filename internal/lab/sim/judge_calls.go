@@ -200,7 +200,7 @@ func (l *leg) settled(during span) bool {
 		return false
 	}
 	moved := p.places[i].during.from
-	return moved <= l.call.invite.exchange.sent || slices.ContainsFunc(l.announcements, func(s span) bool { return moved <= s.from && s.to+sharing < during.from })
+	return moved <= l.call.invite.exchange.sent || slices.ContainsFunc(l.announcements, func(s span) bool { return moved <= s.from && s.to+l.agent.w.lag(s.to) < during.from })
 }
 
 func (w *world) judgeACK(e *exchange, d *delivery) {
@@ -213,6 +213,8 @@ func (w *world) judgeACK(e *exchange, d *delivery) {
 		return
 	}
 	exemption := cmp.Or(w.hindered(e, d.to, during), unless(caller.unprotected(during) || d.leg.unprotected(during), associationEnded), w.beyondToken(e, d.leg, during))
+	unchecked := d.leg.changedBy(during.to) && w.apart(during, w.facts.lives) // no node can ask for an ACK to be sent again
+	exemption = cmp.Or(exemption, unless(unchecked, redisAway))
 	w.brokeUnless(exemption, ackLost, e.request.callID, "for CSeq %d, answered at %s", e.request.cseq, d.ended)
 }
 
@@ -249,21 +251,27 @@ func (w *world) judgeDialogRequest(e *exchange) {
 		w.brokeUnless(exemption, dialogBroken, c.id, "%s of %s at %s got %d", e.request.method, e.sender.name, e.sent, e.final.status)
 	case len(e.deliveries) > 1 && e.deliveries[1].to == e.deliveries[0].to: // rule 2 judges one that reaches the next holder
 		first, second := e.deliveries[0], e.deliveries[1]
-		silent := first.to.phone != nil && first.packet.connection == nil && e.heard >= second.decided && second.decided >= first.decided+e.patience()
 		exemption = cmp.Or(
 			exemption, unless(w.apart(during, e.carriers), redisAway), unless(died(e.carriers, span{e.sent, second.at}), diedWithRequest),
-			unless(silent, phoneSilent),
+			unless(e.silentBetween(first, second), phoneSilent),
 		)
 		w.brokeUnless(exemption, deliveredTwice, c.id, "%s of %s at %s", e.request.method, e.sender.name, e.sent)
 	}
 }
 
-// patience is how long a node waits for a phone's response by UDP, before it tries another way.
-func (e *exchange) patience() time.Duration {
-	if e.request.method == "INVITE" || e.request.method == "BYE" {
-		return 2 * time.Second
+// silentBetween reports whether a node had reason to try a phone's next way.
+func (e *exchange) silentBetween(first, second *delivery) bool {
+	p, patience := first.to.phone, 2*time.Second
+	if p == nil || e.heard < second.decided || second.decided < first.decided+patience {
+		return false
 	}
-	return t2
+	if slices.ContainsFunc(p.subscriber.registrations, func(r *registration) bool { return span{e.sent, second.decided}.contains(r.exchange.sent) }) {
+		return true
+	}
+	if e.request.method != "INVITE" && e.request.method != "BYE" {
+		patience = t2
+	}
+	return first.packet.connection == nil && second.decided >= first.decided+patience
 }
 
 // chosen reports whether a leg is of the dialog that plays the script, or of the only early one of a call that goes on.

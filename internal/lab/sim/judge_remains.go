@@ -46,7 +46,11 @@ func (w *world) judgeBearer(sample bearerSample) {
 	if slices.ContainsFunc(p.sessions, func(s *session) bool { return s.during.contains(at) && isFor(s.flowsAt(at), p, sample.port) }) {
 		return
 	}
-	media := need{phone: p, asked: span{c.invite.exchange.sent, sample.agreed + w.lag(sample.agreed)}, lostBy: []Action{PCRFRestart}}
+	known := sample.agreed + w.lag(sample.agreed)
+	if w.apart(span{sample.agreed, known}, w.facts.lives) {
+		known = w.calmAt(sample.agreed, recovery, w.facts.lives...)
+	}
+	media := need{phone: p, asked: span{c.invite.exchange.sent, known}, lostBy: []Action{PCRFRestart}}
 	interrupted := func(l *life) bool { // the PCRF failed it, and its heir has yet to ask again
 		end := l.serving.to
 		return w.takingOver([]*life{l}, at) && (w.unmet(media, end) != "" || w.facts.troubled(span{end, at}, PCRFRestart))

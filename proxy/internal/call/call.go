@@ -135,8 +135,10 @@ func (c *Call) HoldAssociation() { c.holdAssociation(c.flow) }
 func (c *Call) holdAssociation(flow transport.Flow) {
 	network := c.calls.site.network
 	a, ok := network.Association(flow)
-	if !ok {
+	if !a.Established { // two nodes may have challenged the phone
 		network.HoldElsewhere(flow)
+	}
+	if !ok {
 		return
 	}
 	release := c.releaseAssociation

@@ -73,6 +73,8 @@ func (cs *Calls) takeMissed(res *message.Message, from transport.Flow, passed di
 	switch d := cs.dialogs[id]; {
 	case c.first != nil:
 		cs.take(res, from)
+	case d != nil && res.Status.Provisional() && c.bearer.invite == nil:
+		return false // the node that has its offer may be back
 	case d != nil && res.Status.Provisional():
 		d.takeMissedAnswer(res, from.Side)
 	default:

@@ -142,7 +142,13 @@ func (r *Relay) Refuse(status message.Status, cause string) { r.Answer(r.Reply(s
 func (r *Relay) Interrupt(res *message.Message, reason string) { r.finish(res, []string{reason}) }
 
 // Stop answers as if no hop were left, since the node is stopping.
-func (r *Relay) Stop() { r.Answer(r.Procedure.Exhausted(ErrStopping)) }
+func (r *Relay) Stop() {
+	if r.race.phase == cancelling {
+		r.Answer(r.Reply(message.RequestTerminated))
+		return
+	}
+	r.Answer(r.Procedure.Exhausted(ErrStopping))
+}
 
 // Abort implements shard.Task.
 func (r *Relay) Abort() {
