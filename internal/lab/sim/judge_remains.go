@@ -47,15 +47,16 @@ func (w *world) judgeBearer(sample bearerSample) {
 		return
 	}
 	known := sample.agreed + w.lag(sample.agreed)
-	if w.apart(span{sample.agreed, known}, w.facts.lives) {
-		known = w.calmAt(sample.agreed, recovery, w.facts.lives...)
-	}
 	media := need{phone: p, asked: span{c.invite.exchange.sent, known}, lostBy: []Action{PCRFRestart}}
+	reported := media // its node may have heard of it only once the replicas could talk
+	if w.apart(span{sample.agreed, known}, w.facts.lives) {
+		reported.asked.to = w.calmAt(sample.agreed, recovery, w.facts.lives...)
+	}
 	interrupted := func(l *life) bool { // the PCRF failed it, and its heir has yet to ask again
 		end := l.serving.to
 		return w.takingOver([]*life{l}, at) && (w.unmet(media, end) != "" || w.facts.troubled(span{end, at}, PCRFRestart))
 	}
-	exemption := cmp.Or(w.unmet(media, at), w.outOfDate(c, at), unless(slices.ContainsFunc(c.keepers(at), interrupted), handingOver))
+	exemption := cmp.Or(w.unmet(media, at), w.unmet(reported, at), w.outOfDate(c, at), unless(slices.ContainsFunc(c.keepers(at), interrupted), handingOver))
 	w.brokeUnless(exemption, bearerMissing, c.id, "at %s no session is for port %d", at, sample.port)
 }
 
