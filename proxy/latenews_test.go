@@ -199,3 +199,42 @@ func TestHeirToAnAddressCannotMoveItsLastHoldersDialog(t *testing.T) {
 		w.ecscf.expectNothing()
 	})
 }
+
+func TestSlowPCRFKeepsNoCallFromItsPhonesOtherAddress(t *testing.T) {
+	t.Parallel()
+	play(t, func(w *world) {
+		w.attach("127.0.0.13", alice)
+		moved := w.phone("127.0.0.13:5060")
+		w.registerRoamer(moved, alice)
+		w.sleep(time.Second)
+		c := w.call(w.phone(aliceAt))
+		w.misbehave(&pcrf.Fault{Ignore: true})
+		c.phone.party = moved
+		moved.send(c.phone.request("UPDATE", "Contact: <sip:127.0.0.13:5060>"))
+		w.sleep(600 * time.Millisecond)
+		c.psap.send(c.psap.expect("UPDATE").reply("200 OK", ""))
+		moved.expect("200")
+		w.misbehave(nil)
+		c.phone.exchange(c.psap, "BYE") // at once, since the dialog is there now
+	})
+}
+
+func TestLateAnswerThatNamesNobodyVouchesForNoRegistration(t *testing.T) {
+	t.Parallel()
+	playHome(t, func(h *homeWorld) {
+		h.nameless()
+		h.registered(digest)
+		h.phone.send(h.phone.homeRegister(digest))
+		register := h.icscf.expect("REGISTER")
+		h.detach("127.0.0.21")
+		h.attach("127.0.0.21", erin)
+		h.misbehave(&pcrf.Fault{Delay: 3 * time.Second})
+		h.accept(register)
+		h.sleep(5 * time.Second)
+		h.misbehave(nil)
+		h.phone.drain()
+		h.scscf.send(h.scscf.request("MESSAGE", "sip:"+danaAt, "Route: "+h.path))
+		h.sleep(time.Second)
+		h.phone.expectNothing()
+	})
+}

@@ -85,5 +85,10 @@ func (c *Campaign) ExpectVariety() {
 
 // Summary ends with a line that counts the calls.
 func (c *Campaign) Summary() string {
-	return fmt.Sprintf("%s%d emergency calls in %d seeds; %d of the seeds failed\n", c.tally, c.tally.situations[emergencyCall], c.seeds, c.failed)
+	excused := 0
+	for _, n := range c.tally.excused {
+		excused += n
+	}
+	return fmt.Sprintf("%s%d emergency calls in %d seeds; %d of the seeds failed; %d breaches were excused; %d situations never arose\n",
+		c.tally, c.tally.situations[emergencyCall], c.seeds, c.failed, excused, len(c.tally.missing()))
 }

@@ -17,7 +17,6 @@ import (
 	"github.com/pcscf/pcscf/proxy/internal/edge"
 	"github.com/pcscf/pcscf/proxy/internal/relay"
 	"github.com/pcscf/pcscf/proxy/internal/shard"
-	"github.com/pcscf/pcscf/proxy/internal/wire"
 )
 
 // midDialog is a request of any method within a dialog, in either direction.
@@ -53,7 +52,7 @@ func (cs *Calls) InDialog(req *message.Message, from transport.Flow) {
 	case text != "" && cs.site.shared() && !cs.site.keys.Settled():
 		cs.inviteRetry(req, from)
 	case text != "" && from.Side == transport.Access:
-		cs.recognise(req, from, text)
+		cs.shard.InOrder(req.CallID, func() { cs.recognise(req, from, text) })
 	default:
 		cs.refuseStranger(req, from)
 	}
@@ -78,37 +77,6 @@ func retryStatus(to transport.Flow) message.Status {
 		return message.ServerInternalError
 	}
 	return message.ServiceUnavailable
-}
-
-// recognise lets a phone go on with its dialog from a new address, if the network has tied that to the same subscriber.
-func (cs *Calls) recognise(req *message.Message, from transport.Flow, text string) {
-	site := cs.site
-	cs.describeAnywhere(question{CallID: req.CallID, PhoneTag: req.FromTag, PeerTag: req.ToTag}, func(v *view) {
-		if v == nil {
-			cs.refuseStranger(req, from)
-			return
-		}
-		phone, _ := identity.ParsePhone(v.Phone)
-		token, err := cs.tokens.open(text, req, holderAt(phone, false))
-		if err != nil && wire.Secure(from) {
-			token, err = cs.tokens.open(text, req, holderAt(phone, true))
-		}
-		if err != nil {
-			cs.refuseStranger(req, from)
-			return
-		}
-		isAt := func(ctx context.Context) (bool, error) {
-			err := site.directory.Follow(ctx, v.Party)
-			return site.directory.IsAt(v.Party, from, v.Began, site.directory.WhoIs(ctx, from)), err
-		}
-		shard.Await(cs.shard, overload.Ordinary, isAt, func(same bool, _ error) {
-			if !same {
-				cs.refuseStranger(req, from)
-			} else if !cs.shard.Transactions.Absorb(req, from) {
-				cs.serve(req, from, token, phone)
-			}
-		})
-	})
 }
 
 func (cs *Calls) serve(req *message.Message, from transport.Flow, token routetoken.Token, phone identity.Phone) {

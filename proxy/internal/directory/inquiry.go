@@ -28,6 +28,7 @@ type Inquiry struct {
 	watch    *watch            // nil until it is attached
 	suspect  *registry.Binding // see verify
 	holder   identity.Subscriber
+	accepted Moment
 	standing bool
 	refused  bool
 	lost     loss // how it failed, until the watch has heard
@@ -52,19 +53,19 @@ func (d *Directory) Inquire(from transport.Flow, then func(policy.Answer)) *Inqu
 	return d.inquire(&Inquiry{ties: true, onAnswer: then}, from.Remote.Addr(), emergency.SOS)
 }
 
-// WhoIs asks who sends a request, and keeps no session. Without a policy function or an answer, that is nobody.
-func (d *Directory) WhoIs(ctx context.Context, from transport.Flow) policy.Answer {
-	answered := make(chan policy.Answer, 1)
-	i := d.Inquire(from, func(a policy.Answer) { answered <- a })
-	if i == nil {
-		return policy.Answer{}
+// whoIs asks who sends a request, and keeps no session. Without a policy function or an answer, that is nobody.
+func (d *Directory) whoIs(ctx context.Context, from transport.Flow, sos bool) identity.Subscriber {
+	if d.policy == nil {
+		return identity.Subscriber{}
 	}
+	answered := make(chan policy.Answer, 1)
+	i := d.inquire(&Inquiry{onAnswer: func(a policy.Answer) { answered <- a }}, from.Remote.Addr(), ServiceOf(&registry.Binding{Emergency: sos}))
 	defer i.Close()
 	select {
 	case a := <-answered:
-		return a
+		return a.Subscriber
 	case <-ctx.Done():
-		return policy.Answer{}
+		return identity.Subscriber{}
 	}
 }
 
@@ -104,20 +105,20 @@ func (d *Directory) verify(b *registry.Binding, i *Inquiry) *Inquiry {
 	}
 	d.watches.mu.Lock()
 	i.suspect = b
-	standing, refused, holder := i.standing, i.refused, i.holder
+	standing, refused, holder, accepted := i.standing, i.refused, i.holder, i.accepted
 	d.watches.mu.Unlock()
 	switch {
 	case standing:
-		i.judge(b, holder)
+		i.judge(b, holder, accepted)
 	case refused:
 		i.unbind(b)
 	}
 	return i
 }
 
-func (i *Inquiry) judge(suspect *registry.Binding, holder identity.Subscriber) {
-	// An answer that names nobody may be about the next holder, unless it was asked for at once.
-	mayBeNext := i.opened-i.directory.vacated(i.phone.String()) > QuickestReuse.Microseconds()
+func (i *Inquiry) judge(suspect *registry.Binding, holder identity.Subscriber, answered Moment) {
+	// An answer that names nobody may be about the next holder, unless it came at once.
+	mayBeNext := answered-i.directory.vacated(i.phone.String()) > QuickestReuse.Microseconds()
 	if t := TieOf(suspect); t.compare(holder) != This && (holder.Known() || mayBeNext) {
 		i.unbind(suspect)
 	} else {
@@ -226,14 +227,14 @@ func (i *Inquiry) Answered(a policy.Answer) {
 }
 
 func (i *Inquiry) accept(holder identity.Subscriber) {
-	ws := &i.directory.watches
+	ws, now := &i.directory.watches, i.directory.Now()
 	ws.mu.Lock()
-	i.standing, i.holder = true, holder
+	i.standing, i.holder, i.accepted = true, holder, now
 	i.report()
 	w, suspect := i.current(), i.suspect
 	ws.mu.Unlock()
 	if suspect != nil {
-		i.judge(suspect, holder)
+		i.judge(suspect, holder, now)
 	}
 	i.tie(w, holder) // first, so that its own answer cannot be held against the registration
 	i.directory.learn(i.phone, holder, i.opened)

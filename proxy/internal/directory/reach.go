@@ -9,7 +9,6 @@ import (
 	"github.com/pcscf/pcscf/internal/base/store"
 	"github.com/pcscf/pcscf/internal/ims/identity"
 	"github.com/pcscf/pcscf/internal/ims/registry"
-	"github.com/pcscf/pcscf/internal/policy"
 	"github.com/pcscf/pcscf/internal/sip/transport"
 	"github.com/pcscf/pcscf/proxy/internal/wire"
 )
@@ -220,11 +219,18 @@ func (d *Directory) follow(ctx context.Context, key string, except ...identity.P
 }
 
 // IsAt reports whether the network has tied the party to the address of a flow, by a registration that the flow is as secure as.
-// One from before a moment counts only if a policy session would have heard of its end, and now is the policy function's acceptance.
-func (d *Directory) IsAt(p Party, from transport.Flow, since Moment, now policy.Answer) bool {
-	return p != Party{} && slices.ContainsFunc(d.registeredWays(p, nil), func(w Way) bool {
-		stands := w.Tie.At > since || !w.Unconfirmed && (d.policy == nil || now.Outcome == policy.Accepted)
-		same := w.Tie.Phone() == identity.PhoneAt(from.Remote.Addr()) && (wire.Secure(from) || !wire.Secure(w.Tie.Flow))
-		return !w.doubtful && stands && same && !d.Holder(w.Tie, now.Subscriber).Gone()
+// One from before a moment counts only while a policy session would hear of its end. That session may be
+// another node's, and lost, so the policy function is asked too. Only its word to the contrary counts.
+func (d *Directory) IsAt(ctx context.Context, p Party, from transport.Flow, since Moment) bool {
+	if p == (Party{}) {
+		return false
+	}
+	ways := slices.DeleteFunc(d.registeredWays(p, nil), func(w Way) bool {
+		return w.doubtful || w.Tie.Phone() != identity.PhoneAt(from.Remote.Addr()) || !wire.Secure(from) && wire.Secure(w.Tie.Flow)
 	})
+	if slices.ContainsFunc(ways, func(w Way) bool { return w.Tie.At > since }) {
+		return true
+	}
+	i := slices.IndexFunc(ways, func(w Way) bool { return !w.Unconfirmed })
+	return i >= 0 && !d.Holder(ways[i].Tie, d.whoIs(ctx, from, ways[i].Emergency)).Gone()
 }

@@ -41,6 +41,20 @@ type attempt struct {
 	path    string             // what the phone believes a 380 from
 	outcome callrecord.Outcome // if the final status does not tell
 	psaps   map[*relay.Target]choice
+	revised *revision // nil unless a late answer has changed who is asserted
+}
+
+// revision has the callback identities that the hops of one attempt were given.
+type revision struct {
+	before, after string
+	hops          []transport.Flow // that got the later one
+}
+
+func (r *revision) givenTo(h relay.Hop) string {
+	if slices.Contains(r.hops, h.Flow) {
+		return r.after
+	}
+	return r.before
 }
 
 // Invite takes a phone's request for an emergency service (step 11).
@@ -180,7 +194,7 @@ func (a *attempt) reassert(holder identity.Subscriber) string {
 	id := a.identityOf(p.Directory.Caller(req, c.Flow(), a.claim, holder), contact)
 	asserted := registry.Asserted(id.uris[0], id.uris[1])
 	req.Set(message.PAssertedIdentity, asserted)
-	c.Party, c.Record.Callback = id.party, id.first()
+	c.Party, a.revised = id.party, &revision{before: c.Record.Callback, after: id.first()}
 	c.Hold(id.hold(c.Flow(), contact, c.Began()))
 	return asserted
 }
@@ -210,6 +224,9 @@ func (a *attempt) plan() relay.Plan {
 func (a *attempt) Outbound(req *message.Message, to relay.Hop) {
 	if holder := a.call.TakeCorrection(); holder != nil {
 		req.Set(message.PAssertedIdentity, a.reassert(*holder))
+	}
+	if a.revised != nil {
+		a.revised.hops = append(a.revised.hops, to.Flow)
 	}
 	req.Add(message.Route, to.Target.Route)
 	a.call.AddLocation(req)
@@ -295,12 +312,14 @@ func (a *attempt) note(caller directory.Caller) {
 
 func (a *attempt) noteHop(h relay.Hop) {
 	r := a.call.Record
-	psap, chosen := a.psaps[h.Target]
-	switch {
-	case r == nil:
-	case chosen:
+	if r == nil {
+		return
+	}
+	r.NextHop, r.Routing = h.Target.Next.URI, ""
+	if psap, chosen := a.psaps[h.Target]; chosen {
 		r.NextHop, r.Routing = string(psap.uri), psap.why
-	default:
-		r.NextHop, r.Routing = h.Target.Next.URI, ""
+	}
+	if a.revised != nil {
+		r.Callback = a.revised.givenTo(h)
 	}
 }
