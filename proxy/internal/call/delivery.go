@@ -75,6 +75,11 @@ func (d *Delivery) Continue(s Setup, hop relay.Hop) {
 	d.tried = []triedWay{{way: way, hops: []relay.Hop{hop}, asserted: s.Asserted}}
 	d.observe(way.Tie.Phone())
 	d.relay.Continue(relay.Plan{})
+	dir := d.call.calls.site.directory
+	catchUp := func(ctx context.Context) (struct{}, error) {
+		return struct{}{}, dir.CatchUp(ctx, way.Tie.Phone(), directory.Everything)
+	}
+	relay.Await(d.relay, catchUp, func(struct{}, error) { d.reconsider() }) // the news may have come before this node had a use for it
 }
 
 // Setup implements Resumable.
