@@ -141,13 +141,14 @@ func TestBearersOfAFork(t *testing.T) {
 
 func TestHandsetWithTextGetsItsVoiceBearer(t *testing.T) {
 	t.Parallel()
-	for open5GS, want := range map[bool]string{false: "0/2/6000,5/2/6002", true: "0/2/6000,5/2/6002 0/2/6000 5/2/6002"} {
+	for open5GS, want := range map[bool]string{false: "0/2/6000 5/2/6002", true: "0/2/6000 5/2/6002 0/2/6000"} {
 		play(t, func(w *world) {
 			phone := w.tcpPhone("127.0.0.11:41000")
 			invite := w.forwarded(phone, "08").want(message.PAssertedIdentity, aliceIDs)
 			w.pcrf.Change(func(o *pcrf.Options) { o.Open5GS = open5GS })
 			c := w.answer(phone, invite, isSDP, psapSDP(6000, "m=text 6002 RTP/AVP 114\r\n"))
 			w.wantMedia(want)
+			w.wantSessions(1)
 			c.phone.exchange(c.psap, "BYE")
 			w.wantSessions(0)
 		})

@@ -16,6 +16,7 @@ import (
 	"math/rand/v2"
 	"net"
 	"net/netip"
+	"slices"
 	"strconv"
 	"sync"
 	"time"
@@ -37,6 +38,12 @@ type Config struct {
 	TLS *tls.Config
 	// SCTPAddresses are this end's addresses in an association. Default: all of the host's.
 	SCTPAddresses []netip.Addr
+
+	// ApplicationID, if set, is the AF-Application-Identifier of every AAR.
+	ApplicationID string
+	// SessionsOutlive says that sessions are left to other clients, or to a later run of this one.
+	// Origin-State-Id is then zero, so that no PCRF takes a restart for their end (RFC 6733 8.16).
+	SessionsOutlive bool
 
 	// NCILowBits says that the PCRF puts an NR cell identity in the low 36 of
 	// its 40 bits, not the high. It matters only if both readings are possible.
@@ -68,12 +75,13 @@ type Client struct {
 	node   diameter.Node
 	realm  diameter.AVP // Destination-Realm
 	prefix string       // of every Session-Id
-	peers  []*peer
 
+	ctx     context.Context // ends with the client
 	stop    context.CancelFunc
 	running sync.WaitGroup
 
 	mu        sync.Mutex
+	peers     []*peer  // the configured ones, and then those that they have redirected to
 	callbacks []func() // to run once mu is released
 	changed   chan struct{}
 	legs      map[string]*leg       // by Session-Id
@@ -95,9 +103,13 @@ func NewClient(config Config) (*Client, error) {
 	config.Watchdog = cmp.Or(config.Watchdog, 6*time.Second)
 	config.Logger = cmp.Or(config.Logger, slog.New(slog.DiscardHandler))
 	now := uint32(time.Now().Unix())
+	state := now
+	if config.SessionsOutlive {
+		state = 0
+	}
 	c := &Client{
 		config:  config,
-		node:    diameter.NewNode(config.OriginHost, config.OriginRealm, now),
+		node:    diameter.NewNode(config.OriginHost, config.OriginRealm, state),
 		realm:   diameter.DestinationRealm.Text(config.DestinationRealm),
 		prefix:  config.OriginHost + ";" + strconv.FormatUint(uint64(now), 10) + ";",
 		legs:    map[string]*leg{},
@@ -115,8 +127,8 @@ func NewClient(config Config) (*Client, error) {
 		c.peers = append(c.peers, &peer{client: c, endpoint: endpoint})
 	}
 	ctx, stop := context.WithCancel(context.Background())
-	c.stop = stop
-	for _, p := range c.peers {
+	c.ctx, c.stop = ctx, stop
+	for _, p := range slices.Clone(c.peers) {
 		c.running.Go(func() { p.maintain(ctx) })
 	}
 	c.running.Go(func() { c.keepHouse(ctx) })
@@ -174,7 +186,7 @@ func (c *Client) Ready(ctx context.Context) error {
 	var up bool
 	err := c.await(ctx, func() bool {
 		up = c.anyPeer((*peer).usable)
-		return !c.anyPeer(func(p *peer) bool { return !p.tried })
+		return !c.anyPeer(func(p *peer) bool { return !p.tried && p.referrer == nil })
 	})
 	if up {
 		return nil
@@ -197,6 +209,7 @@ func (c *Client) keepHouse(ctx context.Context) {
 					p.link.tick(now)
 				}
 			}
+			c.forgetReferred(now)
 			c.resumeFarewells(now)
 			c.resumeUpdates()
 			c.unlock()
@@ -218,7 +231,9 @@ func (c *Client) Status() Status {
 	defer c.mu.Unlock()
 	s := Status{Peers: map[string]bool{}, Sessions: len(c.legs)}
 	for _, p := range c.peers {
-		s.Peers[p.endpoint.Name()] = p.usable()
+		if p.referrer == nil {
+			s.Peers[p.endpoint.Name()] = p.usable()
+		}
 	}
 	return s
 }
@@ -231,7 +246,7 @@ func (c *Client) Shutdown(ctx context.Context) error {
 	c.closed = true
 	c.unlock()
 	err := c.await(ctx, func() bool {
-		return !c.anyPeer(func(p *peer) bool { return p.usable() && len(p.link.pending) > 0 })
+		return !c.anyPeer(func(p *peer) bool { return p.usable() && len(p.link.pending) > 0 || len(p.waiting) > 0 })
 	})
 	c.mu.Lock()
 	for _, p := range c.peers {

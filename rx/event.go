@@ -47,7 +47,7 @@ type Event struct {
 	Media []int
 	Err   error
 	Cause AbortCause
-	// Peer is the one that an abort came through, by its name in Status.
+	// Peer is the one that an abort came through, or that redirected to that one, by its name in Status.
 	Peer string
 	// Age is how long ago the question was asked that Identified answers. The address may have changed hands since.
 	Age time.Duration
@@ -102,7 +102,7 @@ func (s *Session) reported(rar *diameter.Message) {
 
 func (s *Session) aborted(asr *diameter.Message, from *peer) {
 	cause, _ := asr.Uint32(diameter.AbortCause)
-	s.tell(Event{Kind: Aborted, Subscriber: s.subscriber, Cause: AbortCause(cause), Peer: from.endpoint.Name()})
+	s.tell(Event{Kind: Aborted, Subscriber: s.subscriber, Cause: AbortCause(cause), Peer: from.configured().endpoint.Name()})
 	s.close()
 }
 

@@ -22,11 +22,14 @@ var (
 	subscriber = pcrf.Derive(phone)
 )
 
+const openingWatchdogs = 4
+
 // lab is a client and its peers, on a fake clock. A peer is named by its host: "a", "b?priority=1".
 type lab struct {
 	t *testing.T
 	*rx.Client
-	pcrfs map[string]*pcrf.Server
+	config rx.Config
+	pcrfs  map[string]*pcrf.Server
 
 	mu       sync.Mutex
 	down     map[string]bool
@@ -55,25 +58,31 @@ func play(t *testing.T, peers string, test func(l *lab)) {
 			}})
 			defer l.pcrfs[name].Close()
 		}
-		var err error
-		if l.Client, err = rx.NewClient(config); err != nil {
-			t.Fatal(err)
-		}
+		l.config = config
+		l.restart()
 		defer func() {
 			ctx, cancel := context.WithTimeout(context.Background(), 5*time.Second)
 			defer cancel()
 			_ = l.Shutdown(ctx)
 		}()
-		synctest.Wait()
 		test(l)
 	})
+}
+
+// restart starts a new client. Any earlier one has been shut down.
+func (l *lab) restart() {
+	var err error
+	if l.Client, err = rx.NewClient(l.config); err != nil {
+		l.t.Fatal(err)
+	}
+	synctest.Wait()
 }
 
 func (l *lab) dial(_ context.Context, peer string) (net.Conn, error) {
 	name := strings.TrimSuffix(strings.TrimPrefix(peer, "tcp://"), ":3868")
 	l.mu.Lock()
 	l.dials[name] = append(l.dials[name], time.Now())
-	down := l.down[name]
+	down, server := l.down[name], l.pcrfs[name]
 	l.mu.Unlock()
 	if down {
 		return nil, errors.New("connection refused")
@@ -82,7 +91,7 @@ func (l *lab) dial(_ context.Context, peer string) (net.Conn, error) {
 	if name == "manual" {
 		l.manual <- far
 	} else {
-		l.pcrfs[name].ServeConn(far)
+		server.ServeConn(far)
 	}
 	return near, nil
 }
@@ -164,8 +173,20 @@ type peer struct {
 	t      *testing.T
 }
 
-// accept takes the next connection to "manual", and answers its CER with these AVPs.
+// accept is greet, and answers the watchdogs with which a connection begins.
 func (l *lab) accept(capabilities ...diameter.AVP) *peer {
+	p := l.greet(capabilities...)
+	for range openingWatchdogs {
+		if dwr, _, err := p.Read(); err == nil { // the client may have hung up
+			p.Send(p.Answer(dwr, diameter.Success))
+		}
+	}
+	synctest.Wait()
+	return p
+}
+
+// greet takes the next connection to "manual", and answers its CER with these AVPs.
+func (l *lab) greet(capabilities ...diameter.AVP) *peer {
 	socket := <-l.manual
 	p := &peer{diameter.NewConn(socket, false), diameter.NewNode("manual.lab.test", "lab.test", 1), socket, l.t}
 	l.t.Cleanup(p.Close)

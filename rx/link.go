@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"net"
 	"time"
 
 	"github.com/pcscf/pcscf/internal/policy/diameter"
@@ -22,7 +23,6 @@ const (
 
 var (
 	errLinkLost = errors.New("rx: the connection ended before the answer")
-	errWatchdog = errors.New("no answer to the watchdog")
 	errLeft     = errors.New("disconnected by DPR")
 )
 
@@ -30,6 +30,7 @@ var (
 type link struct {
 	peer     *peer
 	conn     *diameter.Conn
+	local    net.Addr
 	pending  map[uint32]request // by Hop-by-Hop Identifier
 	hopByHop uint32
 
@@ -38,6 +39,8 @@ type link struct {
 	tw      time.Duration
 	probing bool
 	suspect bool
+	proofs  int // the answers to it that a new connection still waits for
+	opened  time.Time
 
 	leaving   time.Time // when a DPR passed, either way
 	unwelcome bool
@@ -45,20 +48,21 @@ type link struct {
 }
 
 type request struct {
-	command diameter.Command
-	sent    time.Time
+	message   *diameter.Message
+	sent      time.Time
+	redirects int
 	// done runs under Client.mu. With an error the answer may be nil.
-	done func(answer *diameter.Message, err error)
+	done func(answer *diameter.Message, via *peer, err error)
 }
 
-func newLink(p *peer, conn *diameter.Conn) *link {
-	l := &link{peer: p, conn: conn, pending: map[uint32]request{}, hopByHop: rand.Uint32()}
-	l.setWatchdog(time.Now())
+func newLink(p *peer, conn *diameter.Conn, local net.Addr) *link {
+	l := &link{peer: p, conn: conn, local: local, pending: map[uint32]request{}, hopByHop: rand.Uint32(), proofs: reopenProofs, opened: time.Now()}
+	l.probe(l.opened)
 	return l
 }
 
 func (l *link) usable() bool {
-	return !l.suspect && l.leaving.IsZero() && l.cause == nil && len(l.pending) < maxPending
+	return l.proofs == 0 && !l.suspect && l.leaving.IsZero() && l.cause == nil && len(l.pending) < maxPending
 }
 
 // send gives a request its identifiers and queues it. A peer that lets
@@ -78,22 +82,19 @@ func (l *link) send(m *diameter.Message) {
 }
 
 // ask sends a request. done is called once, and never before ask returns.
-func (l *link) ask(m *diameter.Message, done func(*diameter.Message, error)) {
-	l.send(m)
-	l.pending[m.HopByHop] = request{m.Command, time.Now(), done}
+func (l *link) ask(m *diameter.Message, done func(*diameter.Message, *peer, error)) {
+	l.put(request{message: m, sent: time.Now(), done: done})
+}
+
+func (l *link) put(r request) {
+	l.send(r.message)
+	l.pending[r.message.HopByHop] = r
 }
 
 func (l *link) settle(hopByHop uint32, answer *diameter.Message, err error) {
 	r := l.pending[hopByHop]
 	delete(l.pending, hopByHop)
-	if c := l.peer.client; c.config.Observe != nil {
-		x := Exchange{Command: "AAR", Elapsed: time.Since(r.sent), Err: err}
-		if r.command == diameter.SessionTermination {
-			x.Command = "STR"
-		}
-		c.later(func() { c.config.Observe(x) })
-	}
-	r.done(answer, err)
+	l.peer.settle(r, answer, err)
 }
 
 func (l *link) end(cause error) {
@@ -153,17 +154,29 @@ func (l *link) receiveAnswer(m *diameter.Message, fault *diameter.Fault) {
 	r, expected := l.pending[m.HopByHop]
 	switch {
 	case m.Command == diameter.DeviceWatchdog:
-		l.probing = false
+		l.watchdogAnswered()
 	case m.Command == diameter.DisconnectPeer && !l.leaving.IsZero():
 		l.end(errLeft)
-	case !expected || r.command != m.Command:
+	case !expected || r.message.Command != m.Command:
 		l.peer.client.stray(m, l.peer)
 	case m.Result() == 0 || (fault != nil && m.Result().OK()):
 		l.settle(m.HopByHop, m, errMalformed)
+	case m.Result() == diameter.RedirectIndication:
+		l.followRedirect(r, m)
+	case l.peer.misdelivered(r.message, m):
+		l.settle(m.HopByHop, m, ResultError(diameter.UnableToDeliver))
 	case !m.Result().OK():
 		l.settle(m.HopByHop, m, ResultError(m.Result()))
 	default:
 		l.settle(m.HopByHop, m, nil)
+	}
+}
+
+func (l *link) followRedirect(r request, answer *diameter.Message) {
+	delete(l.pending, answer.HopByHop)
+	followed := l.peer.redirect(r, answer)
+	if !followed {
+		l.peer.settle(r, answer, ResultError(diameter.RedirectIndication))
 	}
 }
 
@@ -174,6 +187,8 @@ func (l *link) serveRequest(req *diameter.Message) {
 		l.serveSession(req)
 	case diameter.DeviceWatchdog:
 		l.conn.Send(node.Answer(req, diameter.Success).Add(node.State))
+	case diameter.CapabilitiesExchange: // RFC 6733 5.6 lets it come again
+		l.conn.Send(node.Answer(req, diameter.Success).Add(node.Capabilities(l.local)...))
 	case diameter.DisconnectPeer:
 		cause, _ := req.Uint32(diameter.DisconnectCause)
 		l.leaving, l.unwelcome = time.Now(), cause != diameter.Rebooting
@@ -189,41 +204,15 @@ func (l *link) disconnect() {
 	l.send(diameter.NewRequest(diameter.DisconnectPeer, node.Host, node.Realm, diameter.DisconnectCause.Uint32(diameter.Rebooting)))
 }
 
-func (l *link) setWatchdog(now time.Time) {
-	tw := l.peer.client.config.Watchdog
-	jitter := min(2*time.Second, tw/3)
-	l.heard, l.tw = now, tw-jitter+rand.N(2*jitter+1)
-}
-
-// probe sends a DWR, unless one is under way.
-func (l *link) probe(now time.Time) {
-	if node := l.peer.client.node; !l.probing {
-		l.probing = true
-		l.setWatchdog(now)
-		l.send(diameter.NewRequest(diameter.DeviceWatchdog, node.Host, node.Realm, node.State))
-	}
-}
-
 func (l *link) tick(now time.Time) {
 	for id, r := range l.pending {
 		if now.Sub(r.sent) > patience+l.peer.client.config.Timeout {
 			l.settle(id, nil, ErrTimeout)
 		}
 	}
-	switch {
-	case !l.leaving.IsZero():
-		if now.Sub(l.leaving) > disconnectTimeout {
-			l.end(errLeft)
-		}
-	case now.Sub(l.heard) < l.tw:
-	case !l.probing:
-		l.probe(now)
-	case !l.suspect:
-		l.suspect = true
-		l.setWatchdog(now)
-		c := l.peer.client
-		c.later(func() { c.config.Logger.Warn("Rx peer does not answer the watchdog", "peer", l.peer.endpoint.Name()) })
-	default:
-		l.end(errWatchdog)
+	if l.leaving.IsZero() {
+		l.watch(now)
+	} else if now.Sub(l.leaving) > disconnectTimeout {
+		l.end(errLeft)
 	}
 }

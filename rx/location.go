@@ -38,6 +38,7 @@ var locationLayouts = map[byte]struct {
 	nr        bool
 }{
 	128: {2, 0, false}, 129: {0, 4, false}, 130: {2, 4, false},
+	132: {2, 0, false}, 134: {2, 0, false}, 139: {3, 0, true}, // a base station's identity follows, which is no cell
 	135: {0, 5, true}, 136: {3, 0, true}, 137: {3, 5, true},
 }
 

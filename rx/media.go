@@ -61,6 +61,9 @@ const maxUpdates = 32
 // update is the content of one AAR that modifies a session.
 type update struct {
 	components []MediaComponent
+	agreed     []MediaComponent // all the media
+	part       bool             // it stems from another update, and so supersedes none
+	restores   bool             // it follows a refusal
 	forked     bool
 	tries      int
 	losses     int // of the session that it was sent in
@@ -69,7 +72,7 @@ type update struct {
 // Authorise asks for bearers. forked marks the media of a further early dialog,
 // which adds to what is authorised; otherwise it takes the place of what was asked before.
 //
-// If the PCRF refuses several components, each is asked for alone, audio first.
+// Audio is asked for first, and then each other line that is new. After a refusal, what was granted is asked for again.
 // A refusal is reported as [MediaRefused], and never ends the session.
 func (s *Session) Authorise(components []MediaComponent, forked bool) {
 	s.client.mu.Lock()
@@ -78,7 +81,7 @@ func (s *Session) Authorise(components []MediaComponent, forked bool) {
 		s.updates = nil
 	}
 	if !s.closed && len(s.updates) < maxUpdates {
-		s.updates = append(s.updates, update{components: components, forked: forked})
+		s.updates = append(s.updates, update{components: components, agreed: components, forked: forked})
 	}
 	s.proceed()
 }
@@ -122,18 +125,38 @@ func (s *Session) sendUpdate() {
 		u.components = slices.DeleteFunc(slices.Clone(u.components), func(c MediaComponent) bool {
 			return slices.Contains(s.refused, c.Type) || c.Status == Removed && !s.resumed && !slices.Contains(s.granted, c.Number)
 		})
-		if len(u.components) > 0 {
+		if len(u.components) > 1 && slices.ContainsFunc(u.components, s.isNew) {
+			s.updates = append(u.split(s.isNew), s.updates...)
+		} else if len(u.components) > 0 {
 			s.updating = true
 			u.tries++
-			l.ask(s.mediaAAR(u), func(_ *diameter.Message, err error) { s.updated(u, err) })
+			l.ask(s.mediaAAR(u), func(aaa *diameter.Message, via *peer, err error) {
+				s.follow(aaa, via, err)
+				s.updated(u, err)
+			})
 		}
+	}
+}
+
+// isNew reports whether a component may be refused, and so must not share an AAR with the audio.
+func (s *Session) isNew(c MediaComponent) bool {
+	return c.Type != Audio && c.Status != Removed && !slices.Contains(s.granted, c.Number)
+}
+
+func (s *Session) follow(aaa *diameter.Message, via *peer, err error) {
+	switch {
+	case err != nil:
+	case s.leg != nil:
+		s.leg.route.follow(aaa, via)
+	case s.ending != nil:
+		s.ending.follow(aaa, via)
 	}
 }
 
 func (s *Session) updated(u update, err error) {
 	s.updating = false
 	result, _ := errors.AsType[ResultError](err)
-	superseded := slices.ContainsFunc(s.updates, func(later update) bool { return !later.forked && later.tries == 0 })
+	superseded := slices.ContainsFunc(s.updates, func(later update) bool { return !later.forked && !later.part && later.tries == 0 })
 	switch code := diameter.Result(result); {
 	case s.leg == nil:
 		if s.ending != nil {
@@ -167,22 +190,38 @@ func (s *Session) updated(u update, err error) {
 		s.retryLater()
 		return
 	case len(u.components) > 1:
-		s.updates = append(u.split(), s.updates...)
+		s.updates = append(u.split(func(MediaComponent) bool { return true }), s.updates...)
 	default:
-		if kind := u.components[0].Type; kind != Audio {
-			s.refused = append(s.refused, kind)
-		}
-		s.tell(Event{Kind: MediaRefused, Err: err})
+		s.refuse(u, err)
 	}
 	s.sendUpdate()
 }
 
-// split returns an update for each component, audio first.
-func (u update) split() (parts []update) {
+// refuse takes the refusal of a single component. Open5GS ends the session with it, until it is asked for what it had granted.
+func (s *Session) refuse(u update, err error) {
+	refused := u.components[0]
+	if refused.Type != Audio {
+		s.refused = append(s.refused, refused.Type)
+	}
+	s.tell(Event{Kind: MediaRefused, Err: err})
+	granted := slices.DeleteFunc(slices.Clone(u.agreed), func(c MediaComponent) bool {
+		return c.Number == refused.Number || !slices.Contains(s.granted, c.Number)
+	})
+	if len(granted) > 0 && !u.restores {
+		s.updates = slices.Insert(s.updates, 0, update{components: granted, forked: u.forked, part: true, restores: true})
+	}
+}
+
+// split returns an update for each component that must go alone, after one for the others. Audio comes first.
+func (u update) split(alone func(MediaComponent) bool) (parts []update) {
+	add := func(components ...MediaComponent) {
+		parts = append(parts, update{components: components, agreed: u.agreed, forked: u.forked, part: true, restores: u.restores})
+	}
+	add(slices.DeleteFunc(slices.Clone(u.components), alone)...)
 	for _, audio := range [...]bool{true, false} {
 		for _, c := range u.components {
-			if (c.Type == Audio) == audio {
-				parts = append(parts, update{components: []MediaComponent{c}, forked: u.forked, tries: 1})
+			if alone(c) && (c.Type == Audio) == audio {
+				add(c)
 			}
 		}
 	}

@@ -25,17 +25,28 @@ const (
 
 var errTwin = errors.New("another configured peer has the same Origin-Host and is connected")
 
-// peer is one configured address. Client.mu guards what changes.
+// peer is one address, configured or redirected to. Client.mu guards what changes.
 type peer struct {
 	client   *Client
 	endpoint diameter.Endpoint
 
+	referrer *peer              // the configured one that led to it; nil if it is configured itself
+	forget   context.CancelFunc // ends a referred one
+
 	link       *link  // nil while down
 	host       string // its Origin-Host, once learnt
-	relay      bool
+	relay      bool   // it offers that application
+	role       role
+	plain      bool // it takes no subscription to the PLMN
 	tried      bool
 	avoidUntil time.Time
+
+	redirection redirection
+	waiting     []request // that were redirected to it while it was connecting
+	wantedAt    time.Time // when one last was
 }
+
+func (p *peer) is(host string) bool { return host != "" && strings.EqualFold(p.host, host) }
 
 func (p *peer) usable() bool { return p.link != nil && p.link.usable() }
 
@@ -52,7 +63,7 @@ func (c *Client) pick(tried []*peer, room int) (best *peer, candidates int) {
 	}
 	equals := make([]*peer, 0, 8)
 	for _, p := range c.peers {
-		if !p.usable() || len(p.link.pending) >= room || slices.Contains(tried, p) {
+		if p.referrer != nil || !p.usable() || len(p.link.pending) >= room || slices.Contains(tried, p) {
 			continue
 		}
 		candidates++
@@ -90,6 +101,7 @@ func (p *peer) maintain(ctx context.Context) {
 		}
 		p.client.mu.Lock()
 		p.tried = true
+		p.sendWaiting()
 		closed := p.client.closed
 		p.client.unlock()
 		if closed {
@@ -136,7 +148,7 @@ func (p *peer) connect(ctx context.Context) (*link, error) {
 	}
 	var l *link
 	if err == nil {
-		l, err = p.open(conn, cea)
+		l, err = p.open(conn, socket.LocalAddr(), cea)
 	}
 	if err != nil {
 		conn.Close()
@@ -173,23 +185,45 @@ func (c *Client) exchangeCapabilities(conn *diameter.Conn, local net.Addr) (*dia
 	return cea, nil
 }
 
-// open puts a connection that has exchanged capabilities into service.
-func (p *peer) open(conn *diameter.Conn, cea *diameter.Message) (*link, error) {
+// open takes a connection that has exchanged capabilities.
+func (p *peer) open(conn *diameter.Conn, local net.Addr, cea *diameter.Message) (*link, error) {
 	c := p.client
 	c.mu.Lock()
 	defer c.unlock()
 	p.host, p.relay = cea.Text(diameter.OriginHost), cea.Offers(diameter.RelayApplication)
+	if p.relay {
+		p.role = agent
+	}
 	switch {
 	case c.closed:
 		return nil, net.ErrClosed
 	case p.hasTwin():
 		return nil, errTwin
 	}
-	p.link, p.tried = newLink(p, conn), true
+	p.link = newLink(p, conn, local)
 	c.noteState(cea)
-	c.resumeFarewells(time.Now())
-	for s := range c.stalled {
-		s.retryAt = time.Now()
-	}
 	return p.link, nil
+}
+
+// ready sends what has waited for a connection.
+func (p *peer) ready() {
+	c, now := p.client, time.Now()
+	p.tried = true
+	p.sendWaiting()
+	c.resumeFarewells(now)
+	for s := range c.stalled {
+		s.retryAt = now
+	}
+}
+
+// settle gives a request its outcome.
+func (p *peer) settle(r request, answer *diameter.Message, err error) {
+	if c := p.client; c.config.Observe != nil {
+		x := Exchange{Command: "AAR", Elapsed: time.Since(r.sent), Err: err}
+		if r.message.Command == diameter.SessionTermination {
+			x.Command = "STR"
+		}
+		c.later(func() { c.config.Observe(x) })
+	}
+	r.done(answer, p, err)
 }

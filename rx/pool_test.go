@@ -178,11 +178,11 @@ func TestWatchdog(t *testing.T) {
 			l.open(nil, 0).Close()
 			time.Sleep(time.Second)
 		}
-		if n := len(l.got("a", diameter.DeviceWatchdog)); n != 0 {
+		if n := len(l.got("a", diameter.DeviceWatchdog)) - openingWatchdogs; n != 0 {
 			t.Errorf("%d DWRs on a busy connection", n)
 		}
 		time.Sleep(time.Minute)
-		if n := len(l.got("a", diameter.DeviceWatchdog)); n < 7 || n > 15 || len(l.dialled("a")) != 1 {
+		if n := len(l.got("a", diameter.DeviceWatchdog)) - openingWatchdogs; n < 7 || n > 15 || len(l.dialled("a")) != 1 {
 			t.Errorf("%d DWRs in an idle minute", n)
 		}
 

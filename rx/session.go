@@ -37,6 +37,8 @@ type Request struct {
 	Priority int
 	// Locate asks for the phone's location, which comes as an event.
 	Locate bool
+	// FollowPLMN subscribes to changes of the serving network, without which a PCRF need not name it in its answer.
+	FollowPLMN bool
 	// Deferrable makes an emergency session give way to the others when a peer falls behind.
 	// An ordinary session always does, and sooner.
 	Deferrable bool
@@ -79,8 +81,9 @@ type Session struct {
 	failure    error    // of a peer that could not say whether it has the phone, likewise
 	reopen     bool     // the last search failed for want of a peer, not by a refusal
 	losses     int      // 1 once a PCRF has forgotten it, and one more for each 5065 since
-	located    bool
-	resumed    bool // another client opened it, and knows what it granted
+	located    bool     // or it is known that no location will come
+	plain      bool     // a PCRF has refused its subscription to the PLMN
+	resumed    bool     // another client opened it, and knows what it granted
 	subscriber Subscriber
 
 	updates  []update
@@ -100,22 +103,12 @@ type opening struct {
 // leg is a Diameter session. Each peer that is tried gets its own Session-Id:
 // ending the losers then cannot end the winner, even at one and the same PCRF.
 type leg struct {
-	session *Session
-	route   route
-	first   bool // it is of the search that Open began, before the address could change hands
-	asked   time.Time
+	session     *Session
+	route       route
+	first       bool // it is of the search that Open began, before the address could change hands
+	followsPLMN bool
+	asked       time.Time
 }
-
-// route is what it takes to reach a Diameter session.
-type route struct {
-	id          string
-	peer        *peer  // nil if another client opened it
-	host, realm string // of the PCRF, once it has answered
-	state       uint32 // its Origin-State-Id then, or zero
-	unsure      bool   // its first AAR may still be queued at the PCRF
-}
-
-func (r route) predates(state uint32) bool { return r.state != 0 && r.state < state }
 
 // Open asks who holds an address.
 func (c *Client) Open(r Request) *Session {
@@ -156,12 +149,8 @@ func (s *Session) tryNextPeer() bool {
 	if p == nil || c.closed || s.closed {
 		return false
 	}
-	c.sessions++
-	l := &leg{s, route{id: c.prefix + strconv.FormatUint(uint64(c.sessions), 10), peer: p}, s.request.OnAnswer != nil, time.Now()}
-	c.legs[l.route.id] = l
 	s.tried = append(s.tried, p)
-	s.unanswered++
-	p.link.ask(s.firstAAR(l.route), l.answered)
+	s.ask(p.shortcut())
 
 	// Each peer gets its share of the time, and may still win after it.
 	share := time.Until(s.opening.deadline) / time.Duration(min(candidates, 3))
@@ -171,6 +160,19 @@ func (s *Session) tryNextPeer() bool {
 		s.opening.timer.Reset(share)
 	}
 	return true
+}
+
+// ask begins a leg at a usable peer.
+func (s *Session) ask(p *peer) {
+	c := s.client
+	c.sessions++
+	l := &leg{
+		session: s, route: route{id: c.prefix + strconv.FormatUint(uint64(c.sessions), 10), peer: p},
+		first: s.request.OnAnswer != nil, followsPLMN: s.request.FollowPLMN && !s.plain && !p.plain, asked: time.Now(),
+	}
+	c.legs[l.route.id] = l
+	s.unanswered++
+	p.link.ask(s.firstAAR(l), l.answered)
 }
 
 // silence runs when the latest peer has had its share of the time.
@@ -215,17 +217,18 @@ func (s *Session) resolve(a Answer) {
 }
 
 // answered takes the outcome of a leg's first AAR.
-func (l *leg) answered(aaa *diameter.Message, err error) {
+func (l *leg) answered(aaa *diameter.Message, via *peer, err error) {
 	s, c := l.session, l.session.client
 	s.unanswered--
 	if aaa != nil {
-		l.route.host, l.route.realm = aaa.Text(diameter.OriginHost), aaa.Text(diameter.OriginRealm)
-		l.route.state = c.states[l.route.host]
+		l.route.follow(aaa, via)
 	}
 	if err != nil {
+		l.route.peer = via
 		l.failed(err)
 		return
 	}
+	via.plain = via.plain || s.plain
 	if s.leg != nil || s.closed {
 		c.end(l)
 	} else {
@@ -252,6 +255,10 @@ func (l *leg) answered(aaa *diameter.Message, err error) {
 	if s.opening != nil {
 		s.resolve(answer)
 	}
+	if s.leg == l && s.request.Locate && !s.located && deniesLocation(aaa) {
+		s.located = true
+		s.tell(Event{Kind: NotLocated})
+	}
 	s.sendUpdate()
 }
 
@@ -269,6 +276,13 @@ func (l *leg) failed(err error) {
 	} else {
 		l.route.unsure = true // one may have, or may yet
 		c.end(l)
+	}
+	// A PCRF from before Release 13 may not know the subscription. That must not cost the identities.
+	unknownValue := diameter.Result(result) == diameter.InvalidAVPValue || diameter.Result(result) == diameter.AVPUnsupported
+	if l.followsPLMN && unknownValue && s.opening != nil && l.route.peer.usable() {
+		s.plain = true
+		s.ask(l.route.peer)
+		return
 	}
 	peerFailed := !diameter.Result(result).Permanent()
 	// Without a routing agent to find it, the phone's session may be at another PCRF.
@@ -293,7 +307,9 @@ func (l *leg) failed(err error) {
 }
 
 func (s *Session) missedAPeer() bool {
-	return s.client.anyPeer(func(p *peer) bool { return !slices.Contains(s.tried, p) && (p.link != nil || !p.hasTwin()) })
+	return s.client.anyPeer(func(p *peer) bool {
+		return p.referrer == nil && !slices.Contains(s.tried, p) && (p.link != nil || !p.hasTwin())
+	})
 }
 
 // Close ends the session with an STR. If the PCRF has yet to answer, the STR follows its answer.

@@ -66,12 +66,29 @@ func TestRefusedMediaLineCostsOnlyItself(t *testing.T) {
 		s := l.open(nil, 0)
 		l.pcrfs["a"].Change(func(o *pcrf.Options) { o.Open5GS = true })
 		s.Authorise(components(rx.Text, rx.Audio, rx.Video), false)
-		if e := <-s.events; e.Kind != rx.MediaRefused || e.Err != rx.ResultError(5004) { //nolint:errorlint // it is not wrapped
+		if e := <-s.events; e.Kind != rx.MediaRefused || e.Err != rx.ResultError(5005) { //nolint:errorlint // it is not wrapped
 			t.Errorf("got %+v", e)
 		}
 		synctest.Wait()
 		s.Authorise(components(rx.Text, rx.Audio, rx.Video), false)
-		l.wantMedia("a", "- 123 2 1 3 23")
+		l.wantMedia("a", "- 2 1 2 3 23")
+		if stats := l.pcrfs["a"].Stats(); stats.Flowless != 0 || stats.Open != 1 {
+			t.Errorf("the PCRF has %+v", stats)
+		}
+	})
+}
+
+func TestRefusalOfLinesThatWereGrantedSparesTheAudio(t *testing.T) {
+	play(t, "a", func(l *lab) {
+		s := l.open(nil, 0)
+		s.Authorise(components(rx.Audio, rx.Text), false)
+		synctest.Wait()
+		l.pcrfs["a"].Change(func(o *pcrf.Options) { o.Open5GS = true })
+		s.Authorise(components(rx.Audio, rx.Text), false)
+		l.wantMedia("a", "- 1 2 12 1 2 1")
+		if stats := l.pcrfs["a"].Stats(); stats.Open != 1 || stats.Flowless == 0 { // which is why no new line shares an AAR
+			t.Errorf("the PCRF has %+v", stats)
+		}
 	})
 }
 
@@ -84,7 +101,7 @@ func TestUpdatesGoOneAtATimeAndTheSTRLast(t *testing.T) {
 		s.Authorise(components(rx.Audio, rx.Video), true)
 		time.Sleep(250 * time.Millisecond)
 		s.Close()
-		l.wantMedia("a", "- 1 12f")
+		l.wantMedia("a", "- 1 1f")
 		if len(l.got("a", diameter.SessionTermination)) != 0 {
 			t.Error("the STR overtook an AAR")
 		}
@@ -100,7 +117,7 @@ func TestRemovalOfMediaThatWasNeverGrantedIsNotSent(t *testing.T) {
 			s.Authorise(slices.Clone(list), false)
 			synctest.Wait()
 		}
-		l.wantMedia("a", "- 1 12 12")
+		l.wantMedia("a", "- 1 1 2 12")
 	})
 }
 

@@ -1,7 +1,6 @@
 package rx
 
 import (
-	"cmp"
 	"errors"
 	"slices"
 	"strings"
@@ -26,16 +25,6 @@ type farewell struct {
 	expires time.Time
 }
 
-// Handle is what it takes to end a session from another client. It can be stored as JSON.
-type Handle struct {
-	SessionID string `json:"session_id"`
-	// Host and Realm are the PCRF's.
-	Host  string `json:"host"`
-	Realm string `json:"realm"`
-	// State is its Origin-State-Id, if it gives one. Resume can then tell that it has restarted.
-	State uint32 `json:"state,omitempty"`
-}
-
 // Handle returns the session's handle, or the zero Handle unless a PCRF has accepted it.
 func (s *Session) Handle() Handle {
 	s.client.mu.Lock()
@@ -43,7 +32,7 @@ func (s *Session) Handle() Handle {
 	if s.leg == nil {
 		return Handle{}
 	}
-	return Handle{s.leg.route.id, s.leg.route.host, s.leg.route.realm, s.leg.route.state}
+	return s.leg.route.handle()
 }
 
 // End sends the STR of a session that another client opened, or an earlier run of this one.
@@ -51,7 +40,7 @@ func (c *Client) End(h Handle) {
 	c.mu.Lock()
 	defer c.unlock()
 	if h.SessionID != "" {
-		c.terminate(route{id: h.SessionID, host: h.Host, realm: h.Realm})
+		c.terminate(h.route())
 	}
 }
 
@@ -65,7 +54,7 @@ func (c *Client) Resume(h Handle, r Request) *Session {
 	}
 	c.mu.Lock()
 	defer c.unlock()
-	s.leg, s.resumed = &leg{session: s, route: route{id: h.SessionID, host: h.Host, realm: h.Realm, state: h.State}}, true
+	s.leg, s.resumed = &leg{session: s, route: h.route()}, true
 	c.legs[h.SessionID] = s.leg
 	if s.leg.route.predates(c.states[h.Host]) {
 		s.tell(Event{Kind: Interrupted})
@@ -98,23 +87,10 @@ func (c *Client) terminate(r route) {
 func (c *Client) stray(m *diameter.Message, p *peer) {
 	id := m.Text(diameter.SessionID)
 	if m.Command == diameter.AA && m.Result().OK() && strings.HasPrefix(id, c.prefix) && c.legs[id] == nil {
-		c.terminate(route{id: id, peer: p, host: m.Text(diameter.OriginHost), realm: m.Text(diameter.OriginRealm)})
+		r := route{id: id}
+		r.follow(m, p)
+		c.terminate(r)
 	}
-}
-
-// linkFor returns a connection that leads to the session's PCRF: the one that
-// did before, another to the same node, or one to a routing agent.
-func (c *Client) linkFor(r route) *link {
-	before := cmp.Or(r.peer, &peer{host: r.host})
-	if before.usable() {
-		return before.link
-	}
-	for _, p := range c.peers {
-		if p.usable() && (strings.EqualFold(p.host, before.host) || strings.EqualFold(p.host, r.host) || p.relay && (r.host != "" || before.relay)) {
-			return p.link
-		}
-	}
-	return nil
 }
 
 func (c *Client) sendFarewell(f *farewell) bool {
@@ -127,7 +103,7 @@ func (c *Client) sendFarewell(f *farewell) bool {
 		f.str = c.newRequest(diameter.SessionTermination, f.route).Add(diameter.TerminationCause.Uint32(diameter.Logout))
 	}
 	f.tries++
-	l.ask(f.str, func(_ *diameter.Message, err error) {
+	l.ask(f.str, func(_ *diameter.Message, _ *peer, err error) {
 		result, _ := errors.AsType[ResultError](err)
 		switch {
 		case f.route.unsure && diameter.Result(result) == diameter.UnknownSessionID:
@@ -151,12 +127,20 @@ func (c *Client) postpone(f *farewell) {
 }
 
 func (c *Client) resumeFarewells(now time.Time) {
-	budget := 2000 // at a time, for c.mu is held
+	budget, dropped := 2000, 0 // at a time, for c.mu is held
 	c.farewells = slices.DeleteFunc(c.farewells, func(f *farewell) bool {
 		if budget > 0 && !now.Before(f.due) && c.sendFarewell(f) {
 			budget--
 			return true
 		}
+		if now.After(f.expires) {
+			dropped++
+		}
 		return now.After(f.expires)
 	})
+	if dropped > 0 {
+		c.later(func() {
+			c.config.Logger.Warn("no Rx peer leads to the PCRF of some sessions: they get no STR", "sessions", dropped)
+		})
+	}
 }

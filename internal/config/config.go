@@ -95,6 +95,7 @@ type Config struct {
 		OriginHost       Domain              `yaml:"origin_host"`
 		OriginRealm      Domain              `yaml:"origin_realm"`
 		DestinationRealm Domain              `yaml:"destination_realm"`
+		ApplicationID    string              `yaml:"application_id"`
 		Peers            []diameter.Endpoint `yaml:"peers"`
 		Timeout          time.Duration       `yaml:"timeout"`
 		Watchdog         time.Duration       `yaml:"watchdog"`

@@ -54,7 +54,11 @@ type Handle struct {
 	Host      string `json:"host"`
 	Realm     string `json:"realm"`
 	State     uint32 `json:"state,omitempty"`
+	Class     string `json:"class,omitempty"`
 }
+
+// Is reports whether two handles name one session, whatever each has heard of it.
+func (h Handle) Is(o Handle) bool { return h.SessionID == o.SessionID }
 
 // Request opens a session.
 type Request struct {
@@ -63,6 +67,8 @@ type Request struct {
 	Service  string
 	Priority int
 	Locate   bool
+	// FollowPLMN asks for the serving network.
+	FollowPLMN bool
 	// Deferrable gives way to calls when a peer falls behind.
 	Deferrable bool
 	Listener   Listener

@@ -93,7 +93,7 @@ func (p *pcrf) End(h Handle) { p.client.End(rx.Handle(h)) }
 func (s *rxSession) rxRequest() rx.Request {
 	r := &s.request
 	return rx.Request{
-		Address: r.Address, Service: r.Service, Priority: r.Priority, Locate: r.Locate, Deferrable: r.Deferrable,
+		Address: r.Address, Service: r.Service, Priority: r.Priority, Locate: r.Locate, FollowPLMN: r.FollowPLMN, Deferrable: r.Deferrable,
 		OnAnswer: s.answered, OnLateAnswer: s.answeredLate, OnEvent: s.heard,
 	}
 }

@@ -22,6 +22,9 @@ const urnPrefix = "urn:service:"
 // URN returns the service as a Request-URI.
 func (s Service) URN() string { return urnPrefix + string(s) }
 
+// Real returns the service that a test call stands for, else the service itself. An emergency APN admits only those under sos.
+func (s Service) Real() Service { return Service(strings.TrimPrefix(string(s), "test.")) }
+
 // UnmarshalText reads a service, with or without "urn:service:".
 func (s *Service) UnmarshalText(text []byte) error {
 	name := strings.TrimPrefix(strings.ToLower(string(text)), urnPrefix)

@@ -2,6 +2,7 @@ package pcrf
 
 import (
 	"net/netip"
+	"slices"
 
 	"github.com/pcscf/pcscf/internal/ims/identity"
 	"github.com/pcscf/pcscf/internal/policy/diameter"
@@ -51,10 +52,14 @@ func (s *Server) authorise(conn *diameter.Conn, aar *diameter.Message) {
 	id := aar.Text(diameter.SessionID)
 	addr, hasAddress := Address(aar)
 	subscriber, attached := s.holder(addr)
-	components, refusal := s.judge(aar)
+	components := len(slices.Collect(aar.Groups(diameter.MediaComponentDescription)))
+	var refusal *diameter.Message
+	if s.options.Open5GS {
+		refusal = s.refuseAsOpen5GS(aar)
+	}
 	switch {
-	case refusal != 0:
-		s.send(conn, s.node.ExperimentalAnswer(aar, refusal).Add(application))
+	case refusal != nil:
+		s.send(conn, refusal.Add(application))
 		return
 	case s.sessions[id] == nil && aar.Has(diameter.RxRequestType, updateRequest) && !s.options.Open5GS:
 		s.send(conn, s.node.Answer(aar, diameter.UnknownSessionID))
@@ -72,7 +77,9 @@ func (s *Server) authorise(conn *diameter.Conn, aar *diameter.Message) {
 	}
 	session := s.sessions[id]
 	session.conn, session.hasMedia = conn, session.hasMedia || components > 0
-	s.stats.Bearers += components
+	flowless := s.flowless(aar)
+	s.stats.Bearers += components - flowless
+	s.stats.Flowless += flowless
 	aaa := s.node.Answer(aar, diameter.Success).Add(application)
 	if s.options.Open5GS {
 		const authorizeOnly, eps, eutran = 2, 5, 1004
@@ -91,25 +98,6 @@ func (s *Server) authorise(conn *diameter.Conn, aar *diameter.Message) {
 			s.ask(session, diameter.ReAuth, diameter.SpecificAction.Uint32(diameter.AccessNetworkInfoReport), diameter.UserLocationInfo.Text(location))
 		})
 	}
-}
-
-// judge counts the media components of an AAR, and gives the result with which Open5GS would refuse it.
-func (s *Server) judge(aar *diameter.Message) (components int, refusal diameter.Result) {
-	const audio, video, control = 0, 1, 4
-	for c := range aar.Groups(diameter.MediaComponentDescription) {
-		components++
-		if kind, _ := c.Uint32(diameter.MediaType); s.options.Open5GS && kind != audio && kind != video && kind != control {
-			refusal = diameter.InvalidAVPValue
-		}
-	}
-	switch prefix := aar.Text(diameter.FramedIPv6Prefix); {
-	case !s.options.Open5GS || prefix == "":
-	case len(prefix) != 18:
-		refusal = diameter.InvalidAVPValue
-	case prefix[1] != 128:
-		refusal = diameter.IPCANSessionNotAvailable
-	}
-	return components, refusal
 }
 
 // ask sends a RAR or an ASR. s.mu is held.
@@ -186,7 +174,11 @@ func (s *Server) terminate(str *diameter.Message) *diameter.Message {
 		return s.node.Refuse(str, fault)
 	}
 	id := str.Text(diameter.SessionID)
-	if s.sessions[id] == nil {
+	delete(s.unsent, id)
+	switch {
+	case s.sessions[id] == nil && s.options.Open5GS:
+		return s.node.Answer(str, diameter.UnableToComply)
+	case s.sessions[id] == nil:
 		return s.node.Answer(str, diameter.UnknownSessionID)
 	}
 	delete(s.sessions, id)

@@ -28,7 +28,8 @@ type Options struct {
 	LocationDelay time.Duration
 	// PLMN, if set, is the network that serves every phone.
 	PLMN identity.PLMN
-	// Open5GS makes it behave as the PCRF of Open5GS 2.8 does: no identities, no location, no text media.
+	// Open5GS makes it behave as the PCRF of Open5GS 2.8 does: no identities, no location, no text media,
+	// and no session after a refusal.
 	Open5GS bool
 	// Observe, if set, sees each message as it arrives or leaves.
 	Observe func(m *diameter.Message, arriving bool)
@@ -55,6 +56,7 @@ type Server struct {
 	options  Options
 	conns    map[*diameter.Conn]struct{}
 	sessions map[string]*session
+	unsent   map[string]unsent // by Session-Id
 	stats    Stats
 	requests uint32 // sent
 }
@@ -65,6 +67,7 @@ type Stats struct {
 	Open        int `json:"open_sessions"`
 	Opened      int `json:"opened_sessions"`
 	Bearers     int `json:"authorised_media"` // components accepted, since the start
+	Flowless    int `json:"flowless_media"`   // those that were accepted, and got a rule without flows
 }
 
 // New returns a PCRF without connections. Close must follow.
@@ -73,7 +76,7 @@ func New(options Options) *Server {
 	return &Server{
 		node: diameter.NewNode(cmp.Or(options.Host, "pcrf.lab.test"), cmp.Or(options.Realm, "lab.test"), uint32(time.Now().Unix())),
 		ctx:  ctx, stop: stop, options: options,
-		conns: map[*diameter.Conn]struct{}{}, sessions: map[string]*session{},
+		conns: map[*diameter.Conn]struct{}{}, sessions: map[string]*session{}, unsent: map[string]unsent{},
 	}
 }
 

@@ -26,10 +26,14 @@ const (
 // AVPs of the base protocol, NASREQ and credit control.
 const (
 	FramedIPAddress             = 8 | mandatory
+	Class                       = 25 | mandatory
 	FramedIPv6Prefix            = 97 | mandatory
 	HostIPAddress               = 257 | mandatory
 	AuthApplicationID           = 258 | mandatory
+	AcctApplicationID           = 259 | mandatory
 	VendorSpecificApplicationID = 260 | mandatory
+	RedirectHostUsage           = 261 | mandatory
+	RedirectMaxCacheTime        = 262 | mandatory
 	SessionID                   = 263 | mandatory
 	OriginHost                  = 264 | mandatory
 	SupportedVendorID           = 265 | mandatory
@@ -43,6 +47,7 @@ const (
 	DestinationRealm            = 283 | mandatory
 	ProxyInfo                   = 284 | mandatory
 	ReAuthRequestType           = 285 | mandatory
+	RedirectHost                = 292 | mandatory
 	DestinationHost             = 293 | mandatory
 	TerminationCause            = 295 | mandatory
 	OriginRealm                 = 296 | mandatory
@@ -65,6 +70,7 @@ const (
 	UserLocationInfo          = 22 | tgpp
 	ReservationPriority       = 458 | etsi
 	AbortCause                = 500 | tgpp | mandatory
+	AFApplicationIdentifier   = 504 | tgpp | mandatory
 	FlowDescription           = 507 | tgpp | mandatory
 	FlowNumber                = 509 | tgpp | mandatory
 	FlowStatus                = 511 | tgpp | mandatory
@@ -90,6 +96,7 @@ const (
 	FeatureList               = 630 | tgpp
 	IPCANType                 = 1027 | tgpp | mandatory
 	RATType                   = 1032 | tgpp
+	NetLocAccessSupport       = 2824 | tgpp
 )
 
 // Values of enumerated AVPs.
@@ -109,6 +116,11 @@ const (
 	FailedResourcesAllocation = 9
 	AccessNetworkInfoReport   = 12
 	AccessNetworkInfoFailure  = 14
+	PLMNChange                = 16
+
+	FeaturesToRel10 = 0x13 // Feature-List 1
+	FeatureNetLoc   = 0x20
+	FeaturePLMNInfo = 0x80000
 )
 
 // Result is a Result-Code, or a 3GPP Experimental-Result-Code.
@@ -120,6 +132,7 @@ const (
 	CommandUnsupported       Result = 3001
 	UnableToDeliver          Result = 3002
 	TooBusy                  Result = 3004
+	RedirectIndication       Result = 3006
 	ApplicationUnsupported   Result = 3007
 	InvalidHeaderBits        Result = 3008
 	AVPUnsupported           Result = 5001
@@ -128,6 +141,7 @@ const (
 	MissingAVP               Result = 5005
 	NoCommonApplication      Result = 5010
 	UnsupportedVersion       Result = 5011
+	UnableToComply           Result = 5012
 	InvalidAVPLength         Result = 5014
 	InvalidMessageLength     Result = 5015
 	IPCANSessionNotAvailable Result = 5065

@@ -64,6 +64,27 @@ func ParseEndpoint(s string) (Endpoint, error) {
 	return e, nil
 }
 
+// ParseURI reads a DiameterURI (RFC 6733 4.3.1), such as aaa://pcrf.example.org:3868;transport=tcp.
+func ParseURI(s string) (Endpoint, error) {
+	const longest = 300
+	uri, options, _ := strings.Cut(strings.ToLower(s), ";")
+	scheme, host, found := strings.Cut(uri, "://")
+	if !found { // some agents give a bare identity
+		scheme, host = "aaa", uri
+	}
+	has := func(option string) bool { return slices.Contains(strings.Split(options, ";"), option) }
+	switch {
+	case len(s) > longest || strings.ContainsAny(host, "/?") || has("transport=udp") || has("protocol=radius") || has("protocol=tacacs+"):
+	case scheme == "aaa" && has("transport=sctp"):
+		return ParseEndpoint("sctp://" + host)
+	case scheme == "aaa":
+		return ParseEndpoint("tcp://" + host)
+	case scheme == "aaas" && !has("transport=sctp"):
+		return ParseEndpoint("tls://" + host)
+	}
+	return Endpoint{}, errors.New("not a Diameter URI for TCP, TLS or SCTP")
+}
+
 // UnmarshalText implements encoding.TextUnmarshaler.
 func (e *Endpoint) UnmarshalText(text []byte) (err error) {
 	*e, err = ParseEndpoint(string(text))

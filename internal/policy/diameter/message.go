@@ -86,7 +86,7 @@ type Node struct {
 	State       AVP
 }
 
-// NewNode returns an identity. state must grow with each restart (RFC 6733 8.16).
+// NewNode returns an identity. state must grow with each restart that loses its sessions, or be zero (RFC 6733 8.16).
 func NewNode(host, realm string, state uint32) Node {
 	return Node{OriginHost.Text(host), OriginRealm.Text(realm), OriginStateID.Uint32(state)}
 }
@@ -159,6 +159,9 @@ func hostAddresses(local net.Addr) (all []netip.Addr) {
 
 // Offers reports whether a CER or CEA names the application.
 func (m *Message) Offers(application uint32) bool {
+	if application == RelayApplication && m.Has(AcctApplicationID, application) { // RFC 6733 2.4 names no AVP for it
+		return true
+	}
 	for group := range m.Groups(VendorSpecificApplicationID) {
 		if group.Has(AuthApplicationID, application) {
 			return true

@@ -55,7 +55,11 @@ func (c *Call) newSession(address netip.Addr, service emergency.Service) (*sessi
 	c.EndSession()
 	s := &session{call: c, address: address, service: service}
 	c.bearer.session, c.bearer.owner, c.bearer.forked = s, nil, false
-	return s, policy.Request{Address: address, Service: string(service), Locate: service != "" && c.calls.config().Rx.Location, Listener: s}
+	settings := c.calls.site.rules.Settings.Load()
+	return s, policy.Request{
+		Address: address, Service: string(service.Real()), Listener: s,
+		Locate: service != "" && settings.Config.Rx.Location, FollowPLMN: c.phoneCalled && settings.ServesHome(),
+	}
 }
 
 // Ask opens the call's policy session, an emergency one unless service is empty. then gets
@@ -86,12 +90,12 @@ func (c *Call) resumeSession(h policy.Handle, address netip.Addr, service emerge
 // isOwn reports whether the session stands, and this node opened it.
 func (s *session) isOwn() bool {
 	h := s.policy.Handle()
-	return h != policy.Handle{} && h != s.inherited
+	return h != policy.Handle{} && !h.Is(s.inherited)
 }
 
 // hasSession reports whether a handle is that of the call's session.
 func (c *Call) hasSession(h policy.Handle) bool {
-	return c.bearer.session != nil && c.bearer.session.policy.Handle() == h
+	return c.bearer.session != nil && c.bearer.session.policy.Handle().Is(h)
 }
 
 // EndSession ends the policy session, if there is one.
