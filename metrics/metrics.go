@@ -16,7 +16,7 @@ import (
 type Set struct {
 	Registrations, Emergencies, Identities, Callbacks, Failovers            *prometheus.CounterVec
 	Messages, Refusals, TransportFaults                                     *prometheus.CounterVec
-	RxRequests, BearerFaults, Locations, StoreEvictions                     *prometheus.CounterVec
+	RxRequests, BearerFaults, Locations, StoreEvictions, RedisLosses        *prometheus.CounterVec
 	HomeRegistrations, Ordinary, PSAPChoices, LocationFaults, Shed, Reloads *prometheus.CounterVec
 
 	Mismatches, Repairs, UDPFallbacks, RxDiscarded, Panics, LogDropped prometheus.Counter
@@ -24,9 +24,9 @@ type Set struct {
 
 	SetupDelay, RxDuration prometheus.Histogram
 
-	Calls, Transactions, RxSessions, RecordsBacklog, Associations, ConfigValid, Replicas prometheus.Gauge
-	ICSCFUp, BuildInfo                                                                   *prometheus.GaugeVec
-	ECSCFUp, RxPeerUp, StoreRecords, StoreBacklog, StoreUp                               *prometheus.GaugeVec
+	Calls, Transactions, RxSessions, RecordsBacklog, Associations, ConfigValid, Replicas, RedisEvicting prometheus.Gauge
+	ICSCFUp, BuildInfo                                                                                  *prometheus.GaugeVec
+	ECSCFUp, RxPeerUp, StoreRecords, StoreBacklog, StoreUp                                              *prometheus.GaugeVec
 
 	registry *prometheus.Registry
 }
@@ -90,6 +90,8 @@ func New() *Set {
 		StoreBacklog:   gauges("pcscf_store_backlog", "Records still to be written to Redis.", "table"),
 		StoreUp:        gauges("pcscf_store_up", "Whether Redis takes writes. Absent without Redis.", "table"),
 		StoreEvictions: counters("pcscf_store_evictions_total", "Records dropped early for want of room.", "table"),
+		RedisEvicting:  gauge("pcscf_redis_evicting", "Whether Redis drops records when its memory is full."),
+		RedisLosses:    counters("pcscf_redis_losses_total", "Times that Redis was found to have lost records.", "cause"),
 
 		Replicas:  gauge("pcscf_replicas", "Other nodes that this one hears through Redis."),
 		Takeovers: counter("pcscf_calls_taken_over_total", "Calls that this node took over from another, or from an earlier run."),

@@ -49,7 +49,7 @@ func (n *node) rxConfig(world surroundings) rx.Config {
 	return rx.Config{
 		TLS: n.rxTLS(), SCTPAddresses: config.Addrs(c.SCTPAddresses), NCILowBits: c.NCIBits == "low",
 		OriginHost: string(c.OriginHost), OriginRealm: string(c.OriginRealm), DestinationRealm: string(c.DestinationRealm),
-		ApplicationID: c.ApplicationID, SessionsOutlive: true,
+		ApplicationID: c.ApplicationID, SessionsOutlive: true, NameServers: n.boot.NameServers(),
 		Peers: peers, Timeout: c.Timeout, Watchdog: c.Watchdog, Logger: n.log.Logger, Dial: world.dialPCRF,
 	}
 }

@@ -1,56 +1,23 @@
 package proxy
 
 import (
-	"context"
 	"errors"
-	"net"
-	"net/netip"
 	"sync"
+
+	wire "github.com/miekg/dns"
 
 	"github.com/pcscf/pcscf/internal/ims/ipsec"
 	"github.com/pcscf/pcscf/internal/ims/secagree"
+	"github.com/pcscf/pcscf/internal/lab/zone"
 )
 
 // The tests in test/ use a real kernel and a real DNS server.
 
-type fakeDNS struct {
-	mu    sync.Mutex
-	hosts map[string]string
-	down  bool
-}
+type fakeDNS struct{ zone.Zone }
 
-func (d *fakeDNS) set(host, addr string) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	if d.hosts == nil {
-		d.hosts = map[string]string{}
-	}
-	d.hosts[host] = addr
-}
+func (d *fakeDNS) set(host, addr string) { d.Set(host + ". A " + addr) }
 
-func (d *fakeDNS) fail() {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	d.down = true
-}
-
-func (d *fakeDNS) LookupSRV(context.Context, string, string, string) (string, []*net.SRV, error) {
-	return "", nil, &net.DNSError{IsNotFound: true}
-}
-
-func (d *fakeDNS) LookupNetIP(ctx context.Context, _, host string) ([]netip.Addr, error) {
-	d.mu.Lock()
-	text, down := d.hosts[host], d.down
-	d.mu.Unlock()
-	switch {
-	case down:
-		<-ctx.Done()
-		return nil, ctx.Err()
-	case text == "":
-		return nil, &net.DNSError{IsNotFound: true}
-	}
-	return []netip.Addr{netip.MustParseAddr(text)}, nil
-}
+func (d *fakeDNS) fail() { d.Misbehave(func(int, wire.Question) zone.Fault { return zone.Silence }) }
 
 type fakeKernel struct {
 	mu        sync.Mutex

@@ -67,6 +67,12 @@ func (n *node) gaugeRefresher() func() {
 		m.Transactions.Set(float64(l.Transactions))
 		m.Calls.Set(float64(l.Calls))
 		m.Replicas.Set(float64(n.replicas.Members()))
+		if n.monitor != nil {
+			losses := n.monitor.Losses()
+			m.RedisEvicting.Set(oneIf(losses.Evicting))
+			catchUp(m.RedisLosses.WithLabelValues("emptied"), losses.Emptied)
+			catchUp(m.RedisLosses.WithLabelValues("evicted"), losses.Evicted)
+		}
 		catchUp(m.LogDropped, n.log.Dropped())
 		backlog, dropped := n.journal.Stats()
 		m.RecordsBacklog.Set(float64(backlog))

@@ -70,7 +70,7 @@ func (h *host) start() {
 	w.mu.Unlock()
 	h.redis = w.redis.Connect()
 	h.node, err = startNode(cfg, surroundings{
-		logs: w, sockets: h, routes: &transport.Routes{Endpoints: cfg.values.Endpoints()}, dns: &w.dns, dialPCRF: h.dialPCRF,
+		logs: w, sockets: h, routes: &transport.Routes{Endpoints: cfg.values.Endpoints()}, dns: w.dns.Client(), dialPCRF: h.dialPCRF,
 		openKernel: func([]secagree.Suite, func(netip.AddrPort) bool) (ipsec.Kernel, error) { return &h.kernel, nil },
 		dialRedis:  func(store.Server) (store.Backend, error) { return h.redis, nil },
 	})

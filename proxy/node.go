@@ -14,6 +14,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/pcscf/pcscf/internal/base/dns"
 	"github.com/pcscf/pcscf/internal/base/overload"
 	"github.com/pcscf/pcscf/internal/base/store"
 	"github.com/pcscf/pcscf/internal/config"
@@ -64,6 +65,7 @@ type node struct {
 	resolver *nexthop.Resolver
 	policy   policy.Function // nil without rx.peers
 	backend  store.Backend   // nil without redis.url
+	monitor  *store.Monitor  // likewise; it is the backend
 	keys     *routetoken.Keyring
 	replicas *replica.Link
 	suites   []secagree.Suite
@@ -89,7 +91,7 @@ type surroundings struct {
 	logs       io.Writer
 	sockets    wire.Sockets
 	routes     *transport.Routes
-	dns        nexthop.DNS
+	dns        *dns.Client
 	dialPCRF   func(context.Context, string) (net.Conn, error) // nil: the Rx client's own way
 	dialRedis  func(store.Server) (store.Backend, error)
 	openKernel func([]secagree.Suite, func(netip.AddrPort) bool) (ipsec.Kernel, error)
@@ -151,10 +153,12 @@ func (n *node) connect(world surroundings) (err error) {
 		}
 	}
 	if c.Redis.URL != "" {
-		n.backend, err = world.dialRedis(c.RedisServer())
+		backend, err := world.dialRedis(c.RedisServer())
 		if err != nil {
 			return fmt.Errorf("redis.url: %w", err)
 		}
+		n.monitor = store.NewMonitor(backend, func() time.Duration { return n.settings.Load().Config.Callback.TTL }, n.log.Logger)
+		n.backend = n.monitor
 		_ = n.keys.Sync(ctx, n.backend, true) // the tables report a Redis that is down
 	}
 	n.replicas = replica.Join(ctx, n.backend, replica.Options{Timeout: replicaPatience(c), Logger: n.log.Logger, OnChange: n.noteMembers})
@@ -177,7 +181,7 @@ func (n *node) serve() {
 		Settings: &n.settings, Records: record.NewKeeper(n.journal, n.name, &n.settings, n.metrics), Metrics: n.metrics, Log: n.log, Path: n.pathEntry(),
 	}
 	n.directory = directory.Open(directory.Options{
-		Store: tables, Policy: n.policy, Replicas: n.replicas, Network: n.network, Settings: &n.settings, Keys: n.keys,
+		Store: tables, Monitor: n.monitor, Policy: n.policy, Replicas: n.replicas, Network: n.network, Settings: &n.settings, Keys: n.keys,
 		OnReminder: func(l registry.Locator) { n.onHome(l.Phone.String(), func(p *home.Procedures) { p.Resubscribe(l) }) },
 	})
 	n.site = call.NewSite(call.Options{

@@ -10,11 +10,9 @@ import (
 	"fmt"
 	"io"
 
-	"net/netip"
-
+	"github.com/pcscf/pcscf/internal/base/dns"
 	"github.com/pcscf/pcscf/internal/ims/ipsec"
 	"github.com/pcscf/pcscf/internal/ops/admin"
-	"github.com/pcscf/pcscf/internal/sip/nexthop"
 	"github.com/pcscf/pcscf/internal/sip/transport"
 )
 
@@ -32,11 +30,7 @@ func Start(cfg *Config, logs io.Writer) (*Proxy, error) {
 	if err != nil {
 		return nil, err
 	}
-	var nameServers []netip.AddrPort
-	for _, server := range c.DNS.Servers {
-		nameServers = append(nameServers, server.AddrPort)
-	}
-	n, err := startNode(cfg, surroundings{logs: logs, sockets: layer, dialRedis: dialRedis, routes: &layer.Routes, dns: nexthop.NewDNS(nameServers), openKernel: ipsec.OpenKernel})
+	n, err := startNode(cfg, surroundings{logs: logs, sockets: layer, dialRedis: dialRedis, routes: &layer.Routes, dns: dns.New(dns.Options{Servers: c.NameServers()}), openKernel: ipsec.OpenKernel})
 	if err != nil {
 		layer.Close()
 		return nil, err

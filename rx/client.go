@@ -21,6 +21,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/pcscf/pcscf/internal/base/dns"
 	"github.com/pcscf/pcscf/internal/policy/diameter"
 )
 
@@ -38,6 +39,10 @@ type Config struct {
 	TLS *tls.Config
 	// SCTPAddresses are this end's addresses in an association. Default: all of the host's.
 	SCTPAddresses []netip.Addr
+
+	// NameServers are asked for the names of peers, before the system's. A name
+	// without a port is looked up as NAPTR and SRV first (RFC 6733 5.2).
+	NameServers []netip.AddrPort
 
 	// ApplicationID, if set, is the AF-Application-Identifier of every AAR.
 	ApplicationID string
@@ -72,6 +77,7 @@ type Exchange struct {
 // Client is a pool of connections and the sessions opened through it.
 type Client struct {
 	config Config
+	dns    *dns.Client
 	node   diameter.Node
 	realm  diameter.AVP // Destination-Realm
 	prefix string       // of every Session-Id
@@ -109,6 +115,7 @@ func NewClient(config Config) (*Client, error) {
 	}
 	c := &Client{
 		config:  config,
+		dns:     dns.New(dns.Options{Servers: config.NameServers, ThenSystem: true}),
 		node:    diameter.NewNode(config.OriginHost, config.OriginRealm, state),
 		realm:   diameter.DestinationRealm.Text(config.DestinationRealm),
 		prefix:  config.OriginHost + ";" + strconv.FormatUint(uint64(now), 10) + ";",

@@ -1,7 +1,9 @@
 package rx
 
 import (
+	"cmp"
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"math/rand/v2"
@@ -134,9 +136,25 @@ func (p *peer) connect(ctx context.Context) (*link, error) {
 	if twin {
 		return nil, errTwin
 	}
+	if c.config.Dial != nil {
+		return p.connectTo(ctx, p.endpoint)
+	}
+	found, err := p.endpoint.Locate(ctx, c.dns)
+	for _, address := range found {
+		var l *link
+		l, err = p.connectTo(ctx, address)
+		if err == nil || ctx.Err() != nil {
+			return l, err
+		}
+	}
+	return nil, err
+}
+
+func (p *peer) connectTo(ctx context.Context, address diameter.Endpoint) (*link, error) {
+	c := p.client
 	ctx, cancel := context.WithTimeout(ctx, connectTimeout)
 	defer cancel()
-	socket, err := p.dial(ctx)
+	socket, err := p.dial(ctx, address)
 	if err != nil {
 		return nil, err
 	}
@@ -156,15 +174,17 @@ func (p *peer) connect(ctx context.Context) (*link, error) {
 	return l, err
 }
 
-func (p *peer) dial(ctx context.Context) (net.Conn, error) {
+func (p *peer) dial(ctx context.Context, address diameter.Endpoint) (net.Conn, error) {
 	if dial := p.client.config.Dial; dial != nil {
-		return dial(ctx, p.endpoint.Name())
+		return dial(ctx, address.Name())
 	}
 	var local []string
 	for _, addr := range p.client.config.SCTPAddresses {
 		local = append(local, addr.String())
 	}
-	return p.endpoint.Dial(ctx, p.client.config.TLS, local)
+	config := cmp.Or(p.client.config.TLS, new(tls.Config)).Clone()
+	config.ServerName = cmp.Or(config.ServerName, p.endpoint.Hosts[0]) // whatever DNS has made of it
+	return address.Dial(ctx, config, local)
 }
 
 func (c *Client) exchangeCapabilities(conn *diameter.Conn, local net.Addr) (*diameter.Message, error) {

@@ -267,6 +267,14 @@ func (c *Config) RedisServer() store.Server {
 	return store.Server{URL: c.Redis.URL, Password: c.Redis.Password, SentinelPassword: c.Redis.SentinelPassword, TLS: c.Loaded.Redis}
 }
 
+// NameServers returns dns.servers.
+func (c *Config) NameServers() (servers []netip.AddrPort) {
+	for _, server := range c.DNS.Servers {
+		servers = append(servers, server.AddrPort)
+	}
+	return servers
+}
+
 // Policy returns what the operator allows emergency callers.
 func (c *Config) Policy() emergency.Policy {
 	return emergency.Policy{GIBA: c.Emergency.GIBA, Anonymous: c.Emergency.Anonymous, OnMismatch: c.Emergency.OnIdentityMismatch}

@@ -60,7 +60,7 @@ func TestAsPeopleWriteIt(t *testing.T) {
 		edit(`{"112": sos, "000": sos.fire}`, `{112: SOS, 000: "urn:service:sos.Fire"}`),
 		edit(`["001-01"]`, "00101"), edit(`["001-01"]`, "[001/01]"),
 		edit("false", "Off"), edit("reject", "REJECT"), edit("250ms", "0.25 S"), edit("pcscf.example.org", "PCSCF.example.org."),
-		edit(`["sip:192.0.2.10:5070"]`, "SIP:192.0.2.10:5070"), edit("tcp://pcrf.example.org:3868", "TCP://pcrf.example.org"),
+		edit(`["sip:192.0.2.10:5070"]`, "SIP:192.0.2.10:5070"), edit("tcp://pcrf.example.org:3868", "TCP://pcrf.example.org:3868/"),
 		edit(`["udp://192.0.2.1:5060", "tcp://[2001:db8::1]:5060"]`, "UDP://192.0.2.1, tcp://[2001:db8::1]"),
 		clean + "redis:\ncallback:\n  ttl:\n",
 	} {

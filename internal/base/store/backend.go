@@ -8,19 +8,25 @@ import (
 	"github.com/redis/go-redis/v9"
 )
 
-// ErrDenied means that Redis does not let this user scan, publish or subscribe.
+// ErrDenied means that Redis does not let this user scan, publish, subscribe or ask for INFO.
 var ErrDenied = errors.New("not allowed by Redis")
+
+// ErrPartial means that some shards of a Cluster have taken their part of a batch, and others not.
+var ErrPartial = errors.New("a part of the Cluster is away")
 
 // Backend is what the nodes share: a Redis, or a stand-in for one. It is safe
 // for concurrent use, and no round trip takes much longer than RoundTripLimit.
 type Backend interface {
 	// Write merges each record as Stamp.Merge does, and then sets the marker.
-	// It returns the marker's previous count, or 0. It keeps nothing of the batch.
+	// It returns the marker's previous count, or 0. It keeps nothing of the batch. With ErrPartial the count holds too.
 	Write(ctx context.Context, batch Batch) (previous int64, err error)
 	// Get returns a record in its envelope, or nil.
 	Get(ctx context.Context, key string) ([]byte, error)
 	// Scan calls each, on the caller's goroutine, for the keys with a prefix. It may repeat one.
 	Scan(ctx context.Context, prefix string, each func(key string, data []byte)) error
+
+	// Memory returns what Redis says of its own, or an ErrDenied.
+	Memory(ctx context.Context) (Memory, error)
 
 	// Secrets returns the shared secrets, oldest first.
 	Secrets(ctx context.Context) ([]Secret, error)
@@ -69,6 +75,8 @@ type Write struct {
 	Base   int64
 	// Overtaken is set by the backend if it has kept a newer record instead.
 	Overtaken bool
+	// Refused is set by the backend, with ErrPartial, if this one was not written.
+	Refused bool
 }
 
 // Over returns the latest Since of a record that the write replaces.
@@ -105,8 +113,10 @@ func Over(client redis.UniversalClient) Backend {
 		return nil
 	case carrier:
 		return client.backend
+	case *redis.ClusterClient:
+		return redisBackend{client, newShards(client)}
 	default:
-		return redisBackend{client}
+		return redisBackend{client: client}
 	}
 }
 

@@ -2,6 +2,7 @@ package store
 
 import (
 	"cmp"
+	"context"
 	"crypto/tls"
 	"errors"
 	"net"
@@ -10,6 +11,8 @@ import (
 	"strings"
 
 	"github.com/redis/go-redis/v9"
+
+	"github.com/pcscf/pcscf/internal/base/dns"
 )
 
 // Server says how to reach Redis.
@@ -20,6 +23,12 @@ type Server struct {
 	// TLS is for the rediss schemes. Nil trusts the system's roots.
 	TLS *tls.Config
 }
+
+const (
+	poolSize = 32
+	// Several sentinels or nodes may have to be tried within one write's time.
+	dialTimeout = RoundTripLimit / 2
+)
 
 // The URL is never quoted: it may hold a password.
 var errURL = errors.New("write it as redis://[USER:PASSWORD@]HOST:PORT[/DB], redis+sentinel://HOST:PORT,HOST:PORT/MASTER[/DB] " +
@@ -39,14 +48,14 @@ func Dial(server Server) (redis.UniversalClient, error) {
 	password, _ := credentials.User.Password()
 	o := &redis.UniversalOptions{
 		Username: credentials.User.Username(), Password: cmp.Or(server.Password, password), SentinelPassword: server.SentinelPassword,
-		ContextTimeoutEnabled: true, MaxRetries: -1, DialerRetries: 1, PoolSize: 32,
-		// Several sentinels or nodes may have to be tried within one write's time.
-		DialTimeout: RoundTripLimit / 2, ReadTimeout: RoundTripLimit, WriteTimeout: RoundTripLimit,
+		ContextTimeoutEnabled: true, MaxRetries: -1, DialerRetries: 1, PoolSize: poolSize,
+		DialTimeout: dialTimeout, ReadTimeout: RoundTripLimit, WriteTimeout: RoundTripLimit,
 		Protocol: 2, DisableIdentity: true, // no handshake but AUTH
 	}
 	if scheme == "rediss" {
 		o.TLSConfig = cmp.Or(server.TLS, &tls.Config{MinVersion: tls.VersionTLS12})
 	}
+	o.Dialer = dialer(dns.New(dns.Options{}), o.TLSConfig)
 	port := "6379"
 	if mode == "sentinel" {
 		port = "26379"
@@ -64,6 +73,29 @@ func Dial(server Server) (redis.UniversalClient, error) {
 		return redis.NewClusterClient(o.Cluster()), nil
 	}
 	return nil, errURL
+}
+
+// dialer stands in for the client's own, which would spend its whole time on one name server that is silent.
+func dialer(names *dns.Client, secure *tls.Config) func(context.Context, string, string) (net.Conn, error) {
+	return func(ctx context.Context, network, address string) (net.Conn, error) {
+		ctx, cancel := context.WithTimeout(ctx, dialTimeout)
+		defer cancel()
+		conn, err := names.DialContext(ctx, network, address)
+		if err != nil || secure == nil {
+			return conn, err
+		}
+		config := secure.Clone()
+		if config.ServerName == "" {
+			config.ServerName, _, _ = net.SplitHostPort(address)
+		}
+		secured := tls.Client(conn, config)
+		err = secured.HandshakeContext(ctx)
+		if err != nil {
+			_ = conn.Close()
+			return nil, err
+		}
+		return secured, nil
+	}
 }
 
 // addresses reads HOST[:PORT] between commas, or returns nil.

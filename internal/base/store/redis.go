@@ -4,6 +4,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
+	"strconv"
+	"strings"
+	"syscall"
 
 	"github.com/redis/go-redis/v9"
 )
@@ -13,6 +17,21 @@ const secretsKey = "pcscf:secrets"
 // redisBackend is a single server, a Sentinel's master or a Cluster.
 type redisBackend struct {
 	client redis.UniversalClient
+	shards *shards // of a Cluster
+}
+
+// afresh repeats a command that has met a connection which the server had closed. With TLS
+// the client cannot see that beforehand, and after a restart every one in its pool is such.
+func afresh(ctx context.Context, command func() error) error {
+	err := command()
+	for tries := 0; tries < poolSize && ctx.Err() == nil && wasClosed(err); tries++ {
+		err = command()
+	}
+	return err
+}
+
+func wasClosed(err error) bool {
+	return errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) || errors.Is(err, syscall.ECONNRESET) || errors.Is(err, syscall.EPIPE)
 }
 
 func (r redisBackend) Client() redis.UniversalClient { return r.client }
@@ -32,8 +51,18 @@ func (r redisBackend) Database() int {
 	return 0
 }
 
-func (r redisBackend) Get(ctx context.Context, key string) ([]byte, error) {
-	data, err := r.client.Get(ctx, key).Bytes()
+func (r redisBackend) Get(ctx context.Context, key string) (data []byte, err error) {
+	read := func() error {
+		return afresh(ctx, func() (err error) {
+			data, err = r.client.Get(ctx, key).Bytes()
+			return err
+		})
+	}
+	if r.shards == nil {
+		err = read()
+	} else {
+		err = r.shards.use(ctx, key, read)
+	}
 	if errors.Is(err, redis.Nil) {
 		return nil, nil
 	}
@@ -41,7 +70,11 @@ func (r redisBackend) Get(ctx context.Context, key string) ([]byte, error) {
 }
 
 func (r redisBackend) Secrets(ctx context.Context) ([]Secret, error) {
-	members, err := r.client.ZRangeWithScores(ctx, secretsKey, 0, -1).Result()
+	var members []redis.Z
+	err := afresh(ctx, func() (err error) {
+		members, err = r.client.ZRangeWithScores(ctx, secretsKey, 0, -1).Result()
+		return err
+	})
 	return secretsOf(members), err
 }
 
@@ -56,6 +89,30 @@ func (r redisBackend) AddSecrets(ctx context.Context, secrets []Secret, limit in
 	all := pipe.ZRangeWithScores(ctx, secretsKey, 0, -1)
 	_, err := pipe.Exec(ctx)
 	return secretsOf(all.Val()), err
+}
+
+func (r redisBackend) Memory(ctx context.Context) (m Memory, err error) {
+	masters, err := r.masters(ctx)
+	for _, master := range masters {
+		pipe := master.Pipeline()
+		memory, stats := pipe.Info(ctx, "memory"), pipe.Info(ctx, "stats")
+		_, err := pipe.Exec(ctx)
+		if err != nil {
+			return m, markDenied(err)
+		}
+		if policy := infoField(memory, "maxmemory_policy"); policy != "noeviction" && infoField(memory, "maxmemory") != "0" {
+			m.Policy = policy
+		}
+		evicted, _ := strconv.ParseInt(infoField(stats, "evicted_keys"), 10, 64)
+		m.Evicted += evicted
+	}
+	return m, err
+}
+
+func infoField(info *redis.StringCmd, name string) string {
+	_, rest, _ := strings.Cut(info.Val(), "\n"+name+":")
+	value, _, _ := strings.Cut(rest, "\r")
+	return value
 }
 
 func secretsOf(members []redis.Z) []Secret {

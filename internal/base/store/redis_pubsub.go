@@ -29,11 +29,14 @@ func (r redisBackend) Publish(ctx context.Context, messages []Message) ([]int, e
 	if err != nil {
 		return nil, r.pubSubFailed(ctx, err)
 	}
-	pipe, counts := server.Pipeline(), make([]*redis.IntCmd, len(messages))
-	for i, m := range messages {
-		counts[i] = pipe.Publish(ctx, m.Channel, m.Payload)
-	}
-	_, err = pipe.Exec(ctx)
+	counts := make([]*redis.IntCmd, len(messages))
+	err = afresh(ctx, func() error {
+		pipe := server.Pipeline()
+		for i, m := range messages {
+			counts[i] = pipe.Publish(ctx, m.Channel, m.Payload)
+		}
+		return execute(ctx, pipe)
+	})
 	if err != nil {
 		return nil, r.pubSubFailed(ctx, err)
 	}

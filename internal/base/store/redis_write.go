@@ -65,34 +65,57 @@ var rooms = sync.Pool{New: func() any { return new([]byte) }}
 const envelopeSize = 100
 
 func (r redisBackend) Write(ctx context.Context, batch Batch) (int64, error) {
-	pipe, now := r.client.Pipeline(), time.Now().UnixMicro()
-	var merges []*redis.Cmd
-	switch {
-	case r.cluster() != nil: // a script may touch only one slot
-		for _, w := range batch.Writes {
-			merges = append(merges, pipe.Eval(ctx, script(batch), []string{batch.Prefix + w.Key},
-				now, AppendEnvelope(nil, w.Stamp, w.Value), w.Over(), lifetime(w.Stamp, now)))
-		}
-	case len(batch.Writes) > 0:
-		room := rooms.Get().(*[]byte)
-		defer rooms.Put(room)
-		merges = append(merges, pipe.Do(ctx, mergeCommand(batch, now, room)...))
+	now := time.Now().UnixMicro()
+	if r.shards != nil {
+		return r.shards.write(ctx, batch, now)
 	}
-	marker := pipe.SetArgs(ctx, batch.Marker, batch.Count, redis.SetArgs{TTL: MarkerLife, Get: true})
-	_, err := pipe.Exec(ctx)
-	if err != nil && !errors.Is(err, redis.Nil) {
+	room := rooms.Get().(*[]byte)
+	defer rooms.Put(room)
+	var merge *redis.Cmd
+	var marker *redis.StatusCmd
+	err := afresh(ctx, func() error {
+		pipe := r.client.Pipeline()
+		if len(batch.Writes) > 0 {
+			merge = pipe.Do(ctx, mergeCommand(batch, now, room)...)
+		}
+		marker = setMarker(ctx, pipe, batch.Marker, batch.Count)
+		return execute(ctx, pipe)
+	})
+	if err != nil {
 		return 0, err
 	}
-	for first, merge := range merges {
+	if merge != nil {
 		left, _ := merge.Int64Slice()
 		for _, place := range left {
-			if i := first + int(place) - 1; i >= 0 && i < len(batch.Writes) {
+			if i := int(place) - 1; i >= 0 && i < len(batch.Writes) {
 				batch.Writes[i].Overtaken = true
 			}
 		}
 	}
+	return countOf(marker), nil
+}
+
+func setMarker(ctx context.Context, pipe redis.Pipeliner, key string, count int64) *redis.StatusCmd {
+	return pipe.SetArgs(ctx, key, count, redis.SetArgs{TTL: MarkerLife, Get: true})
+}
+
+func countOf(marker *redis.StatusCmd) int64 {
 	previous, _ := strconv.ParseInt(marker.Val(), 10, 64)
-	return previous, nil
+	return previous
+}
+
+// execute returns a pipeline's first failure. A key that is absent is none.
+func execute(ctx context.Context, pipe redis.Pipeliner) error {
+	commands, err := pipe.Exec(ctx)
+	if !errors.Is(err, redis.Nil) {
+		return err
+	}
+	for _, command := range commands {
+		if err := command.Err(); err != nil && !errors.Is(err, redis.Nil) {
+			return err
+		}
+	}
+	return nil
 }
 
 // lifetime is in milliseconds.

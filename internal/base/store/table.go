@@ -62,9 +62,11 @@ type Table[V any] struct {
 	byExpiry    expiries[V]
 	unsent      []string // keys, oldest first
 	stale       []string // keys that Redis may have lost; they go after the unsent
+	parked      []string // keys that a shard of a Cluster has refused; they wait for the next check
 	sending     int      // taken from those, and not yet confirmed
 	evicted     uint64
 	down        bool
+	partial     bool // it is down only in part
 	unreachable bool
 	slowUntil   time.Time
 	blindUntil  time.Time
@@ -241,7 +243,7 @@ func Together(table Stats, others ...Stats) Stats {
 func (t *Table[V]) Stats() Stats {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return Stats{Records: t.entries.len(), Backlog: len(t.unsent) + len(t.stale) + len(t.unread) + t.sending, Evicted: t.evicted, Down: t.down}
+	return Stats{Records: t.entries.len(), Backlog: len(t.unsent) + len(t.stale) + len(t.parked) + len(t.unread) + t.sending, Evicted: t.evicted, Down: t.down}
 }
 
 // sweep frees what has expired, a little at a time so that writers get their turn.
@@ -274,6 +276,7 @@ func (t *Table[V]) Close(ctx context.Context) error {
 	t.stop()
 	<-t.stopped
 	for t.Stats().Backlog > 0 {
+		t.unpark()
 		err := t.flush(ctx)
 		if err != nil {
 			return err

@@ -2,6 +2,7 @@ package store
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -86,10 +87,11 @@ func (t *Table[V]) run(ctx context.Context) {
 		case <-tick.C:
 			t.sweep()
 			t.check(ctx)
+			t.unpark()
 		case <-t.wake:
 		}
-		if t.Shared() && !t.Stats().Down {
-			t.report(ctx, t.flush(ctx))
+		if t.writable() {
+			t.reportFailure(ctx, t.flush(ctx))
 			pacer.Wait()
 		}
 	}
@@ -100,12 +102,26 @@ func (t *Table[V]) check(ctx context.Context) {
 	if !t.Shared() {
 		return
 	}
-	err := t.send(ctx, nil)
-	// The marker speaks for one shard of a cluster only.
-	if _, cluster := t.options.Backend.Client().(*redis.ClusterClient); cluster && err == nil && t.Stats().Down {
-		t.rewrite()
+	t.report(ctx, t.send(ctx, nil))
+}
+
+func (t *Table[V]) writable() bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.Shared() && (!t.down || t.partial)
+}
+
+func (t *Table[V]) unpark() {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.unsent, t.parked = append(t.parked, t.unsent...), nil
+}
+
+// reportFailure leaves it to the next check to say that Redis is back. A flush may have had nothing to write.
+func (t *Table[V]) reportFailure(ctx context.Context, err error) {
+	if err != nil {
+		t.report(ctx, err)
 	}
-	t.report(ctx, err)
 }
 
 // rewrite has every record written again.
@@ -125,7 +141,8 @@ func (t *Table[V]) report(ctx context.Context, err error) {
 	t.mu.Lock()
 	wasDown := t.down
 	_, refused := errors.AsType[redis.Error](err) // such as for want of memory; it may still be read
-	t.down, t.unreachable = err != nil, err != nil && !refused
+	t.down, t.partial = err != nil, errors.Is(err, ErrPartial)
+	t.unreachable = t.down && !refused && !t.partial
 	t.mu.Unlock()
 	switch log := t.options.Logger; {
 	case err != nil && !wasDown:
@@ -146,22 +163,41 @@ func (t *Table[V]) flush(ctx context.Context) error {
 	}
 }
 
-func (t *Table[V]) writeQueued(ctx context.Context) error {
+func (t *Table[V]) writeQueued(ctx context.Context) (partial error) {
 	for {
 		count := t.takeBatch()
 		if count == 0 {
-			return nil
+			return partial
 		}
 		t.out.encode()
 		err := t.send(ctx, t.out.writes)
+		if errors.Is(err, ErrPartial) {
+			partial, err = err, nil
+			t.park()
+		}
 		if err == nil && len(t.out.written) > 0 && t.options.OnWritten != nil {
 			t.options.OnWritten(t.out.written)
 		}
 		t.settle(err)
 		if err != nil || count < flushSize {
-			return err
+			return cmp.Or(err, partial)
 		}
 	}
+}
+
+// park takes out of the outbox what one shard has refused.
+func (t *Table[V]) park() {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	refused := map[string]bool{}
+	for _, w := range t.out.writes {
+		refused[w.Key] = w.Refused
+		if e := t.entries.get(w.Key); w.Refused && e != nil && !e.queued {
+			e.queued, t.parked = true, append(t.parked, w.Key)
+		}
+	}
+	t.out.writes = slices.DeleteFunc(t.out.writes, func(w Write) bool { return w.Refused })
+	t.out.written = slices.DeleteFunc(t.out.written, func(key string) bool { return refused[key] })
 }
 
 // takeBatch fills the outbox, and returns with how many records.
@@ -264,12 +300,12 @@ func (t *Table[V]) send(ctx context.Context, writes []Write) error {
 	previous, err := t.options.Backend.Write(ctx, Batch{
 		Prefix: t.options.Prefix, Writes: writes, Extend: t.options.Extend, Marker: t.out.marker, Count: t.out.attempted,
 	})
-	if err != nil {
+	if err != nil && !errors.Is(err, ErrPartial) {
 		return err
 	}
 	if previous < t.out.confirmed {
 		t.rewrite()
 	}
 	t.out.confirmed = t.out.attempted
-	return nil
+	return err
 }

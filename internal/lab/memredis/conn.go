@@ -13,7 +13,15 @@ import (
 var (
 	errDown   = errors.New("memredis: connection refused")
 	errClosed = errors.New("memredis: the connection is closed")
+	errFull   = refusal("OOM command not allowed when used memory > 'maxmemory'")
 )
+
+// refusal implements redis.Error.
+type refusal string
+
+func (r refusal) Error() string { return string(r) }
+
+func (refusal) RedisError() {}
 
 // Conn is one node's way to the server. Its faults hit that node alone, on top of the server's.
 type Conn struct {

@@ -30,6 +30,9 @@ type marker struct {
 func (c *Conn) Write(ctx context.Context, batch store.Batch) (previous int64, err error) {
 	s := c.server
 	err = c.roundTrip(ctx, func() error {
+		if s.full {
+			return errFull
+		}
 		for i, w := range batch.Writes {
 			batch.Writes[i].Overtaken = !s.merge(batch.Prefix+w.Key, w, batch.Extend)
 		}
@@ -128,6 +131,15 @@ func (c *Conn) Scan(ctx context.Context, prefix string, each func(key string, da
 		}
 	}
 	return nil
+}
+
+// Memory implements store.Backend.
+func (c *Conn) Memory(ctx context.Context) (memory store.Memory, err error) {
+	err = c.roundTrip(ctx, func() error {
+		memory = c.server.memory
+		return nil
+	})
+	return memory, err
 }
 
 // Secrets implements store.Backend.

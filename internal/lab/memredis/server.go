@@ -22,6 +22,8 @@ type Server struct {
 	markers     map[string]marker
 	secrets     []store.Secret
 	subscribers []*subscription
+	full        bool
+	memory      store.Memory
 }
 
 type faults struct {
@@ -60,6 +62,17 @@ func (s *Server) Flush() {
 		clear(s.markers)
 		s.secrets = nil
 		s.dropSubscribers(nil)
+	})
+}
+
+// SetFull has writes refused, as with maxmemory-policy noeviction. Reads and messages go on.
+func (s *Server) SetFull(full bool) { s.change(func() { s.full = full }) }
+
+// Evict drops every record, as volatile-lru may. Markers are written too often to go.
+func (s *Server) Evict() {
+	s.change(func() {
+		s.memory = store.Memory{Policy: "volatile-lru", Evicted: s.memory.Evicted + int64(len(s.records))}
+		clear(s.records)
 	})
 }
 

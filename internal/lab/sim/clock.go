@@ -126,3 +126,5 @@ func (s skewedSubscription) Receive() (store.Message, error) {
 }
 
 func (s skewedSubscription) Close() { s.subscription.Close() }
+
+func (s *skewed) Memory(ctx context.Context) (store.Memory, error) { return s.backend.Memory(ctx) }

@@ -2,7 +2,6 @@ package sim
 
 import (
 	"fmt"
-	"net/netip"
 	"slices"
 	"strings"
 	"time"
@@ -11,7 +10,7 @@ import (
 )
 
 func (w *world) buildCore() {
-	w.dns = &dns{sites: map[string]string{}, hosts: map[string]netip.AddrPort{}}
+	w.limp()
 	for i := range w.setup.PCRFs {
 		w.pcrfs = append(w.pcrfs, newPCRF(w, i))
 	}

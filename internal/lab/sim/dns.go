@@ -1,12 +1,13 @@
 package sim
 
 import (
-	"context"
-	"net"
-	"net/netip"
+	"fmt"
 	"strings"
-	"sync"
 	"time"
+
+	wire "github.com/miekg/dns"
+
+	"github.com/pcscf/pcscf/internal/lab/zone"
 )
 
 const (
@@ -15,79 +16,67 @@ const (
 	dnsPatience = 7 * time.Second
 )
 
-// dns implements nexthop.DNS. The name of each next hop has an SRV record, which leads to one of its two sites.
-type dns struct {
-	mu    sync.Mutex
-	delay time.Duration
-	sites map[string]string // by a hop's name
-	hosts map[string]netip.AddrPort
-}
+// nameServers have an SRV record for each next hop, which leads to one of its two sites.
+type nameServers struct{ zone zone.Zone }
 
 func hostOf(name string) string { return strings.ToLower(name) + ".test" }
 
-func (d *dns) publish(name string, site *agent) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	d.sites[hostOf(name)], d.hosts[site.host()] = site.host(), site.listener()
+func (n *nameServers) publish(name string, site *agent) {
+	at := site.listener()
+	n.zone.Set(
+		fmt.Sprintf("%s. A %s", site.host(), at.Addr()),
+		fmt.Sprintf("_sip._udp.%s. SRV 0 0 %d %s.", hostOf(name), at.Port(), site.host()),
+		fmt.Sprintf(`%s. NAPTR 10 10 "s" "SIP+D2U" "" _sip._udp.%[1]s.`, hostOf(name)),
+	)
 }
 
 func (a *agent) host() string { return "site-" + hostOf(strings.Replace(a.name, "'", "b", 1)) }
 
-func (d *dns) setDelay(delay time.Duration) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	d.delay = delay
+// ail gives the servers a fault, for each question that matches.
+func (n *nameServers) ail(fault zone.Fault, matches func(server int, q wire.Question) bool) {
+	n.zone.Misbehave(func(server int, q wire.Question) zone.Fault {
+		if matches(server, q) {
+			return fault
+		}
+		return zone.Fault{Delay: time.Millisecond}
+	})
 }
 
-func (d *dns) wait(ctx context.Context) error {
-	d.mu.Lock()
-	delay := d.delay
-	d.mu.Unlock()
-	select {
-	case <-time.After(delay + time.Millisecond):
-		return nil
-	case <-ctx.Done():
-		return &net.DNSError{Err: "timeout", IsTimeout: true}
+// limp gives the servers the fault that a history has from its start. It must cost nothing.
+func (w *world) limp() {
+	d := w.dice.on("name servers")
+	ailing := d.nth(0).below(len(zone.Servers))
+	one := func(server int, _ wire.Question) bool { return server == ailing }
+	switch d.nth(1).below(6) {
+	case 0:
+		w.dns.ail(zone.Silence, one)
+	case 1:
+		w.dns.ail(zone.Fault{Rcode: wire.RcodeServerFailure}, one)
+	case 2:
+		w.dns.ail(zone.Fault{Rcode: wire.RcodeNameError}, one)
+	default:
+		w.dns.ail(zone.Fault{}, func(int, wire.Question) bool { return false })
+		return
 	}
-}
-
-func (d *dns) LookupSRV(ctx context.Context, _, _, name string) (string, []*net.SRV, error) {
-	err := d.wait(ctx)
-	if err != nil {
-		return "", nil, err
-	}
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	host := d.sites[name]
-	return "", []*net.SRV{{Target: host, Port: d.hosts[host].Port()}}, nil
-}
-
-func (d *dns) LookupNetIP(ctx context.Context, _, host string) ([]netip.Addr, error) {
-	err := d.wait(ctx)
-	if err != nil {
-		return nil, err
-	}
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	return []netip.Addr{d.hosts[host].Addr()}, nil
+	w.sawIf(w.setup.Names, nameServerAiling)
 }
 
 func (w *world) troubleDNS(step Step) {
-	delay := time.Hour
+	fault := zone.Silence
 	if step.Action == DNSSlow {
-		delay = w.dice.nth(step.ID).between(300*time.Millisecond, 2*time.Second)
+		fault.Delay = w.dice.nth(step.ID).between(300*time.Millisecond, 2*time.Second)
 	}
-	w.dns.setDelay(delay)
+	w.dns.ail(fault, func(int, wire.Question) bool { return true })
 	w.after(step.For, func() {
 		w.noteText("DNS is well")
-		w.dns.setDelay(0)
+		w.limp()
 	})
 }
 
 // unresolved reports whether DNS has kept any of these nodes from learning its next hops, from its start until a moment.
 func (w *world) unresolved(at time.Duration, lives ...*life) bool {
 	for _, l := range lives {
-		known := l.booted + sharing
+		known := l.booted + time.Second
 		for _, t := range w.facts.troubles {
 			if subjectOf(t.action) == theDNS && t.during.overlaps(span{l.booted, known}) {
 				known = t.during.to + dnsPatience

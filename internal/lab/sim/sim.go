@@ -14,9 +14,10 @@ import (
 	"testing"
 	"testing/synctest"
 
+	"github.com/pcscf/pcscf/internal/base/dns"
+
 	"github.com/pcscf/pcscf/internal/base/store"
 	"github.com/pcscf/pcscf/internal/ims/ipsec"
-	"github.com/pcscf/pcscf/internal/sip/nexthop"
 )
 
 // Machine is all that a node has around it.
@@ -25,7 +26,7 @@ type Machine struct {
 	Logs     io.Writer
 	Sockets  *Sockets
 	Redis    store.Backend
-	DNS      nexthop.DNS
+	DNS      *dns.Client
 	Kernel   ipsec.Kernel
 	DialPCRF func(context.Context, string) (net.Conn, error)
 }

@@ -78,21 +78,30 @@ func (w *world) beginTrouble(step Step) {
 }
 
 func (w *world) troubleRedis(step Step) {
+	full := w.dice.on("full").nth(step.ID).oneIn(3)
 	switch step.Action {
 	case RedisSlow:
 		w.redis.SetDelay(w.dice.nth(step.ID).between(20*time.Millisecond, slowestRedis))
 	case RedisHung:
 		w.redis.SetHung(true)
 	case RedisDown:
-		w.redis.SetDown(true)
+		w.sawIf(full, redisFull)
+		w.redis.SetFull(full)
+		w.redis.SetDown(!full)
 	case RedisEmptied:
+		w.sawIf(full, redisEvicted)
 		w.redis.SetDown(true)
-		w.redis.Flush()
+		if full {
+			w.redis.Evict()
+		} else {
+			w.redis.Flush()
+		}
 	}
 	w.after(step.For, func() {
 		w.noteText("Redis is well")
 		w.redis.SetDelay(0)
 		w.redis.SetHung(false)
+		w.redis.SetFull(false)
 		w.redis.SetDown(false)
 	})
 }

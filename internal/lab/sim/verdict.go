@@ -106,6 +106,9 @@ const (
 	dialogRequest            Situation = "request in a live dialog"
 	dialogElsewhere          Situation = "request in a dialog through another replica"
 	callOutlivedNode         Situation = "call outlived its node"
+	nameServerAiling         Situation = "one of two name servers is silent, fails or has no zone"
+	redisFull                Situation = "Redis is full, and refuses writes"
+	redisEvicted             Situation = "Redis has evicted its records"
 	movedInCall              Situation = "phone changed port in a call"
 	addressInherited         Situation = "address inherited"
 	predecessorClaimed       Situation = "caller claimed its predecessor's identity"
@@ -158,7 +161,7 @@ func situations() []Situation {
 		callByTLS, callByIPsec, callByIPv6, newInterfaceInCall, reauthenticated, callOutlivedRegistration, secureCallbackElsewhere,
 		prackInCall, earlyUpdate, callReferred, requestAfterTransfer, registrationRevoked, calledWhenRevoked, chosenByCell,
 		fellBackToPSAP, callToNewSite, callWithoutDNS, namedByStandby, namedAfterRefusal, callAtCutOffNode, dialogOnAnotherClock,
-		answerPassedBy, ownerCutOff,
+		answerPassedBy, ownerCutOff, nameServerAiling, redisFull, redisEvicted,
 	}
 	for _, action := range troubles {
 		all = append(all, troubleSituation(action))

@@ -34,7 +34,7 @@ type world struct {
 	busyTil      time.Duration // the last step or message of a call
 
 	redis       *memredis.Server
-	dns         *dns
+	dns         nameServers
 	pcrfs       []*pcrf
 	nodes       []*life // the latest of each host
 	subscribers map[int]*subscriber

@@ -13,6 +13,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/pcscf/pcscf/internal/base/dns"
 	"github.com/pcscf/pcscf/internal/ims/emergency"
 	"github.com/pcscf/pcscf/internal/location"
 )
@@ -47,12 +48,22 @@ func NewLoST(serverURL string, timeout time.Duration) (*LoST, error) {
 	client := &http.Client{
 		Transport: &http.Transport{
 			MaxConnsPerHost: maxQueries, MaxIdleConnsPerHost: 16, IdleConnTimeout: 5 * time.Minute,
-			DialContext: (&net.Dialer{Timeout: timeout}).DialContext, TLSHandshakeTimeout: timeout,
+			DialContext: dialWithin(timeout), TLSHandshakeTimeout: timeout,
 			MaxResponseHeaderBytes: 64 << 10,
 		},
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 	}
 	return &LoST{url: serverURL, host: u.Host, timeout: timeout, client: client, queries: make(chan struct{}, maxQueries), now: time.Now}, nil
+}
+
+// dialWithin needs a timeout of its own: a dial goes on after its request has given up.
+func dialWithin(timeout time.Duration) func(context.Context, string, string) (net.Conn, error) {
+	names := dns.New(dns.Options{})
+	return func(ctx context.Context, network, address string) (net.Conn, error) {
+		ctx, cancel := context.WithTimeout(ctx, timeout)
+		defer cancel()
+		return names.DialContext(ctx, network, address)
+	}
 }
 
 // Close closes the idle connections.

@@ -20,6 +20,8 @@ type Endpoint struct {
 	Scheme string
 	Hosts  []string
 	Port   uint16
+	// Portless is set if Port is only the default. The name's SRV records then come first.
+	Portless bool
 	// Priority orders peers, lowest first. Those with the same share the load.
 	Priority uint16
 }
@@ -27,7 +29,7 @@ type Endpoint struct {
 // ParseEndpoint reads scheme://host[:port][?priority=N].
 func ParseEndpoint(s string) (Endpoint, error) {
 	scheme, rest, _ := strings.Cut(s, "://")
-	e := Endpoint{Scheme: strings.ToLower(scheme), Port: 3868}
+	e := Endpoint{Scheme: strings.ToLower(scheme), Port: 3868, Portless: true}
 	switch e.Scheme {
 	case "tcp", "sctp":
 	case "tls":
@@ -49,7 +51,7 @@ func ParseEndpoint(s string) (Endpoint, error) {
 		if err != nil {
 			return e, errors.New("the port must be a number up to 65535")
 		}
-		rest, e.Port = rest[:colon], uint16(port)
+		rest, e.Port, e.Portless = rest[:colon], uint16(port), false
 	}
 	for host := range strings.SplitSeq(rest, "/") {
 		u, err := url.Parse("//" + host)
@@ -95,10 +97,14 @@ func (e *Endpoint) UnmarshalText(text []byte) (err error) {
 func (e Endpoint) Name() string { return e.Scheme + "://" + e.hostPort() }
 
 func (e Endpoint) String() string {
-	if e.Priority == 0 {
-		return e.Name()
+	text := e.Name()
+	if e.Portless {
+		text = e.Scheme + "://" + strings.Join(bracketed(e.Hosts), "/")
 	}
-	return e.Name() + "?priority=" + strconv.Itoa(int(e.Priority))
+	if e.Priority == 0 {
+		return text
+	}
+	return text + "?priority=" + strconv.Itoa(int(e.Priority))
 }
 
 func (e Endpoint) hostPort() string {

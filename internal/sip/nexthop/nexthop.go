@@ -1,5 +1,5 @@
 // Package nexthop holds the next hops in the core: where their names lead
-// (RFC 3263, without NAPTR), and what is known of their health.
+// (RFC 3263), and what is known of their health.
 package nexthop
 
 import (

@@ -1,14 +1,15 @@
 package nexthop
 
 import (
+	"cmp"
 	"context"
-	"errors"
 	"log/slog"
-	"net"
 	"net/netip"
 	"slices"
 	"sync"
 	"time"
+
+	"github.com/pcscf/pcscf/internal/base/dns"
 )
 
 const (
@@ -16,14 +17,14 @@ const (
 	maxLearnt = 4096
 	// How long a learnt name is kept fresh without being used.
 	learntLifetime = 24 * time.Hour
-	lookupTimeout  = 5 * time.Second
+	soonest        = time.Second // between two look-ups of one name, whatever its TTL
 	maxLookups     = 16
 )
 
 // Resolver keeps the addresses of names fresh, away from the calls that use
 // them. An answer holds until a better one comes, however long DNS is away.
 type Resolver struct {
-	dns     DNS
+	dns     *dns.Client
 	refresh time.Duration
 	log     *slog.Logger
 
@@ -44,12 +45,12 @@ type name struct {
 	used, due  time.Time
 	busy       bool
 	tried      chan struct{} // closed after the first look-up
-	failing    bool
+	pause      time.Duration // after the last look-up, if some question had no answer
 }
 
-// NewResolver returns a resolver that asks again at this interval. Close must follow.
-func NewResolver(dns DNS, refresh time.Duration, log *slog.Logger) *Resolver {
-	r := &Resolver{dns: dns, refresh: refresh, log: log, names: map[place]*name{}, wake: make(chan struct{}, 1)}
+// NewResolver returns a resolver that asks again at this interval, or sooner if a TTL says so. Close must follow.
+func NewResolver(client *dns.Client, refresh time.Duration, log *slog.Logger) *Resolver {
+	r := &Resolver{dns: client, refresh: refresh, log: log, names: map[place]*name{}, wake: make(chan struct{}, 1)}
 	r.ctx, r.stop = context.WithCancel(context.Background())
 	r.running.Go(r.run)
 	return r
@@ -182,9 +183,12 @@ func (r *Resolver) startDue(now time.Time) {
 }
 
 func (r *Resolver) resolve(p place, n *name) {
-	ctx, cancel := context.WithTimeout(r.ctx, lookupTimeout)
-	defer cancel()
-	records, err := lookUp(ctx, r.dns, p)
+	l := r.dns.Begin()
+	records := lookUp(r.ctx, l, p)
+	ttl, err := l.Outcome()
+	if len(records) == 0 {
+		err = l.Failure()
+	}
 
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -193,20 +197,26 @@ func (r *Resolver) resolve(p place, n *name) {
 		close(n.tried)
 	}
 	r.lookups--
-	n.busy, n.due = false, time.Now().Add(r.refresh)
-	if err != nil {
-		if failure, ok := errors.AsType[*net.DNSError](err); ok {
-			err = errors.New(failure.Err) // the rest names the system's server, whichever was asked
-		}
-		if !n.failing && r.ctx.Err() == nil {
-			r.log.Warn("a next hop's name does not resolve; its last addresses stay in use", "host", p.Host, "addresses", len(n.hops), "cause", err)
-		}
-		n.failing = true
-		if len(n.hops) == 0 && n.configured {
-			n.due = time.Now().Add(min(r.refresh, time.Second))
-		}
-		return
+	if len(records) > 0 {
+		n.take(records)
 	}
+	if err != nil && n.pause == 0 && r.ctx.Err() == nil {
+		r.log.Warn("a next hop's name does not resolve; its last addresses stay in use", "host", p.Host, "addresses", len(n.hops), "cause", err)
+	}
+	switch {
+	case err == nil:
+		n.pause = 0
+	case !n.configured:
+		n.pause = r.refresh
+	case len(n.hops) == 0:
+		n.pause = soonest
+	default:
+		n.pause = min(max(2*n.pause, soonest), r.refresh)
+	}
+	n.busy, n.due = false, time.Now().Add(min(cmp.Or(n.pause, max(ttl, soonest)), r.refresh))
+}
+
+func (n *name) take(records []record) {
 	hops := make([]*Hop, len(records))
 	for i, record := range records {
 		if known := slices.IndexFunc(n.hops, func(h *Hop) bool { return h.record() == record }); known >= 0 {
@@ -215,5 +225,5 @@ func (r *Resolver) resolve(p place, n *name) {
 			hops[i] = newHop(record)
 		}
 	}
-	n.hops, n.failing = hops, false
+	n.hops = hops
 }

@@ -259,6 +259,9 @@ func (d *Directory) Find(ctx context.Context, uri message.URI) (Callee, error) {
 	ctx, cancel := context.WithTimeout(store.Patient(ctx), max(findTime, 4*d.settings.Load().Config.Redis.Timeout))
 	defer cancel()
 	c, err := d.find(ctx, uri)
+	if errors.Is(err, store.ErrNotFound) && d.monitor != nil {
+		err = cmp.Or(d.monitor.Complete(ctx), err)
+	}
 	if err != nil {
 		return c, err
 	}

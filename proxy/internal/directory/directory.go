@@ -29,6 +29,7 @@ import (
 type Options struct {
 	// Store has all of each table's options but its prefix.
 	Store    store.Options
+	Monitor  *store.Monitor  // nil without Redis
 	Policy   policy.Function // nil without one
 	Replicas *replica.Link
 	Network  *wire.Network
@@ -42,6 +43,7 @@ type Options struct {
 type Directory struct {
 	onReminder func(registry.Locator)
 	policy     policy.Function
+	monitor    *store.Monitor
 	replicas   *replica.Link
 	network    *wire.Network
 	settings   *settings.Live
@@ -72,7 +74,7 @@ type Directory struct {
 // Open returns a directory. Close must follow.
 func Open(o Options) *Directory {
 	d := &Directory{
-		policy: o.Policy, replicas: o.Replicas, network: o.Network, settings: o.Settings, keys: o.Keys, capacity: o.Store.Capacity, onReminder: o.OnReminder,
+		policy: o.Policy, monitor: o.Monitor, replicas: o.Replicas, network: o.Network, settings: o.Settings, keys: o.Keys, capacity: o.Store.Capacity, onReminder: o.OnReminder,
 		chores: make(chan func(context.Context), maxChores),
 	}
 	table := func(name string, onWritten func([]string)) store.Options {
