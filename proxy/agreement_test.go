@@ -88,8 +88,12 @@ func TestReauthenticationMovesACallToTheNewAssociation(t *testing.T) {
 			verify = h.authenticated(n, verify)
 			h.wantAssociations(2)
 			phone.party = h.phone
-			if req, _ := far.exchange(phone, "INFO"); int(req.flow.Local.Port()) != 5100+(n+1)%2 {
-				t.Errorf("after authentication %d a request left from %v", n, req.flow.Local)
+			h.sleep(time.Minute)
+			h.wantAssociations(2)
+			for _, want := range []int{5100 + n%2, 5100 + (n+1)%2} { // the old one, until the phone has answered on the new
+				if req, _ := far.exchange(phone, "INFO"); int(req.flow.Local.Port()) != want {
+					t.Errorf("after authentication %d a request left from %v, not from port %d", n, req.flow.Local, want)
+				}
 			}
 			h.sleep(33 * time.Second)
 			h.wantAssociations(1)
@@ -100,9 +104,12 @@ func TestReauthenticationMovesACallToTheNewAssociation(t *testing.T) {
 		h.phone.expect("200")
 		h.wantAssociations(1)
 
+		h.phone, verify = h.challenged(h.phone, 3, verify) // with the ports that it has
+		h.sleep(time.Second)
 		h.phone.send(h.phone.homeRegister(offer(3), verify, akaAnswer))
-		h.icscf.send(h.icscf.expect("REGISTER").reply("401 Unauthorized", "reg", akaChallenge))
-		h.phone.expect("403").has("in use")
+		h.accept(h.icscf.expect("REGISTER").has(`integrity-protected="yes"`))
+		h.phone.expect("200")
+		h.wantAssociations(1)
 		h.text()
 
 		h.phone.send(h.phone.homeRegister(offer(4), verify, akaAnswer, "Expires: 0"))
@@ -294,4 +301,48 @@ func TestEmergencyAndNormalAssociationsShareAServerPort(t *testing.T) {
 		urgent.expect("401").has("port-c=5102")
 		h.wantAssociations(3)
 	}, withIPsec)
+}
+
+func TestRegistrationInTheClearEndsTheOldAssociationAtOnce(t *testing.T) {
+	t.Parallel()
+	playHome(t, func(h *homeWorld) {
+		plain := h.phone
+		h.authenticated(1)
+		h.phone = plain
+		h.authenticated(2)
+		h.wantAssociations(1)
+		h.text()
+	}, withIPsec)
+}
+
+func TestProtectedRegisterMustHaveItsOwnAddressInVia(t *testing.T) {
+	t.Parallel()
+	playHome(t, func(h *homeWorld) {
+		verify := h.authenticated(1)
+		h.phone.send(strings.Replace(h.phone.homeRegister(offer(2), verify, akaAnswer), "UDP 127.0.0.21", "UDP 127.0.0.22", 1))
+		h.phone.expect("403").has("Via is not")
+	}, withIPsec)
+}
+
+func TestRestartKeepsTheAssociationsOfLiveRegistrations(t *testing.T) {
+	t.Parallel()
+	for name, end := range map[string]func(*host){"stopped": (*host).stop, "killed": (*host).kill} {
+		t.Run(name, func(t *testing.T) {
+			playHome(t, func(h *homeWorld) {
+				h.challenged(h.world.phone("127.0.0.22:5060"), 1) // it never answers
+				verify := h.authenticated(1)
+				c := h.call(h.phone)
+				h.sleep(time.Second)
+				end(h.a)
+				h.a.start()
+				h.sleep(5 * time.Second)
+				h.wantAssociations(1)
+				c.psap.exchange(c.phone, "BYE")
+				h.text()
+				h.authenticated(2, verify)
+				h.sleep(2 * time.Hour)
+				h.wantAssociations(0)
+			}, withIPsec, withRedis)
+		})
+	}
 }

@@ -87,7 +87,7 @@ func TestBearerFollowsHoldAndResume(t *testing.T) {
 		c.psap.offer(c.phone, "INVITE", psapSDP(6000, "a=sendonly\r\n"), phoneSDP("a=recvonly\r\n"))
 		c.phone.offer(c.psap, "UPDATE", phoneSDP("m=video 4002 RTP/AVP 99\r\n"), psapSDP(6000, "m=video 6002 RTP/AVP 99\r\n"))
 		c.phone.offer(c.psap, "UPDATE", phoneSDP("m=video 0 RTP/AVP 99\r\n"), psapSDP(6000, "m=video 0 RTP/AVP 99\r\n"))
-		w.wantMedia("0/1/6000 0/2/6000,1/2/6002 0/2/6000,1/4/")
+		w.wantMedia("0/1/6000 0/2/6000 1/2/6002 0/2/6000,1/4/")
 	})
 }
 

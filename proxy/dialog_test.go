@@ -46,18 +46,18 @@ func TestEarlyDialog(t *testing.T) {
 
 func TestPhoneReachesOnlyThePeerOfItsOwnDialog(t *testing.T) {
 	for name, tamper := range map[string]func(w *world, e *end){
-		"no Route":       func(_ *world, e *end) { e.routes = nil },
-		"no token":       func(_ *world, e *end) { e.routes[0] = "<sip:127.0.0.1:5060;lr>" },
-		"altered token":  func(_ *world, e *end) { e.routes[0] = e.routes[0][:12] + "_" + e.routes[0][13:] },
-		"another target": func(_ *world, e *end) { e.target = "sip:psap@127.0.0.9:5070" },
-		"another user":   func(_ *world, e *end) { e.target = "sip:+19005550100@127.0.0.2:5070" },
-		"maddr":          func(_ *world, e *end) { e.target += ";maddr=127.0.0.9" },
-		"added Route":    func(_ *world, e *end) { e.routes = append(e.routes, "<sip:127.0.0.9:5070;lr>") },
-		"changed Route":  func(_ *world, e *end) { e.routes[1] = "<sip:127.0.0.9:5070;lr>" },
-		"dropped Route":  func(_ *world, e *end) { e.routes = e.routes[:1] },
-		"another call":   func(_ *world, e *end) { e.callID = "other" },
-		"another tag":    func(_ *world, e *end) { e.remote += "2" },
-		"another phone":  func(w *world, e *end) { e.party = w.phone(bobAt) },
+		"no token and another target": func(_ *world, e *end) { e.routes, e.target = nil, "sip:psap@127.0.0.9:5070" },
+		"no token and another phone":  func(w *world, e *end) { e.routes, e.party = nil, w.phone(bobAt) },
+		"altered token":               func(_ *world, e *end) { e.routes[0] = e.routes[0][:12] + "_" + e.routes[0][13:] },
+		"another target":              func(_ *world, e *end) { e.target = "sip:psap@127.0.0.9:5070" },
+		"another user":                func(_ *world, e *end) { e.target = "sip:+19005550100@127.0.0.2:5070" },
+		"maddr":                       func(_ *world, e *end) { e.target += ";maddr=127.0.0.9" },
+		"added Route":                 func(_ *world, e *end) { e.routes = append(e.routes, "<sip:127.0.0.9:5070;lr>") },
+		"changed Route":               func(_ *world, e *end) { e.routes[1] = "<sip:127.0.0.9:5070;lr>" },
+		"dropped Route":               func(_ *world, e *end) { e.routes = e.routes[:1] },
+		"another call":                func(_ *world, e *end) { e.callID = "other" },
+		"another tag":                 func(_ *world, e *end) { e.remote += "2" },
+		"another phone":               func(w *world, e *end) { e.party = w.phone(bobAt) },
 	} {
 		t.Run(name, func(t *testing.T) {
 			play(t, func(w *world) {

@@ -27,6 +27,7 @@ type station struct {
 	shard     *shard.Shard
 	gate      *edge.Gate
 	forwarder *relay.Forwarder
+	site      *call.Site
 	calls     *call.Calls
 	sos       *sos.Procedures
 	home      *home.Procedures
@@ -45,7 +46,7 @@ func (n *node) newStation(s *shard.Shard) *station {
 		Shard: s, Gate: gate, Forwarder: forwarder, Calls: calls, Directory: n.directory, Home: homes,
 		Settings: &n.settings, Records: n.rules.Records, Metrics: n.metrics, Log: n.log,
 	}
-	st := &station{&n.settings, n.network, s, gate, forwarder, calls, emergencies, homes}
+	st := &station{&n.settings, n.network, s, gate, forwarder, n.site, calls, emergencies, homes}
 	homes.Escalate, calls.OnResume = emergencies.Escalate, st.resume
 	return st
 }
@@ -114,6 +115,14 @@ func (s *station) fromPhone(req *message.Message, from transport.Flow) {
 	var dialled bool
 	if req.Method == message.INVITE || req.Method == message.MESSAGE {
 		service, dialled = settings.Config.Emergency.Numbers.Detect(req.URI)
+	}
+	if service != "" && !dialled && emergency.Misspelt(req.URI) {
+		req.URI, req.Flaw = service.URN(), "a misspelt service URN"
+	}
+	if service == "" && req.Method == message.INVITE {
+		if referral, ok := s.site.Referred(from, req.URI); ok {
+			req.URI, service = referral.Target, referral.Service
+		}
 	}
 	switch {
 	case dialled && settings.ServesHome() && settings.IsPrivate(req, from): // TS 23.167 6.2.1

@@ -3,6 +3,7 @@ package proxy
 import (
 	"errors"
 	"sync"
+	"time"
 
 	wire "github.com/miekg/dns"
 
@@ -25,7 +26,7 @@ type fakeKernel struct {
 	broken    bool
 }
 
-func (k *fakeKernel) Install(a ipsec.Association, _ secagree.Keys) error {
+func (k *fakeKernel) Install(a ipsec.Association, _ secagree.Keys, _ time.Duration) error {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	if k.installed == nil {
@@ -42,6 +43,17 @@ func (k *fakeKernel) Remove(a ipsec.Association) error {
 	defer k.mu.Unlock()
 	delete(k.installed, a.Node)
 	return nil
+}
+
+func (k *fakeKernel) Prolong(ipsec.Association, time.Duration) error { return nil }
+
+func (k *fakeKernel) Leftovers() (all []ipsec.Leftover) {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	for _, a := range k.installed {
+		all = append(all, ipsec.Leftover{Association: ipsec.Association{Suite: a.Suite, Local: a.Local, Remote: a.Remote, Node: a.Node, Phone: a.Phone}})
+	}
+	return all
 }
 
 func (k *fakeKernel) Close() {}

@@ -247,8 +247,8 @@ func TestRegEvent(t *testing.T) {
 		old := h.subscribe
 		h.sleep(500 * time.Second)
 		h.answerSubscribe()
-		renewed := h.subscribe
-		if h.subscribe = old; renewed.CallID == old.CallID || h.notify("terminated") != "481" {
+		renewed := h.subscribe // since the 200 had no Contact
+		if h.subscribe = old; renewed.CallID == old.CallID || h.notify("active") != "481" {
 			t.Fatal("the subscription was not replaced")
 		}
 		h.subscribe = renewed

@@ -187,6 +187,10 @@ func (n *node) serve() {
 	n.site = call.NewSite(call.Options{
 		Store: tables, Pool: n.pool, Network: n.network, Directory: n.directory, Rules: n.rules, Keys: n.keys, Replicas: n.replicas,
 	})
+	n.rules.Referred = func(from transport.Flow, uri string) bool {
+		_, referred := n.site.Referred(from, uri)
+		return referred
+	}
 	var handlers []shard.Handler
 	for _, s := range n.pool.Shards() {
 		st := n.newStation(s)
@@ -268,7 +272,7 @@ func (n *node) disconnect() {
 		closing.Go(func() { n.policy.Shutdown(ctx) })
 	}
 	if table := n.network.IPsec; table != nil {
-		closing.Go(table.Close)
+		closing.Go(func() { table.Close(n.backend != nil) }) // without Redis no registration outlives the node
 	}
 	if trace := n.network.Trace; trace != nil {
 		closing.Go(trace.Close)

@@ -437,3 +437,46 @@ func TestLateReportLeavesAnOfferThatIsUnderWay(t *testing.T) {
 		w.wantBearerFor("8000")
 	})
 }
+
+func TestCallbackThatRedisMayHaveLostGetsNo404(t *testing.T) {
+	t.Parallel()
+	for name, lose := range map[string]func(w *world){
+		"emptied": func(w *world) { w.redis.Flush() },
+		"evicted": func(w *world) { w.redis.Evict() },
+	} {
+		t.Run(name, func(t *testing.T) {
+			playReplicas(t, func(w *world, b *host) {
+				w.sleep(5 * time.Second)
+				w.ecscf.expectFailure("404", w.callBack(aliceTel))
+				w.callAndHangUp(w.phone(aliceAt))
+				w.sleep(time.Second)
+				w.a.kill()
+				lose(w)
+				w.sleep(5 * time.Second)
+				w.a.start()
+				w.sleep(5 * time.Second)
+				for _, node := range []*host{w.a, b} {
+					w.ecscf.through(node).expectFailure("503", w.callBack(aliceTel))
+				}
+				if lost := b.metric("pcscf_redis_losses_total", name); lost != 1 {
+					t.Errorf("it counts %v losses", lost)
+				}
+				w.sleep(31 * time.Minute)
+				w.ecscf.expectFailure("404", w.callBack(aliceTel))
+			})
+		})
+	}
+}
+
+func TestCallbackWhileRedisIsFullGetsNo404(t *testing.T) {
+	t.Parallel()
+	playReplicas(t, func(w *world, b *host) {
+		phone := w.phone(aliceAt)
+		w.redis.SetFull(true)
+		w.callAndHangUp(phone)
+		w.ecscf.through(b).expectFailure("503", w.callBack(aliceTel))
+		w.redis.SetFull(false)
+		w.sleep(2 * time.Second)
+		w.reaches(aliceTel, phone.through(b))
+	})
+}

@@ -30,6 +30,11 @@ func Start(cfg *Config, logs io.Writer) (*Proxy, error) {
 	if err != nil {
 		return nil, err
 	}
+	err = layer.Mark([2]transport.DSCP{transport.Access: c.Access.DSCP, transport.Core: c.Core.DSCP})
+	if err != nil {
+		layer.Close()
+		return nil, fmt.Errorf("access.dscp or core.dscp: %w", err)
+	}
 	n, err := startNode(cfg, surroundings{logs: logs, sockets: layer, dialRedis: dialRedis, routes: &layer.Routes, dns: dns.New(dns.Options{Servers: c.NameServers()}), openKernel: ipsec.OpenKernel})
 	if err != nil {
 		layer.Close()

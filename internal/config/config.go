@@ -22,19 +22,21 @@ import (
 // Config has one field for each key; docs/configuration.md explains them.
 type Config struct {
 	Node struct {
-		Domain          Domain        `yaml:"domain"`
-		Secret          string        `yaml:"secret"`
-		PreviousSecrets []string      `yaml:"previous_secrets"`
-		DrainDelay      time.Duration `yaml:"drain_delay"`
-		DrainTimeout    time.Duration `yaml:"drain_timeout"`
+		Domain          Domain               `yaml:"domain"`
+		CountryCode     identity.CountryCode `yaml:"country_code"`
+		Secret          string               `yaml:"secret"`
+		PreviousSecrets []string             `yaml:"previous_secrets"`
+		DrainDelay      time.Duration        `yaml:"drain_delay"`
+		DrainTimeout    time.Duration        `yaml:"drain_timeout"`
 	} `yaml:"node"`
 
 	Access struct {
-		Listen          []Listener  `yaml:"listen"`
-		Advertise       []Address   `yaml:"advertise"`
-		TLS             ListenerTLS `yaml:"tls"`
-		EmergencyRanges Ranges      `yaml:"emergency_ranges"`
-		PrivateNetworks Ranges      `yaml:"private_networks"`
+		Listen          []Listener     `yaml:"listen"`
+		Advertise       []Address      `yaml:"advertise"`
+		TLS             ListenerTLS    `yaml:"tls"`
+		EmergencyRanges Ranges         `yaml:"emergency_ranges"`
+		PrivateNetworks Ranges         `yaml:"private_networks"`
+		DSCP            transport.DSCP `yaml:"dscp"`
 	} `yaml:"access"`
 
 	Core struct {
@@ -47,6 +49,7 @@ type Config struct {
 		ICSCF         []nexthop.Target `yaml:"icscf"`
 		ProbeInterval time.Duration    `yaml:"probe_interval"`
 		TimerC        time.Duration    `yaml:"timer_c"`
+		DSCP          transport.DSCP   `yaml:"dscp"`
 	} `yaml:"core"`
 
 	DNS struct {
@@ -77,6 +80,8 @@ type Config struct {
 		Numbers             emergency.Numbers                   `yaml:"numbers"`
 		VisitedNumbers      map[identity.PLMN]emergency.Numbers `yaml:"visited_numbers"`
 		RegistrationExpiry  time.Duration                       `yaml:"registration_expiry"`
+		ResourcePriority    ResourcePriority                    `yaml:"resource_priority"`
+		ShowIMSIAndIMEI     bool                                `yaml:"show_imsi_imei"`
 	} `yaml:"emergency"`
 
 	PSAP struct {

@@ -9,7 +9,7 @@ import (
 
 // The keys and sections that are read at start-up only.
 var needRestart = []string{
-	"access.listen", "access.advertise", "core.listen", "core.advertise", "core.timer_c", "dns.", "ipsec.",
+	"access.listen", "access.advertise", "core.listen", "core.advertise", "core.timer_c", "access.dscp", "core.dscp", "dns.", "ipsec.",
 	"rx.origin_host", "rx.origin_realm", "rx.destination_realm", "rx.application_id", "rx.peers", "rx.timeout", "rx.watchdog", "rx.tls.ca", "rx.sctp_addresses", "rx.nci_bits",
 	"redis.", "limits.records", "admin.listen", "records.", "hep.", "log.format", "log.identities",
 }

@@ -169,3 +169,17 @@ func (l *Level) UnmarshalText(text []byte) error {
 	}
 	return nil
 }
+
+// ResourcePriority is one value of that header (RFC 4412 3.1), or empty.
+type ResourcePriority string
+
+var resourcePriority = regexp.MustCompile(`^([a-z0-9_-]{1,32}\.[a-z0-9_-]{1,32})?$`)
+
+// UnmarshalText implements encoding.TextUnmarshaler.
+func (p *ResourcePriority) UnmarshalText(text []byte) error {
+	*p = ResourcePriority(strings.ToLower(string(text)))
+	if !resourcePriority.MatchString(string(*p)) {
+		return errors.New("write a namespace and a priority, such as esnet.1")
+	}
+	return nil
+}

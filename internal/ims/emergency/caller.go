@@ -1,10 +1,12 @@
 package emergency
 
 import (
+	"slices"
 	"strings"
 
 	"github.com/pcscf/pcscf/callbackmap"
 	"github.com/pcscf/pcscf/internal/ims/identity"
+	"github.com/pcscf/pcscf/internal/ims/registry"
 	"github.com/pcscf/pcscf/internal/sip/message"
 )
 
@@ -12,6 +14,8 @@ import (
 type Claim struct {
 	Users []string // of each identity claimed; none if the request is anonymous
 	IMEI  identity.IMEI
+
+	numbers []identity.Dialled // those of Users that are not written with a plus sign
 }
 
 // ReadClaim reads P-Preferred-Identity or, if that names nobody, From.
@@ -40,6 +44,9 @@ func (c *Claim) add(uri message.URI) {
 		return
 	}
 	c.Users = append(c.Users, uri.Number())
+	if !strings.HasPrefix(user, "+") {
+		c.numbers = append(c.numbers, registry.DialledIn(uri))
+	}
 }
 
 // names reports whether the claim has an identity of the subscriber, or the one handed out.
@@ -50,7 +57,7 @@ func (c Claim) names(s identity.Subscriber, handedOut callbackmap.ID) bool {
 			return true
 		}
 	}
-	return false
+	return s.MSISDN != "" && slices.ContainsFunc(c.numbers, func(d identity.Dialled) bool { return d.Is(s.MSISDN) })
 }
 
 // Source says where a caller's identity came from.

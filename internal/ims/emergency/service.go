@@ -3,6 +3,7 @@
 package emergency
 
 import (
+	"cmp"
 	"errors"
 	"slices"
 	"strings"
@@ -79,15 +80,24 @@ func (n *Number) UnmarshalText(text []byte) error {
 type Numbers map[Number]Service
 
 // Detect returns the service that a Request-URI asks for, or "" if it is no
-// emergency. dialled is set if the URI holds a number, not a URN.
+// emergency. dialled is set if the URI holds a number, not a name.
 func (n Numbers) Detect(requestURI string) (service Service, dialled bool) {
+	if service := serviceIn(requestURI); service != "" && !strings.Contains(requestURI, "@") {
+		return service, false
+	}
+	if service := n[numberIn(requestURI)]; service != "" {
+		return service, true
+	}
+	return cmp.Or(serviceMeant(requestURI), serviceIn(requestURI)), false
+}
+
+func serviceIn(requestURI string) Service {
 	if uri, _ := message.ParseURI(requestURI); uri.Scheme == "urn" {
 		if name, ok := strings.CutPrefix(strings.ToLower(uri.Subscriber()), "service:"); ok {
-			return serviceNamed(name), false
+			return serviceNamed(name)
 		}
 	}
-	service = n[numberIn(requestURI)]
-	return service, service != ""
+	return ""
 }
 
 func numberIn(requestURI string) Number {

@@ -61,6 +61,7 @@ func (t *Table) Inbound(f transport.Flow) (transport.Flow, bool) {
 	if e == nil {
 		return f, false
 	}
+	t.takeIntoUse(e)
 	return e.flow(f.Protocol), true
 }
 
@@ -86,9 +87,17 @@ func (t *Table) Current(f transport.Flow) (transport.Flow, bool) {
 
 func (t *Table) current(f transport.Flow) *entry {
 	if e := t.find(f.Remote.Addr(), func(e *entry) bool { return e.association.Established && e.carries(f) }); e != nil {
-		return t.successor(e)
+		return t.inUse(t.successor(e))
 	}
-	return t.standIn(f)
+	return t.inUse(t.standIn(f))
+}
+
+// inUse returns the old association in place of one on which the phone is yet to be heard: its 200 may have been lost.
+func (t *Table) inUse(e *entry) *entry {
+	if e != nil && e.old != nil && t.has(e.old) && time.Until(e.old.expires) > Grace {
+		return e.old
+	}
+	return e
 }
 
 // Registered reports whether a flow's own association is here, and a registration still keeps that or its successor.

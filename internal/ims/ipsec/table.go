@@ -22,6 +22,9 @@ const (
 	// Grace is how long an association outlives its registration or its successor, for the transactions on it.
 	Grace = 32 * time.Second
 
+	// kernelMargin is how much longer the kernel keeps one, should the node not come back. holdStep is how long a call's hold prolongs it.
+	kernelMargin, holdStep = 2 * time.Minute, time.Minute
+
 	// ClientPorts is how many the node has.
 	ClientPorts = 3
 
@@ -31,11 +34,8 @@ const (
 	maxQueued    = 4096
 )
 
-// Why an association is not added.
-var (
-	ErrFull     = errors.New("too many registrations are half finished")
-	ErrConflict = errors.New("the offer reuses a port or an SPI of the association that carried it")
-)
+// ErrFull is why an association is not added.
+var ErrFull = errors.New("too many registrations are half finished")
 
 // Association is the four ESP associations of one authentication.
 type Association struct {
@@ -58,7 +58,11 @@ func (a Association) SecurityServer() string {
 
 // Kernel holds associations and their policies. One goroutine uses it.
 type Kernel interface {
-	Install(Association, secagree.Keys) error
+	// Install has the kernel drop the keys by itself after a lifetime. Prolong sets another, which counts from the installation too.
+	Install(a Association, keys secagree.Keys, lifetime time.Duration) error
+	Prolong(a Association, lifetime time.Duration) error
+	// Leftovers returns the whole associations that an earlier run has left.
+	Leftovers() []Leftover
 	Remove(Association) error
 	Close()
 }
@@ -81,6 +85,8 @@ type Table struct {
 	all, temporary int
 	spi            uint32
 	work           []func() // for the kernel, in order; removals are bounded by what was installed
+	leftovers      map[identity.Phone][]Leftover
+	abandon        *time.Timer // of the leftovers
 	closed         bool
 }
 
@@ -91,7 +97,11 @@ type entry struct {
 	// registeredUntil is its end, but for the calls that hold it.
 	registeredUntil time.Time
 	expires         time.Time
-	timer           *time.Timer
+	// The kernel has had it since installed, and keeps it until inKernelUntil.
+	installed, inKernelUntil time.Time
+	// old is the association that carried its challenge, until the phone is heard on this one after its 200.
+	old   *entry
+	timer *time.Timer
 }
 
 // NewTable takes over the kernel. Close must follow.
@@ -100,6 +110,7 @@ func NewTable(kernel Kernel, ports Ports, log *slog.Logger) *Table {
 		ports: ports, kernel: kernel, log: log, wake: make(chan struct{}, 1), done: make(chan struct{}),
 		byPhone: map[identity.Phone][]*entry{}, holds: map[holder]int{}, spi: rand.Uint32(),
 	}
+	t.takeLeftovers(kernel.Leftovers())
 	go t.run()
 	return t
 }
@@ -134,18 +145,48 @@ func (t *Table) queue(f func()) {
 func (t *Table) Add(a Association, keys secagree.Keys, carrier transport.Flow, done func(Association, error)) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
+	t.dropLeftovers(identity.PhoneAt(a.Remote)) // they may be in its way
 	a.Node = t.newEnd(a, carrier)
+	old := t.find(a.Remote, func(e *entry) bool { return e.carries(carrier) })
+	if old != nil && old.clashes(a) {
+		t.replace(a, keys, done)
+		return
+	}
+	if old != nil && !old.association.Established {
+		old = old.old
+	}
+	t.install(&entry{association: a, old: old}, keys, carrier, done)
+}
+
+// replace is for an offer that has a port or an SPI of the association that carried it. The
+// phone cannot hold both, so the challenge leaves first, and the new one then takes the other's place.
+func (t *Table) replace(a Association, keys secagree.Keys, done func(Association, error)) {
+	const departure = 20 * time.Millisecond
+	done(a, nil)
+	time.AfterFunc(departure, func() {
+		t.mu.Lock()
+		defer t.mu.Unlock()
+		t.install(&entry{association: a}, keys, transport.Flow{}, func(_ Association, err error) {
+			if err != nil {
+				t.log.Warn("no IPsec association is set up", "cause", err)
+			}
+		})
+	})
+}
+
+func (t *Table) install(e *entry, keys secagree.Keys, carrier transport.Flow, done func(Association, error)) {
+	a, phone := e.association, identity.PhoneAt(e.association.Remote)
 	if err := t.makeRoom(a, carrier); err != nil {
 		done(a, err)
 		return
 	}
-	e, phone := &entry{association: a, user: hashOf(a.User)}, identity.PhoneAt(a.Remote)
+	e.user, e.installed = hashOf(a.User), time.Now()
+	e.inKernelUntil = e.installed.Add(TemporaryLifetime + kernelMargin)
 	t.byPhone[phone] = append(t.byPhone[phone], e)
 	t.all++
 	t.temporary++
-	t.expireIn(e, TemporaryLifetime)
 	t.queue(func() {
-		err := t.kernel.Install(a, keys)
+		err := t.kernel.Install(a, keys, TemporaryLifetime+kernelMargin)
 		if err != nil {
 			t.mu.Lock()
 			t.remove(e)
@@ -153,11 +194,21 @@ func (t *Table) Add(a Association, keys secagree.Keys, carrier transport.Flow, d
 		}
 		done(a, err)
 	})
+	t.expireIn(e, TemporaryLifetime)
+}
+
+// newSPI returns the first of two that are clear of the reserved values, of a sign bit, and of the phone's (TS 33.203 7.2).
+func (t *Table) newSPI(phone secagree.End) uint32 {
+	for {
+		t.spi += 2
+		if spi := t.spi&0x3ffffffe | 0x40000000; spi != phone.SPIClient&^1 && spi != phone.SPIServer&^1 {
+			return spi
+		}
+	}
 }
 
 func (t *Table) newEnd(a Association, carrier transport.Flow) secagree.End {
-	t.spi += 2
-	spi := t.spi&0x3ffffffe | 0x40000000 // clear of the reserved values, and of a sign bit
+	spi := t.newSPI(a.Phone)
 	end := secagree.End{SPIClient: spi, SPIServer: spi + 1, PortClient: t.ports.Client, PortServer: t.ports.Server}
 	// The first port that is free towards the phone's, else the one whose association ends soonest.
 	var soonest *entry
@@ -180,13 +231,14 @@ func (t *Table) newEnd(a Association, carrier transport.Flow) secagree.End {
 func (t *Table) makeRoom(a Association, carrier transport.Flow) error {
 	var kept, replaced []*entry
 	for _, e := range t.byPhone[identity.PhoneAt(a.Remote)] {
-		switch replaces := e.clashes(a) || !e.association.Established && e.association.holder() == a.holder(); {
-		case !replaces:
+		switch unfinished := !e.association.Established && e.association.holder() == a.holder(); {
+		case unfinished && e.carries(carrier): // it has yet to carry the challenge
+			t.expireIn(e, min(time.Until(e.expires), Grace))
 			kept = append(kept, e)
-		case e.carries(carrier):
-			return ErrConflict
-		default:
+		case unfinished || e.clashes(a):
 			replaced = append(replaced, e)
+		default:
+			kept = append(kept, e)
 		}
 	}
 	if len(kept) >= maxPerPhone {
@@ -217,6 +269,7 @@ func (e *entry) clashes(a Association) bool {
 
 func (t *Table) expireIn(e *entry, d time.Duration) {
 	e.expires = time.Now().Add(d)
+	t.keepInKernel(e, e.expires)
 	if e.timer != nil {
 		e.timer.Reset(d)
 		return
@@ -224,8 +277,30 @@ func (t *Table) expireIn(e *entry, d time.Duration) {
 	e.timer = time.AfterFunc(d, func() {
 		t.mu.Lock()
 		defer t.mu.Unlock()
-		if !time.Now().Before(e.expires) && (t.holds[e.association.holder()] == 0 || t.successor(e) != e) {
+		switch {
+		case time.Now().Before(e.expires) || !t.has(e):
+		case t.holds[e.association.holder()] == 0 || t.successor(e) != e:
 			t.remove(e)
+		default:
+			t.keepInKernel(e, time.Now().Add(holdStep))
+			e.timer.Reset(holdStep)
+		}
+	})
+}
+
+func (t *Table) has(e *entry) bool {
+	return slices.Contains(t.byPhone[identity.PhoneAt(e.association.Remote)], e)
+}
+
+func (t *Table) keepInKernel(e *entry, until time.Time) {
+	if !until.Add(kernelMargin / 2).After(e.inKernelUntil) {
+		return
+	}
+	e.inKernelUntil = until.Add(kernelMargin)
+	a, lifetime := e.association, e.inKernelUntil.Sub(e.installed)
+	t.queue(func() {
+		if err := t.kernel.Prolong(a, lifetime); err != nil {
+			t.log.Error("an IPsec association could not be prolonged", "cause", err)
 		}
 	})
 }
@@ -282,7 +357,11 @@ func (t *Table) remove(e *entry) {
 		t.temporary--
 	}
 	e.timer.Stop()
-	a := e.association
+	e.old = nil
+	t.uninstall(e.association)
+}
+
+func (t *Table) uninstall(a Association) {
 	t.queue(func() {
 		if err := t.kernel.Remove(a); err != nil {
 			t.log.Error("an IPsec association could not be removed", "cause", err)
@@ -290,26 +369,52 @@ func (t *Table) remove(e *entry) {
 	})
 }
 
-// Establish lets an association live for at least as long as a registration,
-// and starts the end of those that it succeeds. It reports false if the association has gone.
+// Establish lets an association live for as long as a registration, and as those that it succeeds would have. Of these,
+// only the one that carried its challenge stays in use (TS 33.203 7.4.2a). It reports false if the association has gone.
 func (t *Table) Establish(a Association, registration time.Duration) (found bool) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	for _, e := range slices.Backward(t.byPhone[identity.PhoneAt(a.Remote)]) {
+	all := t.byPhone[identity.PhoneAt(a.Remote)]
+	i := slices.IndexFunc(all, func(e *entry) bool { return e.association.Node == a.Node })
+	if i < 0 {
+		return false
+	}
+	e, life := all[i], registration+Grace
+	if e.association.Established {
+		life = max(life, time.Until(e.expires))
+	} else {
+		t.temporary--
+	}
+	for _, earlier := range slices.Clone(all[:i]) {
+		if earlier.association.holder() != a.holder() || e.association.Established {
+			continue
+		}
+		if earlier.association.Established {
+			life = max(life, time.Until(earlier.registeredUntil))
+		}
 		switch {
-		case e.association.Node == a.Node:
-			found, e.registered = true, time.Now()
-			if !e.association.Established {
-				e.association.Established, e.expires = true, time.Time{}
-				t.temporary--
-			}
-			t.expireIn(e, max(time.Until(e.expires), registration+Grace))
-			e.registeredUntil = e.expires
-		case found && e.association.holder() == a.holder():
-			t.expireIn(e, min(time.Until(e.expires), Grace))
+		case e.old == nil: // the phone began in the clear, so it has them no more
+			t.remove(earlier)
+		case earlier == e.old:
+			t.expireIn(earlier, max(time.Until(earlier.expires), Grace))
+		default:
+			t.expireIn(earlier, min(time.Until(earlier.expires), Grace))
 		}
 	}
-	return found
+	e.association.Established, e.registered = true, time.Now()
+	t.expireIn(e, life)
+	e.registeredUntil = e.expires
+	return true
+}
+
+// takeIntoUse starts the end of the old association, now that the phone has shown that it has the new one.
+func (t *Table) takeIntoUse(e *entry) {
+	if old := e.old; old != nil && e.association.Established {
+		e.old = nil
+		if t.has(old) {
+			t.expireIn(old, min(time.Until(old.expires), Grace))
+		}
+	}
 }
 
 // Retire ends the phone's associations that match, after at most this long.
@@ -343,12 +448,23 @@ func (t *Table) Len() int {
 	return t.all
 }
 
-// Close takes every association out of the kernel.
-func (t *Table) Close() {
+// Close takes the associations out of the kernel. With bequeath, those of live registrations stay for the next run.
+func (t *Table) Close(bequeath bool) {
 	t.mu.Lock()
-	for _, entries := range t.byPhone {
+	t.abandon.Stop()
+	for phone, entries := range t.byPhone {
 		for _, e := range slices.Clone(entries) {
-			t.remove(e)
+			if bequeath && time.Now().Before(e.registeredUntil) && t.successor(e) == e {
+				e.timer.Stop()
+			} else {
+				t.remove(e)
+			}
+		}
+		delete(t.byPhone, phone)
+	}
+	for phone := range t.leftovers {
+		if !bequeath {
+			t.dropLeftovers(phone)
 		}
 	}
 	t.closed = true

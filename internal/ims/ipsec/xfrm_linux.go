@@ -17,24 +17,27 @@ import (
 // reqID marks the states and policies of this program. Their selectors tell them apart.
 const reqID = 0x50435346
 
-type xfrm struct{ *netlink.Handle }
+type xfrm struct {
+	*netlink.Handle
+	leftovers []Leftover
+}
 
-// OpenKernel checks that the kernel can carry each suite, and removes what a
-// crashed process left in it. listens tells this node's ports from another's on the same host.
+// OpenKernel checks that the kernel can carry each suite, and removes the broken
+// associations that an earlier run has left. listens tells this node's ports from another's on the same host.
 func OpenKernel(suites []secagree.Suite, listens func(netip.AddrPort) bool) (Kernel, error) {
 	handle, err := netlink.NewHandle(unix.NETLINK_XFRM)
 	if err != nil {
 		return nil, explain(err)
 	}
-	x := xfrm{handle}
-	err = errors.Join(x.SetSocketTimeout(5*time.Second), x.removeStale(listens))
+	x := &xfrm{Handle: handle}
+	err = errors.Join(x.SetSocketTimeout(5*time.Second), x.sortOut(listens))
 	for i := 0; err == nil && i < len(suites); i++ {
 		loopback := netip.AddrPortFrom(netip.AddrFrom4([4]byte{127, 0, 0, 1}), 1)
-		probe := channel{from: loopback, to: loopback, spi: 0x10000 + rand.Uint32N(1<<24)}.state(suites[i], secagree.Keys{})
+		probe := channel{from: loopback, to: loopback, spi: 0x10000 + rand.Uint32N(1<<24)}.state(suites[i], secagree.Keys{}, time.Second)
 		err = x.XfrmStateAdd(probe)
 		if err == nil {
 			err = x.XfrmStateDel(probe)
-		} else if errors.Is(err, unix.ENOSYS) {
+		} else if errors.Is(err, unix.ENOSYS) || errors.Is(err, unix.ENOENT) && i > 0 {
 			x.Close()
 			return nil, fmt.Errorf("this kernel has no ESP with %s and %s: load esp4 and those algorithms on the host, or narrow ipsec.integrity and ipsec.encryption", suites[i].Integrity, suites[i].Encryption)
 		}
@@ -89,20 +92,51 @@ var (
 	encryptionNames = map[secagree.Encryption]string{secagree.AESCBC: "cbc(aes)", secagree.Null: "ecb(cipher_null)"}
 )
 
-func (c channel) state(suite secagree.Suite, keys secagree.Keys) *netlink.XfrmState {
+const gcm, gmac = "rfc4106(gcm(aes))", "rfc4543(gcm(aes))"
+
+func (c channel) state(suite secagree.Suite, keys secagree.Keys, lifetime time.Duration) *netlink.XfrmState {
 	integrity, encryption := keys.For(suite)
 	selector := c.policy()
-	return &netlink.XfrmState{
+	s := &netlink.XfrmState{
 		Src: selector.Src.IP, Dst: selector.Dst.IP, Selector: selector, Spi: int(c.spi), Reqid: reqID,
 		Proto: netlink.XFRM_PROTO_ESP, Mode: netlink.XFRM_MODE_TRANSPORT, ReplayWindow: 32,
-		Auth:  &netlink.XfrmStateAlgo{Name: integrityNames[suite.Integrity], Key: integrity, TruncateLen: 96},
-		Crypt: &netlink.XfrmStateAlgo{Name: encryptionNames[suite.Encryption], Key: encryption},
+		Limits: netlink.XfrmStateLimits{TimeHard: uint64(lifetime.Seconds())},
 	}
+	switch {
+	case suite.Encryption == secagree.AESGCM:
+		s.Aead = &netlink.XfrmStateAlgo{Name: gcm, Key: encryption, ICVLen: 128}
+	case suite.Integrity == secagree.AESGMAC:
+		s.Aead = &netlink.XfrmStateAlgo{Name: gmac, Key: integrity, ICVLen: 128}
+	default:
+		s.Auth = &netlink.XfrmStateAlgo{Name: integrityNames[suite.Integrity], Key: integrity, TruncateLen: 96}
+		s.Crypt = &netlink.XfrmStateAlgo{Name: encryptionNames[suite.Encryption], Key: encryption}
+	}
+	return s
 }
 
-func (x xfrm) Install(a Association, keys secagree.Keys) error {
+func suiteOf(s *netlink.XfrmState) (suite secagree.Suite) {
+	switch {
+	case s.Aead != nil && s.Aead.Name == gcm:
+		return secagree.Suite{Integrity: secagree.Implied, Encryption: secagree.AESGCM}
+	case s.Aead != nil:
+		return secagree.Suite{Integrity: secagree.AESGMAC, Encryption: secagree.Null}
+	}
+	for integrity, name := range integrityNames {
+		if s.Auth != nil && s.Auth.Name == name {
+			suite.Integrity = integrity
+		}
+	}
+	for encryption, name := range encryptionNames {
+		if s.Crypt != nil && s.Crypt.Name == name {
+			suite.Encryption = encryption
+		}
+	}
+	return suite
+}
+
+func (x *xfrm) Install(a Association, keys secagree.Keys, lifetime time.Duration) error {
 	for _, c := range channels(a) {
-		if err := x.XfrmStateAdd(c.state(a.Suite, keys)); err != nil {
+		if err := x.XfrmStateAdd(c.state(a.Suite, keys, lifetime)); err != nil {
 			return fmt.Errorf("adding an ESP state: %w", err)
 		}
 		if err := x.XfrmPolicyUpdate(c.policy()); err != nil {
@@ -112,60 +146,28 @@ func (x xfrm) Install(a Association, keys secagree.Keys) error {
 	return nil
 }
 
-// Remove also clears up after an Install that failed half way.
-func (x xfrm) Remove(a Association) (failure error) {
+// Prolong needs no keys: an update leaves a state's own as they are.
+func (x *xfrm) Prolong(a Association, lifetime time.Duration) (err error) {
 	for _, c := range channels(a) {
-		for _, err := range [...]error{x.XfrmPolicyDel(c.policy()), x.XfrmStateDel(c.state(a.Suite, secagree.Keys{}))} {
+		err = errors.Join(err, x.XfrmStateUpdate(c.state(a.Suite, secagree.Keys{}, lifetime)))
+	}
+	return err
+}
+
+func (x *xfrm) Leftovers() []Leftover {
+	all := x.leftovers
+	x.leftovers = nil
+	return all
+}
+
+// Remove also clears up after an Install that failed half way.
+func (x *xfrm) Remove(a Association) (failure error) {
+	for _, c := range channels(a) {
+		for _, err := range [...]error{x.XfrmPolicyDel(c.policy()), x.XfrmStateDel(c.state(a.Suite, secagree.Keys{}, 0))} {
 			if !errors.Is(err, unix.ENOENT) && !errors.Is(err, unix.ESRCH) {
 				failure = errors.Join(failure, err)
 			}
 		}
 	}
 	return failure
-}
-
-func (x xfrm) removeStale(listens func(netip.AddrPort) bool) error {
-	taken := map[netip.AddrPort]bool{}
-	stale := func(selector *netlink.XfrmPolicy) bool {
-		for _, end := range [...]netip.AddrPort{endOf(selector.Src, selector.SrcPort), endOf(selector.Dst, selector.DstPort)} {
-			if _, known := taken[end]; !known {
-				taken[end] = !listens(end) && inUse(end)
-			}
-			if taken[end] {
-				return false
-			}
-		}
-		return true
-	}
-	policies, policiesErr := x.XfrmPolicyList(netlink.FAMILY_ALL)
-	states, statesErr := x.XfrmStateList(netlink.FAMILY_ALL)
-	err := errors.Join(policiesErr, statesErr)
-	for _, p := range policies {
-		if len(p.Tmpls) == 1 && p.Tmpls[0].Reqid == reqID && stale(&p) {
-			err = errors.Join(err, x.XfrmPolicyDel(&p))
-		}
-	}
-	for _, s := range states {
-		if s.Reqid == reqID && s.Selector != nil && stale(s.Selector) {
-			err = errors.Join(err, x.XfrmStateDel(&s))
-		}
-	}
-	return err
-}
-
-func endOf(host *net.IPNet, port int) netip.AddrPort {
-	if host == nil {
-		return netip.AddrPort{}
-	}
-	addr, _ := netip.AddrFromSlice(host.IP)
-	return netip.AddrPortFrom(addr.Unmap(), uint16(port))
-}
-
-// inUse reports whether a process of this host listens at the address.
-func inUse(addr netip.AddrPort) bool {
-	conn, err := net.ListenUDP("udp", net.UDPAddrFromAddrPort(addr))
-	if err == nil {
-		_ = conn.Close()
-	}
-	return errors.Is(err, unix.EADDRINUSE)
 }

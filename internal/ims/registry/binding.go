@@ -42,6 +42,10 @@ type Binding struct {
 
 	// The first release stored none of the rest.
 
+	// Notifier is the far end of that subscription, once it has been accepted.
+	Notifier *Notifier `json:"notifier,omitempty"`
+	// SPI is the node's, at the protected server port of the association that it came by.
+	SPI uint32 `json:"spi,omitempty"`
 	// Instance is the +sip.instance of the Contact, which tells an account's devices apart.
 	Instance string `json:"instance,omitempty"`
 	// Since is when the phone first registered by this flow and Contact, and Seen when it last did. Both are Unix microseconds.
@@ -51,6 +55,31 @@ type Binding struct {
 	Watcher string `json:"watcher,omitempty"`
 	// Doubted is set while the PCRF is asked about an address that was released as the registrar decided.
 	Doubted bool `json:"doubted,omitempty"`
+}
+
+// Notifier is what it takes to refresh a subscription within its dialog. It is shared, and never edited.
+type Notifier struct {
+	From   string   `json:"from"`
+	To     string   `json:"to"`
+	Target string   `json:"target"`
+	Routes []string `json:"routes,omitempty"`
+	CSeq   uint32   `json:"cseq"`
+}
+
+// NotifierOf reads the 2xx to a first SUBSCRIBE. It returns nil if that is not fit to be kept.
+func NotifierOf(res *message.Message) *Notifier {
+	n := &Notifier{From: res.Get(message.From), To: res.Get(message.To), Target: message.ParseAddress(res.First(message.Contact)).URI, CSeq: res.CSeq}
+	n.Routes = slices.Collect(res.Values(message.RecordRoute))
+	slices.Reverse(n.Routes)
+	tooLong := func(text string) bool { return len(text) > maxText }
+	if res.ToTag == "" || !Storable(n.Target) || tooLong(n.From) || tooLong(n.To) || len(n.Routes) > maxRoutes || slices.ContainsFunc(n.Routes, tooLong) {
+		return nil
+	}
+	n.From, n.To, n.Target = strings.Clone(n.From), strings.Clone(n.To), strings.Clone(n.Target)
+	for i, route := range n.Routes {
+		n.Routes[i] = strings.Clone(route)
+	}
+	return n
 }
 
 // Left returns the time until the binding expires.
@@ -93,15 +122,6 @@ func sameForm(text string) func(string) bool {
 	}
 }
 
-// Same reports whether two URIs name one public identity. A SIP URI with a
-// global number for its user is that number (RFC 3261 19.1.6).
-func Same(a, b message.URI) bool {
-	if a.Scheme == "tel" || b.Scheme == "tel" {
-		return a.Number() == b.Number() && a.Number() != ""
-	}
-	return a.Subscriber() == b.Subscriber() && strings.EqualFold(a.Host, b.Host) && a.Scheme != ""
-}
-
 // Identity returns the registered form of a URI, or "" if it is not registered.
 func (b *Binding) Identity(uri message.URI) (found string) {
 	for _, text := range b.Identities {
@@ -136,6 +156,25 @@ func (b *Binding) Names(req *message.Message) bool {
 	return sip != "" || tel != "" || b.Identity(from) != "" || Same(aor, from)
 }
 
+// Withholds reports whether a request hides its sender's identity, and has a Contact that shows it to be this registration's phone.
+func (b *Binding) Withholds(req *message.Message) bool {
+	from, contact := message.URIOf(req.Get(message.From)), message.ParseAddress(req.First(message.Contact))
+	if req.Has(message.PPreferredIdentity) || !strings.EqualFold(from.Subscriber(), "anonymous") && !strings.EqualFold(from.Host, "anonymous.invalid") {
+		return false
+	}
+	if instance := InstanceOf(contact); instance != "" && b.Instance != "" {
+		return strings.EqualFold(instance, b.Instance)
+	}
+	// The address's next holder could have any other.
+	uri, _ := message.ParseURI(contact.URI)
+	return uri.User != "" && !strings.EqualFold(uri.User, "anonymous") && SameContact(contact.URI, b.Contact)
+}
+
+// InstanceOf returns the +sip.instance of a Contact.
+func InstanceOf(contact message.Address) string {
+	return strings.Trim(contact.Params.Get("+sip.instance"), `"<> `)
+}
+
 // First returns the first registered identity of each kind.
 func (b *Binding) First() (sip, tel string) {
 	for _, id := range slices.Backward(b.Identities) {
@@ -156,16 +195,6 @@ func (b *Binding) Numbers() (numbers []identity.MSISDN) {
 		}
 	}
 	return numbers
-}
-
-// NumberIn returns the global number that a tel or SIP URI stands for, if it does.
-func NumberIn(text string) identity.MSISDN {
-	uri, _ := message.ParseURI(text)
-	if !strings.HasPrefix(uri.Subscriber(), "+") {
-		return ""
-	}
-	number, _ := identity.ParseMSISDN(uri.Number())
-	return number
 }
 
 // SIM returns the IMSI from which the private or the registered identity is derived, if either is (TS 23.003 13.3).

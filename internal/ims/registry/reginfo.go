@@ -1,8 +1,11 @@
 package registry
 
 import (
+	"bytes"
 	"encoding/xml"
 	"fmt"
+	"io"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -14,24 +17,39 @@ const RegInfoType = "application/reginfo+xml"
 
 // RegInfo is the body of a NOTIFY.
 type RegInfo struct {
-	XMLName       xml.Name `xml:"reginfo"`
-	Registrations []struct {
-		AOR      string `xml:"aor,attr"`
-		State    string `xml:"state,attr"`
-		Contacts []struct {
-			State string `xml:"state,attr"`
-			URI   string `xml:"uri"`
-		} `xml:"contact"`
-	} `xml:"registration"`
+	XMLName       xml.Name       `xml:"reginfo"`
+	Registrations []Registration `xml:"registration"`
 }
 
-// ParseRegInfo reads a body.
+// Registration is the state of one public identity.
+type Registration struct {
+	AOR      string `xml:"aor,attr"`
+	State    string `xml:"state,attr"`
+	Contacts []struct {
+		State string `xml:"state,attr"`
+		URI   string `xml:"uri"`
+	} `xml:"contact"`
+}
+
+// ParseRegInfo reads a body, in any encoding that agrees with ASCII, and as far as it is nearly well formed.
 func ParseRegInfo(body []byte) (info RegInfo, err error) {
-	if err := xml.Unmarshal(body, &info); err != nil {
+	decoder := xml.NewDecoder(bytes.NewReader(bytes.ToValidUTF8(body, []byte("?")))) // only ASCII counts here
+	decoder.Strict = false
+	decoder.CharsetReader = func(_ string, text io.Reader) (io.Reader, error) { return text, nil }
+	err = decoder.Decode(&info)
+	if err != nil && !slices.ContainsFunc(info.Registrations, func(r Registration) bool { return r.AOR != "" }) {
 		return info, fmt.Errorf("reading reginfo: %w", err)
 	}
 	return info, nil
 }
+
+// EndsAll reports whether a body, however damaged, has states and all of them say terminated.
+func EndsAll(body []byte) bool {
+	states := stateAttribute.FindAllSubmatch(body, -1)
+	return len(states) > 0 && !slices.ContainsFunc(states, func(s [][]byte) bool { return string(s[1]) != "terminated" })
+}
+
+var stateAttribute = regexp.MustCompile(`<(?:\w+:)?(?:registration|contact)\b[^>]*\sstate\s*=\s*["']?(\w+)`)
 
 // SameContact reports whether two URIs lead to one place.
 func SameContact(a, b string) bool {
@@ -42,17 +60,26 @@ func SameContact(a, b string) bool {
 	return x.Subscriber() == y.Subscriber() && xAddr == yAddr && (literal || strings.EqualFold(x.Host, y.Host)) && x.Scheme != ""
 }
 
-// Listed returns the parameters that a registrar's 200 gives a contact. It may also list an older one that differs only in its transport.
-func Listed(res *message.Message, contact string) (params message.Params) {
-	own, _ := message.ParseURI(contact)
-	for value := range res.Values(message.Contact) {
-		address := message.ParseAddress(value)
-		if !SameContact(address.URI, contact) {
-			continue
+// Listed returns the parameters that a registrar's 200 gives the binding's contact. It may also list
+// an older one that differs only in its transport, or have rewritten this one.
+func (b *Binding) Listed(res *message.Message) (params message.Params) {
+	own, _ := message.ParseURI(b.Contact)
+	best := 0
+	contacts := slices.Collect(res.Values(message.Contact))
+	for _, value := range contacts {
+		address, likeness := message.ParseAddress(value), 0
+		switch instance := InstanceOf(address); {
+		case SameContact(address.URI, b.Contact) && strings.EqualFold(message.URIOf(value).Params.Get("transport"), own.Params.Get("transport")):
+			likeness = 4
+		case SameContact(address.URI, b.Contact):
+			likeness = 3
+		case instance != "" && strings.EqualFold(instance, b.Instance):
+			likeness = 2
+		case len(contacts) == 1 && (instance == "" || b.Instance == ""):
+			likeness = 1
 		}
-		params = address.Params
-		if strings.EqualFold(message.URIOf(value).Params.Get("transport"), own.Params.Get("transport")) {
-			break
+		if likeness > best {
+			best, params = likeness, address.Params
 		}
 	}
 	return params

@@ -4,7 +4,9 @@ package secagree
 
 import (
 	"cmp"
+	"crypto/hmac"
 	"crypto/sha256"
+	"encoding/binary"
 	"encoding/hex"
 	"errors"
 	"fmt"
@@ -32,17 +34,22 @@ type Encryption string
 
 // The algorithms.
 const (
-	HMACSHA1 Integrity  = "hmac-sha-1-96"
-	HMACMD5  Integrity  = "hmac-md5-96"
-	AESCBC   Encryption = "aes-cbc"
-	Null     Encryption = "null"
+	HMACSHA1 Integrity = "hmac-sha-1-96"
+	HMACMD5  Integrity = "hmac-md5-96"
+	AESGMAC  Integrity = "aes-gmac"
+	// Implied goes with AESGCM alone, which needs no other.
+	Implied Integrity = "null"
+
+	AESCBC Encryption = "aes-cbc"
+	AESGCM Encryption = "aes-gcm"
+	Null   Encryption = "null"
 )
 
 // UnmarshalText implements encoding.TextUnmarshaler.
 func (i *Integrity) UnmarshalText(text []byte) error {
 	*i = Integrity(strings.ToLower(string(text)))
-	if *i != HMACSHA1 && *i != HMACMD5 {
-		return errors.New("write hmac-sha-1-96 or hmac-md5-96")
+	if *i != HMACSHA1 && *i != HMACMD5 && *i != AESGMAC {
+		return errors.New("write hmac-sha-1-96, hmac-md5-96 or aes-gmac")
 	}
 	return nil
 }
@@ -50,8 +57,8 @@ func (i *Integrity) UnmarshalText(text []byte) error {
 // UnmarshalText implements encoding.TextUnmarshaler.
 func (e *Encryption) UnmarshalText(text []byte) error {
 	*e = Encryption(strings.ToLower(string(text)))
-	if *e != AESCBC && *e != Null {
-		return errors.New(`write aes-cbc or "null"`)
+	if *e != AESCBC && *e != AESGCM && *e != Null {
+		return errors.New(`write aes-cbc, aes-gcm or "null"`)
 	}
 	return nil
 }
@@ -62,11 +69,17 @@ type Suite struct {
 	Encryption Encryption
 }
 
-// Suites returns every pair, in order of preference. Encryption counts first.
+// Suites returns every pair that Annex H allows, in order of preference. Encryption counts first.
 func Suites(integrity []Integrity, encryption []Encryption) (all []Suite) {
 	for _, e := range encryption {
+		if e == AESGCM {
+			all = append(all, Suite{Implied, e})
+			continue
+		}
 		for _, i := range integrity {
-			all = append(all, Suite{i, e})
+			if i != AESGMAC || e == Null { // it is a cipher itself, which leaves the text as it is (RFC 4543)
+				all = append(all, Suite{i, e})
+			}
 		}
 	}
 	return all
@@ -170,8 +183,21 @@ func KeysIn(challenge *message.Message) (k Keys, ok bool) {
 // Format keeps the keys out of every log and error.
 func (Keys) Format(f fmt.State, _ rune) { _, _ = f.Write([]byte("(keys)")) }
 
-// For expands the keys for a suite (TS 33.203 Annex I).
+// salt derives that of a combined mode (TS 33.220 B.2).
+func (k Keys) salt(code byte, label string) []byte {
+	mac := hmac.New(sha256.New, slices.Concat(k.ck[:], k.ik[:]))
+	mac.Write(binary.BigEndian.AppendUint16(append([]byte{code}, label...), uint16(len(label))))
+	return mac.Sum(nil)[sha256.Size-4:]
+}
+
+// For expands the keys for a suite (TS 33.203 Annex I). That of a combined mode ends with its salt.
 func (k Keys) For(s Suite) (integrity, encryption []byte) {
+	switch {
+	case s.Encryption == AESGCM:
+		return nil, slices.Concat(k.ck[:], k.salt(0x59, "AES_GCM_SALT"))
+	case s.Integrity == AESGMAC:
+		return slices.Concat(k.ik[:], k.salt(0x58, "AES_GMAC_SALT")), nil
+	}
 	integrity = k.ik[:]
 	if s.Integrity == HMACSHA1 {
 		integrity = append(integrity, 0, 0, 0, 0)

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/pcscf/pcscf/internal/ims/ipsec"
+	"github.com/pcscf/pcscf/internal/ims/secagree"
 	"github.com/pcscf/pcscf/internal/lab/memredis"
 )
 
@@ -40,7 +41,7 @@ func (w *world) boot(host int) {
 			l.name += "'"
 		}
 	}
-	l.sockets, l.kernel = newSockets(l), &kernel{life: l, installed: map[netip.AddrPort]ipsec.Association{}}
+	l.sockets, l.kernel = newSockets(l), &kernel{life: l, installed: map[netip.AddrPort]ipsec.Association{}, lives: map[secagree.End]kernelLife{}}
 	w.nodes[host], w.facts.lives = l, append(w.facts.lives, l)
 	machine := Machine{Config: l.config(), Logs: l, Sockets: l.sockets, Redis: skew(l.redis, w.clockOf(host)), DNS: w.dns.zone.Client(), Kernel: l.kernel, DialPCRF: l.dialPCRF}
 	w.running.Go(func() {

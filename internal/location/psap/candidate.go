@@ -18,6 +18,8 @@ const (
 	SourceArea    Source = "area"
 	SourceCell    Source = "cell"
 	SourceDefault Source = "default"
+	// SourceTransfer is a PSAP that has told its caller to call another. No other source is then asked.
+	SourceTransfer Source = "transfer"
 )
 
 // MaxCandidates is as many PSAPs as can be tried before a phone gives up.
@@ -46,6 +48,8 @@ func (c Candidate) Why() string {
 	switch c.Source {
 	case SourceDefault:
 		return "the default"
+	case SourceTransfer:
+		return "the PSAP's REFER"
 	case SourceLRF:
 		return "the LRF's answer"
 	case SourceCell:

@@ -22,6 +22,7 @@ const (
 	From
 	Geolocation
 	GeolocationRouting
+	Join
 	MaxForwards
 	PAccessNetworkInfo
 	PAssertedIdentity
@@ -41,6 +42,8 @@ const (
 	ProxyRequire
 	Reason
 	RecordRoute
+	ReferTo
+	Replaces
 	Require
 	ResourcePriority
 	RetryAfter
@@ -100,6 +103,9 @@ var spellings = [headerCount]struct{ full, compact string }{
 	ProxyRequire:               {"Proxy-Require", ""},
 	Reason:                     {"Reason", ""},
 	RecordRoute:                {"Record-Route", ""},
+	ReferTo:                    {"Refer-To", "r"},
+	Replaces:                   {"Replaces", ""},
+	Join:                       {"Join", ""},
 	Require:                    {"Require", ""},
 	ResourcePriority:           {"Resource-Priority", ""},
 	RetryAfter:                 {"Retry-After", ""},

@@ -109,9 +109,25 @@ func parseStartLine(line string) (*Message, error) {
 		return m, &MalformedError{VersionNotSupported, "only SIP/2.0 is spoken"}
 	}
 	if _, ok := ParseURI(m.URI); !ok {
-		return m, badRequest("bad Request-URI")
+		urn := unwrapURN(m.URI)
+		if urn == "" {
+			return m, badRequest("bad Request-URI")
+		}
+		m.URI, m.Flaw = urn, "bad Request-URI"
 	}
 	return m, nil
+}
+
+// unwrapURN returns the URN that a stack has put in angle brackets or behind a SIP scheme, or "".
+func unwrapURN(text string) string {
+	text = strings.TrimSuffix(strings.TrimPrefix(text, "<"), ">")
+	if scheme, rest, _ := strings.Cut(text, ":"); (URI{Scheme: strings.ToLower(scheme)}).IsSIP() {
+		text = rest
+	}
+	if uri, _ := ParseURI(text); uri.Scheme != "urn" {
+		return ""
+	}
+	return text
 }
 
 // parseFields fills m.fields from the lines of a head, up to and including the empty one.

@@ -152,3 +152,6 @@ func (s *Signer) Open(text string, dialog ...string) (Token, error) {
 	copy(t.Target[:], b[2:])
 	return t, nil
 }
+
+// Resembles reports whether text could be a token, if perhaps a damaged one. The user of a Service-Route is shorter.
+func Resembles(text string) bool { return len(text) >= encoding.EncodedLen(macSize+16) }

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"net"
 	"net/netip"
+	"syscall"
 	"time"
 
 	"github.com/pcscf/pcscf/internal/sip/sockio"
@@ -33,10 +34,13 @@ func (l *Layer) stream(o outgoing) (*stream, error) {
 }
 
 func (l *Layer) dial(s *stream) {
-	dialer := net.Dialer{Timeout: dialTimeout}
-	if s.flow.DialFrom != 0 {
-		dialer.Control = sockio.ShareAddress
-	}
+	dialer := net.Dialer{Timeout: dialTimeout, Control: func(network, address string, raw syscall.RawConn) error {
+		err := l.mark(s.flow.Side, raw)
+		if err == nil && s.flow.DialFrom != 0 {
+			err = sockio.ShareAddress(network, address, raw)
+		}
+		return err
+	}}
 	conn, err := dialer.DialTCP(l.ctx, "tcp", netip.AddrPortFrom(s.flow.Local.Addr(), s.flow.DialFrom), s.flow.Remote)
 	if s.flow.Side == Core {
 		l.streams.remember(s.flow.peer(), err != nil)

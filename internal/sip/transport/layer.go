@@ -63,6 +63,7 @@ type Layer struct {
 	settings atomic.Pointer[Settings]
 	handler  Handler
 	timing   timing
+	classes  [2]DSCP // by side
 	udp      []*udpSocket
 	tcp      []tcpListener
 	streams  streams

@@ -40,6 +40,7 @@ type dialog struct {
 	// onlyTarget is the remote target in every token that the phone has; zero if they differ.
 	onlyTarget routetoken.Target
 	targets    []routetoken.Target // granted beside it
+	far        farEnd
 
 	// fresh is the lowest CSeq of the core whose answer can say something new of where the phone is.
 	fresh uint32
@@ -106,6 +107,9 @@ func (c *Call) track(res *message.Message, from transport.Side, phoneTag string,
 	}
 	if d.confirmed { // a repeated 2xx tells nothing new
 		return
+	}
+	if p.contact != "" && (d.far.Target != p.contact || len(p.routes) > 0 && res.Status.Success()) {
+		d.far = farEndOf(p)
 	}
 	d.confirmed = res.Status.Success()
 	if d.confirmed && from == transport.Access {
@@ -249,6 +253,7 @@ func (d *dialog) sawRequest(req *message.Message, from transport.Flow, at direct
 		d.identifyIfHeard()
 		d.outliveRelease()
 	} else if refreshesTarget(req.Method) {
+		d.far.retarget(contactURI(req))
 		d.grant(targetOf(req))
 	}
 	d.cseq[from.Side] = max(d.cseq[from.Side], req.CSeq)
@@ -291,6 +296,7 @@ func (d *dialog) sawAnswer(res *message.Message, from relay.Hop, at directory.Mo
 			d.identifyIfHeard()
 		}
 	case from.Flow.Side == transport.Core && res.Status < 300 && refreshesTarget(res.Method):
+		d.far.retarget(contactURI(res))
 		d.grant(targetOf(res))
 	}
 	d.sawResponse(res, from.Flow.Side)

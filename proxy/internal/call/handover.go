@@ -87,6 +87,7 @@ type storedDialog struct {
 	Heard    directory.Moment    `json:"heard"`
 	Targets  []routetoken.Target `json:"targets,omitempty"`
 	Media    media.Agreement     `json:"media,omitzero"`
+	Far      farEnd              `json:"far,omitzero"`
 	Parties  *storedParties      `json:"parties,omitempty"`
 
 	// When Moved and Media last changed.
@@ -161,7 +162,7 @@ func (c *Call) handOver() {
 func (d *dialog) stored() storedDialog {
 	s := storedDialog{
 		PhoneTag: d.id.phoneTag, PeerTag: d.id.peerTag, Moved: d.moved, MovedAt: d.movedAt, Contact: d.contact, Heard: d.heard,
-		Targets: d.targets, Negotiated: d.negotiated,
+		Targets: d.targets, Negotiated: d.negotiated, Far: d.far,
 	}
 	if d.media != nil {
 		s.Media = d.media.Current
@@ -243,6 +244,7 @@ func (cs *Calls) adopt(id dialogID, flow transport.Flow, r store.Record[*handove
 	d.key, d.handedOver = id.key(), r.Since.UnixMicro()
 	c.confirmed, d.confirmed = true, true
 	d.targets, d.movedAt, d.negotiated = h.Dialog.Targets, h.Dialog.MovedAt, h.Dialog.Negotiated
+	d.far = h.Dialog.Far
 	d.restoreMedia(h.Dialog.Media, h.Pending)
 	if h.Dialog.Parties != nil {
 		d.restoreParties(h.Dialog.Parties)

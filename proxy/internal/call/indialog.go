@@ -49,9 +49,11 @@ func (cs *Calls) InDialog(req *message.Message, from transport.Flow) {
 		cs.serve(req, from, token, identity.PhoneAt(token.Flow.Remote.Addr()))
 	case err == nil:
 		cs.serve(req, from, token, identity.PhoneAt(from.Remote.Addr()))
+	case from.Side == transport.Access && !routetoken.Resembles(text):
+		cs.shard.InOrder(req.CallID, func() { cs.reroute(req, from) })
 	case text != "" && cs.site.shared() && !cs.site.keys.Settled():
 		cs.inviteRetry(req, from)
-	case text != "" && from.Side == transport.Access:
+	case from.Side == transport.Access:
 		cs.shard.InOrder(req.CallID, func() { cs.recognise(req, from, text) })
 	default:
 		cs.refuseStranger(req, from)
@@ -161,7 +163,11 @@ func (m *midDialog) checkSource(req *message.Message) {
 		if !live || !trusted || len(psaps) > 0 && !psaps.Contains(m.from.Remote.Addr()) {
 			req.RemoveMentions(message.Priority, edge.PSAPCallback)
 		}
-		m.route(req)
+		if referral, ok := m.referral(req); ok {
+			cs.refer(req.CallID, referral, func() { m.route(req) })
+		} else {
+			m.route(req)
+		}
 	}
 }
 
@@ -174,7 +180,7 @@ func (m *midDialog) checkTarget(req *message.Message) {
 		req.URI = req.URI[:host+len(rest)]
 	}
 	target := routetoken.TargetOf(canonical(uri))
-	if target == m.token.Target || slices.Contains(m.granted(), target) {
+	if target == m.token.Target || slices.Contains(m.granted(), target) || m.retarget(req) {
 		m.route(req)
 		return
 	}

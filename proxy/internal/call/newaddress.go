@@ -14,6 +14,9 @@ import (
 
 // recognise lets a phone go on with its dialog from a new address, if the network has tied that to the same subscriber.
 func (cs *Calls) recognise(req *message.Message, from transport.Flow, text string) {
+	if cs.shard.Transactions.Absorb(req, from) { // a copy that has waited behind the first
+		return
+	}
 	cs.shard.Hold(req.CallID)
 	refuse := func() { cs.shard.Release(req.CallID, func() { cs.refuseStranger(req, from) }) }
 	cs.describeAnywhere(question{CallID: req.CallID, PhoneTag: req.FromTag, PeerTag: req.ToTag}, func(v *view) {

@@ -3,8 +3,10 @@ package call
 import (
 	"context"
 
+	"github.com/pcscf/pcscf/callbackmap"
 	"github.com/pcscf/pcscf/internal/base/overload"
 	"github.com/pcscf/pcscf/internal/base/store"
+	"github.com/pcscf/pcscf/internal/ims/emergency"
 	"github.com/pcscf/pcscf/internal/ims/identity"
 	"github.com/pcscf/pcscf/internal/sip/routetoken"
 	"github.com/pcscf/pcscf/internal/sip/transport"
@@ -44,6 +46,13 @@ type view struct {
 	Followed bool       `json:"followed,omitempty"`
 	Ends     []phoneEnd `json:"ends,omitempty"`
 	Own      phoneEnd   `json:"own,omitzero"`
+	Far      farEnd     `json:"far,omitzero"`
+	// Contact is the phone's, as it was last Heard.
+	Contact string           `json:"contact,omitempty"`
+	Heard   directory.Moment `json:"heard,omitempty"`
+	// Service is empty for an ordinary call.
+	Service  emergency.Service `json:"service,omitempty"`
+	Callback callbackmap.ID    `json:"callback,omitempty"`
 	// Ended is set, and nothing else, by a node that has seen the dialog end.
 	Ended bool `json:"ended,omitempty"`
 }
@@ -63,10 +72,17 @@ func (cs *Calls) dialogFor(q question) *dialog {
 	return nil
 }
 
+func (d *dialog) view() *view {
+	c := d.call
+	return &view{
+		Phone: d.id.phone.String(), Party: c.Party, Began: c.began, Location: c.bearer.location, Targets: d.targets,
+		Followed: true, Ends: d.ends(), Own: d.own(), Far: d.far, Contact: d.contact, Heard: d.heard, Service: c.service(), Callback: c.hold.Mapping.ID,
+	}
+}
+
 func (cs *Calls) describe(q question) *view {
 	if d := cs.dialogFor(q); d != nil {
-		c := d.call
-		return &view{Phone: d.id.phone.String(), Party: c.Party, Began: c.began, Location: c.bearer.location, Targets: d.targets, Followed: true, Ends: d.ends(), Own: d.own()}
+		return d.view()
 	}
 	switch id, ok := q.id(); {
 	case !ok:
@@ -134,7 +150,7 @@ func (cs *Calls) lookUp(id dialogID, phone transport.Flow, nobody bool, then fun
 		case r.presence != store.Present:
 			then(nil, err == nil && nobody)
 		case !nobody && site.owned(h):
-			then(&view{Phone: id.phone.String(), Party: h.Party, Location: h.Location, Targets: h.Dialog.Targets}, false)
+			then(&view{Phone: id.phone.String(), Party: h.Party, Location: h.Location, Targets: h.Dialog.Targets, Far: h.Dialog.Far, Service: h.Service}, false)
 		default:
 			cs.adopt(id, phone, r.record)
 			then(nil, false)

@@ -45,6 +45,7 @@ type Site struct {
 	handovers *store.Table[*handover] // by dialog
 	ringing   *store.Table[*ringing]  // by INVITE
 	targets   *store.Table[bool]
+	referrals *store.Table[Referral] // by phone, in memory alone
 
 	messages  *replica.Topic[passed, struct{}]
 	questions *replica.Topic[question, *view]
@@ -52,6 +53,7 @@ type Site struct {
 	claims    *replica.Topic[claim, struct{}]
 	grants    *replica.Topic[offeredGrant, struct{}]
 	yields    *replica.Topic[yielded, struct{}]
+	referring *replica.Topic[Referral, struct{}]
 	left      atomic.Bool
 	deaf      atomic.Int64 // when the link to the replicas was last in doubt, in Unix nanoseconds
 }
@@ -66,6 +68,7 @@ func NewSite(o Options) *Site {
 	return &Site{
 		pool: o.Pool, network: o.Network, directory: o.Directory, rules: o.Rules, keys: o.Keys, replicas: o.Replicas,
 		handovers: store.New[*handover](table("call")), ringing: store.New[*ringing](table("ringing")), targets: store.New[bool](table("target")),
+		referrals: store.New[Referral](store.Options{Capacity: maxReferrals}),
 	}
 }
 
@@ -77,11 +80,12 @@ func (s *Site) Join() {
 	s.claims = replica.NewTopic(s.replicas, "audit", s.answerClaim)
 	s.grants = replica.NewTopic(s.replicas, "grant", s.answerGrant)
 	s.yields = replica.NewTopic(s.replicas, "yield", s.answerYielded)
+	s.referring = replica.NewTopic(s.replicas, "referral", s.takeReferral)
 }
 
 // Close writes what is still to be written, for as long as ctx allows.
 func (s *Site) Close(ctx context.Context) error {
-	return errors.Join(s.ringing.Close(ctx), s.handovers.Close(ctx), s.targets.Close(ctx))
+	return errors.Join(s.ringing.Close(ctx), s.handovers.Close(ctx), s.targets.Close(ctx), s.referrals.Close(ctx))
 }
 
 // Tables returns the figures of each table, by its name in the metrics.

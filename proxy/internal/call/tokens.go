@@ -26,15 +26,16 @@ type tokens struct {
 
 // peer is the core's end of a dialog, as a phone must address it.
 type peer struct {
-	tag    string
-	routes []string // the route set beyond this node
-	target routetoken.Target
-	hop    relay.Hop // by which the dialog began
+	tag     string
+	routes  []string // the route set beyond this node
+	target  routetoken.Target
+	contact string    // the URI of target
+	hop     relay.Hop // by which the dialog began
 }
 
 // peerOf reads the request with which the core forms a dialog.
 func peerOf(req *message.Message, by relay.Hop) peer {
-	return peer{req.FromTag, slices.Collect(req.Values(message.RecordRoute)), targetOf(req), by}
+	return peer{req.FromTag, slices.Collect(req.Values(message.RecordRoute)), targetOf(req), contactURI(req), by}
 }
 
 func createsDialogs(method message.Method) bool {
@@ -137,7 +138,7 @@ func (t tokens) swapForCaller(res *message.Message, coreToken string, caller tra
 	}
 	beyond := slices.Clone(entries[:own])
 	slices.Reverse(beyond)
-	p := peer{res.ToTag, beyond, targetOf(res), from}
+	p := peer{res.ToTag, beyond, targetOf(res), contactURI(res), from}
 	entries[own] = t.network.Entry(caller, t.toCore(res.CallID, caller, p))
 	res.Set(message.RecordRoute, entries...)
 	return p

@@ -13,6 +13,7 @@ import (
 	"github.com/pcscf/pcscf/callbackmap"
 	"github.com/pcscf/pcscf/internal/base/store"
 	"github.com/pcscf/pcscf/internal/ims/identity"
+	"github.com/pcscf/pcscf/internal/ims/registry"
 	"github.com/pcscf/pcscf/internal/sip/message"
 	"github.com/pcscf/pcscf/internal/sip/transport"
 )
@@ -282,15 +283,23 @@ func (d *Directory) Find(ctx context.Context, uri message.URI) (Callee, error) {
 
 func (d *Directory) find(ctx context.Context, uri message.URI) (Callee, error) {
 	name, derived := nameOfURI(uri)
-	if id, ok := callbackmap.ParseID(uri.Number()); ok && !derived && strings.Trim(string(id), "+0") != "" {
+	var ids []callbackmap.ID
+	if !derived {
+		ids = d.readingsOf(uri)
+	}
+	var doubt error
+	for _, id := range ids {
 		c, err := d.findByID(ctx, id)
+		if err == nil {
+			return c, nil
+		}
 		if !errors.Is(err, store.ErrNotFound) {
-			return c, err
+			doubt = err
 		}
 	}
 	alias, err := d.callers.Get(ctx, name)
 	if err != nil {
-		return Callee{}, err
+		return Callee{}, cmp.Or(doubt, err)
 	}
 	c, err := d.findByID(ctx, alias.Value.Callback)
 	if other := c.Party; err == nil && (other.Subscriber.Differs(alias.Value.Subscriber) || other.Account.differs(alias.Value.Account)) {
@@ -300,6 +309,19 @@ func (d *Directory) find(ctx context.Context, uri message.URI) (Callee, error) {
 	c.add(alias.Value)
 	c.Hold.addAlias(name)
 	return c, err
+}
+
+// readingsOf returns the identities that a URI may stand for, the likeliest first.
+func (d *Directory) readingsOf(uri message.URI) (ids []callbackmap.ID) {
+	if id, ok := callbackmap.ParseID(uri.Number()); ok && strings.Trim(string(id), "+0") != "" && (id.IsTemporary() || strings.HasPrefix(uri.Number(), "+")) {
+		ids = append(ids, id)
+	}
+	for _, number := range registry.DialledIn(uri).Readings(d.settings.Load().Config.Node.CountryCode) {
+		if id := callbackmap.ID("+" + number); !slices.Contains(ids, id) {
+			ids = append(ids, id)
+		}
+	}
+	return ids
 }
 
 func (d *Directory) findByID(ctx context.Context, id callbackmap.ID) (c Callee, err error) {

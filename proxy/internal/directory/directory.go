@@ -105,6 +105,9 @@ func Open(o Options) *Directory {
 		d.running.Go(func() { d.doChores(ctx) })
 	}
 	d.running.Go(func() { d.reopenSessions(ctx) })
+	if d.network.IPsec != nil {
+		d.running.Go(func() { d.reclaimAssociations(ctx) })
+	}
 	return d
 }
 

@@ -9,7 +9,6 @@ import (
 	"github.com/pcscf/pcscf/internal/base/store"
 	"github.com/pcscf/pcscf/internal/ims/emergency"
 	"github.com/pcscf/pcscf/internal/ims/identity"
-	"github.com/pcscf/pcscf/internal/ims/ipsec"
 	"github.com/pcscf/pcscf/internal/ims/registry"
 	"github.com/pcscf/pcscf/internal/sip/transaction"
 )
@@ -125,7 +124,7 @@ func (d *Directory) Bind(b registry.Binding, began Moment, asked *Inquiry) (unsu
 		return false
 	}
 	if current && !b.Subscriber.Differs(old.Subscriber) {
-		b.Subscription, b.Subscriber = old.Subscription, b.Subscriber.Or(old.Subscriber)
+		b.Subscription, b.Notifier, b.Subscriber = old.Subscription, old.Notifier, b.Subscriber.Or(old.Subscriber)
 		if old.Flow == b.Flow && old.Contact == b.Contact {
 			b.Since = old.Since
 		}
@@ -218,31 +217,4 @@ func (d *Directory) latestAt(phone identity.Phone) Moment {
 		latest = max(latest, b.Seen)
 	}
 	return latest
-}
-
-func (d *Directory) retireAssociations(phone identity.Phone, ended, left registry.Bindings, linger time.Duration) {
-	if d.network.IPsec == nil || len(ended) == 0 {
-		return
-	}
-	d.network.IPsec.Retire(phone, linger, func(a ipsec.Association) bool {
-		served := func(b registry.Binding) bool { return serves(a, &b) }
-		return slices.ContainsFunc(ended, served) && !slices.ContainsFunc(left, served)
-	})
-}
-
-// supersedeAssociations ends those that the phone has replaced at another node. It could not read what they carry.
-func (d *Directory) supersedeAssociations(phone identity.Phone, all registry.Bindings) {
-	const clockError = time.Second
-	for _, b := range all {
-		if d.network.IPsec == nil || !b.Flow.Protected || b.Watcher == d.self() {
-			continue
-		}
-		d.network.IPsec.Supersede(phone, time.UnixMicro(b.Seen).Add(-clockError), func(a ipsec.Association) bool {
-			return a.Remote == b.Flow.Remote.Addr() && a.User == b.Private && a.Emergency == b.Emergency
-		})
-	}
-}
-
-func serves(a ipsec.Association, b *registry.Binding) bool {
-	return b.Flow.Protected && a.User == b.Private && (b.Emergency || !a.Emergency)
 }

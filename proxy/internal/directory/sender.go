@@ -99,6 +99,6 @@ func (d *Directory) Sender(req *message.Message, from transport.Flow, network id
 	return d.BindingsAt(identity.PhoneAt(from.Remote.Addr())).Sender(req, from.Remote, func(b *registry.Binding) bool {
 		holder := d.holderOfSender(b, from, network)
 		// Without the network's word, only the request itself shows that the address has not changed hands.
-		return !b.Emergency && (holder == This || holder == Unknown && (d.policy == nil || wire.Secure(b.Flow) || b.Names(req)))
+		return !b.Emergency && (holder == This || holder == Unknown && (d.policy == nil || wire.Secure(b.Flow) || b.Names(req) || b.Withholds(req)))
 	})
 }

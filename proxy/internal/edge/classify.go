@@ -44,7 +44,7 @@ func (r *Rules) Classify(from transport.Flow, head []byte) overload.Class {
 	case g.Method != message.INVITE && g.Method != message.MESSAGE:
 		return overload.Ordinary
 	}
-	if service, _ := c.Emergency.Numbers.Detect(g.URI); service != "" || c.HomePolicy().ServiceSomewhere(g.URI) != "" {
+	if service, _ := c.Emergency.Numbers.Detect(g.URI); service != "" || c.HomePolicy().ServiceSomewhere(g.URI) != "" || g.Method == message.INVITE && r.Referred(from, g.URI) {
 		return overload.Emergency
 	}
 	return overload.Ordinary

@@ -41,6 +41,8 @@ type Rules struct {
 	// Path is this node's entry for a phone that has none of its own. It is the
 	// same on every flow, for a phone compares it with the sender of a later 380.
 	Path string
+	// Referred reports whether a PSAP has lately told a phone to call a URI.
+	Referred func(from transport.Flow, uri string) bool
 }
 
 // Count accounts for a message that is refused or dropped.
@@ -51,12 +53,17 @@ func (r *Rules) Count(from transport.Flow, reason Reason, cause string) {
 	}
 }
 
-// NoteRepair accounts for a message that is used though a header was cut from it.
+// NoteRepair accounts for a message that is used though the parser has had to mend it.
 func (r *Rules) NoteRepair(m *message.Message, from transport.Flow) {
 	if m.Flaw != "" {
-		r.Metrics.Repairs.Inc()
-		r.Log.Warn("damaged header cut from a message", "source", from.Remote, "call_id", record.Bounded(m.CallID), "cause", m.Flaw)
+		r.Repaired(m, from, m.Flaw)
 	}
+}
+
+// Repaired accounts for a message that is used though it was not as it should be.
+func (r *Rules) Repaired(m *message.Message, from transport.Flow, cause string) {
+	r.Metrics.Repairs.Inc()
+	r.Log.Warn("a message is repaired", "source", from.Remote, "call_id", record.Bounded(m.CallID), "cause", cause)
 }
 
 // Gate lets requests onto one shard.
@@ -105,6 +112,13 @@ func (g *Gate) RefuseOrdinary(req *message.Message, from transport.Flow) {
 func (g *Gate) AddChargingVector(req *message.Message) {
 	tags := g.Shard.Transactions
 	req.Add(message.PChargingVector, "icid-value="+tags.NewTag()+tags.NewTag()+";orig-ioi="+g.Rules.Settings.Load().Domain())
+}
+
+// AddPriority marks an emergency request for the core, if the operator's network goes by that (RFC 7135).
+func (g *Gate) AddPriority(req *message.Message) {
+	if priority := g.Rules.Settings.Load().Config.Emergency.ResourcePriority; priority != "" {
+		req.Add(message.ResourcePriority, string(priority))
+	}
 }
 
 // AlternativeService completes a 380 so that a phone believes it (TS 24.229 5.1.6.8.3).

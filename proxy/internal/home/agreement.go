@@ -2,6 +2,7 @@ package home
 
 import (
 	"errors"
+	"net/netip"
 	"slices"
 	"strings"
 	"time"
@@ -74,10 +75,17 @@ func (r *registration) verify(req *message.Message) *message.Message {
 		return r.requireAgreement("Security-Client has changed")
 	case a.User != r.binding.Private:
 		return r.relay.Reply(message.Forbidden).Because("not the user that was challenged")
+	case namesOtherAddress(req.Via.Host, a.Remote): // TS 33.203 7.1 rule 2
+		return r.relay.Reply(message.Forbidden).Because("the Via is not that of this association")
 	case a.Emergency && r.emergency == nil:
 		return r.relay.Reply(message.Forbidden).Because("emergency requests only")
 	}
 	return nil
+}
+
+func namesOtherAddress(host string, own netip.Addr) bool {
+	addr, err := netip.ParseAddr(host)
+	return err == nil && addr.Unmap() != own
 }
 
 func (r *registration) requireAgreement(cause string) *message.Message {
@@ -135,30 +143,34 @@ func (r *registration) Finish(res *message.Message, send func(*message.Message))
 	switch {
 	case res.Status != message.Unauthorized || r.agreement.next == nil:
 		send(res)
+	case r.agreement.keys == nil && r.agreement.carrier != nil && r.agreement.carrier.Phone == r.agreement.next.Phone: // it goes on with the one that it has
+		res.Add(message.SecurityServer, r.agreement.carrier.SecurityServer())
+		send(res)
 	case r.agreement.keys == nil:
 		fail(message.ServerInternalError, "the challenge has no keys", errors.New("the 401 has no CK and IK"))
 	default:
 		p.Network.IPsec.Add(*r.agreement.next, *r.agreement.keys, r.flow, func(a ipsec.Association, err error) {
 			p.Shard.Post(func() {
-				switch {
-				case errors.Is(err, ipsec.ErrConflict):
-					fail(message.Forbidden, "the ports or SPIs are in use", err)
-				case err != nil:
+				if err != nil {
 					fail(message.ServiceUnavailable, "no association can be set up", err)
-				default:
-					res.Add(message.SecurityServer, a.SecurityServer())
-					send(res)
+					return
 				}
+				res.Add(message.SecurityServer, a.SecurityServer())
+				send(res)
 			})
 		})
 		r.agreement.keys = nil
 	}
 }
 
-func (r *registration) establish(expiry time.Duration) {
-	if r.agreement.carrier != nil {
-		r.agreement.carrier.Established = r.procedures.Network.IPsec.Establish(*r.agreement.carrier, expiry)
+// establish returns the node's SPI of the association that carried the request, or zero.
+func (r *registration) establish(expiry time.Duration) uint32 {
+	a := r.agreement.carrier
+	if a == nil {
+		return 0
 	}
+	a.Established = r.procedures.Network.IPsec.Establish(*a, expiry)
+	return a.Node.SPIServer
 }
 
 // abandonAssociation ends a temporary association whose registration has not succeeded.

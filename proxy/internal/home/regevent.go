@@ -1,7 +1,6 @@
 package home
 
 import (
-	"cmp"
 	"context"
 	"crypto/rand"
 	"slices"
@@ -24,30 +23,35 @@ import (
 const subscriptionSeconds = 600_000
 
 // subscription is the node's SUBSCRIBE to a registration's reg event (TS 24.229 5.2.3).
-// It keeps no dialog: the binding has its Call-ID, NOTIFYs come to the binding's
-// locator, and a new subscription takes the place of a refresh.
+// The binding has its dialog, and NOTIFYs come to the binding's locator, so any node can serve it.
 type subscription struct {
 	directory *directory.Directory
 	locator   registry.Locator
 	callID    string
+	// again starts a new subscription. It is set while this one is being refreshed.
+	again func()
 }
 
-// Resubscribe replaces a subscription that is about to end.
+// Resubscribe refreshes a subscription that is about to end.
 func (p *Procedures) Resubscribe(l registry.Locator) {
 	catchUp := func(ctx context.Context) (struct{}, error) {
 		return struct{}{}, p.Directory.CatchUp(ctx, l.Phone, directory.Bindings)
 	}
 	shard.Await(p.Shard, overload.Ordinary, catchUp, func(_ struct{}, err error) {
-		if err != nil {
+		switch b := p.Directory.BindingsAt(l.Phone).Find(l); {
+		case err != nil:
 			p.Directory.Remind(l, transaction.Timeout)
-		} else {
+		case b != nil && b.Subscription != "" && b.Notifier != nil:
+			sub := &subscription{directory: p.Directory, locator: l, callID: b.Subscription, again: func() { p.subscribe(l) }}
+			p.On(sub.callID, sub.send)
+		default:
 			p.subscribe(l)
 		}
 	})
 }
 
 func (p *Procedures) subscribe(l registry.Locator) {
-	sub := &subscription{p.Directory, l, rand.Text()}
+	sub := &subscription{directory: p.Directory, locator: l, callID: rand.Text()}
 	p.On(sub.callID, sub.send)
 }
 
@@ -56,7 +60,12 @@ func (sub *subscription) send(p *Procedures) {
 	if b == nil {
 		return
 	}
-	sub.directory.Edit(sub.locator, func(b *registry.Binding) { b.Subscription = sub.callID })
+	var notifier *registry.Notifier
+	if sub.again != nil && b.Notifier != nil {
+		notifier = new(*b.Notifier)
+		notifier.CSeq++
+	}
+	sub.directory.Edit(sub.locator, func(b *registry.Binding) { b.Subscription, b.Notifier = sub.callID, notifier })
 	p.hopsAlong(b, func(hops []relay.Hop) {
 		if len(hops) == 0 {
 			sub.Failure(transaction.ErrTransport)
@@ -65,6 +74,10 @@ func (sub *subscription) send(p *Procedures) {
 		own := strings.Replace(p.Network.Entry(hops[0].Flow, sub.locator.String()), ";lr>", ">", 1)
 		req := message.NewRequest(message.SUBSCRIBE, b.Identities[0], own+";tag="+p.Shard.Transactions.NewTag(), "<"+b.Identities[0]+">", sub.callID, 1)
 		req.Set(message.Route, b.ServiceRoute...)
+		if notifier != nil { // the S-CSCF is the notifier, or on the way to it
+			req = message.NewRequest(message.SUBSCRIBE, notifier.Target, notifier.From, notifier.To, sub.callID, notifier.CSeq)
+			req.Set(message.Route, notifier.Routes...)
+		}
 		req.Add(message.Contact, own)
 		req.Add(message.PAssertedIdentity, b.Path) // the registrar knows the node by it
 		req.Add(message.Event, "reg")
@@ -79,9 +92,18 @@ func (sub *subscription) send(p *Procedures) {
 func (sub *subscription) Response(res *message.Message) {
 	switch {
 	case res.Status.Success():
+		if sub.again == nil {
+			sub.keep(registry.NotifierOf(res))
+		}
 		sub.lasts(res.Get(message.Expires))
 	case !res.Status.Provisional():
 		sub.Failure(nil)
+	}
+}
+
+func (sub *subscription) keep(n *registry.Notifier) {
+	if b := sub.directory.BindingsAt(sub.locator.Phone).Find(sub.locator); b != nil && b.Subscription == sub.callID && n != nil {
+		sub.directory.Edit(sub.locator, func(b *registry.Binding) { b.Notifier = n })
 	}
 }
 
@@ -92,10 +114,14 @@ func (sub *subscription) lasts(seconds string) {
 	}
 }
 
-// Failure implements transaction.User. The phone's next REGISTER tries again.
+// Failure implements transaction.User. After a refresh a new subscription follows; else the phone's next REGISTER tries again.
 func (sub *subscription) Failure(error) {
+	if sub.again != nil {
+		sub.again()
+		return
+	}
 	if b := sub.directory.BindingsAt(sub.locator.Phone).Find(sub.locator); b != nil && b.Subscription == sub.callID {
-		sub.directory.Edit(sub.locator, func(b *registry.Binding) { b.Subscription = "" })
+		sub.directory.Edit(sub.locator, func(b *registry.Binding) { b.Subscription, b.Notifier = "", nil })
 	}
 }
 
@@ -105,7 +131,7 @@ func (p *Procedures) Notified(req *message.Message, from transport.Flow, l regis
 	if r == nil {
 		return
 	}
-	sub := &subscription{p.Directory, l, req.CallID}
+	sub := &subscription{directory: p.Directory, locator: l, callID: req.CallID}
 	find := func() *registry.Binding {
 		if b := p.Directory.BindingsAt(l.Phone).Find(l); b != nil && b.Subscription == req.CallID {
 			return b
@@ -118,6 +144,8 @@ func (p *Procedures) Notified(req *message.Message, from transport.Flow, l regis
 			r.Answer(sub.follow(r, *b))
 		case err != nil:
 			r.Refuse(message.ServerInternalError, "registration store unavailable")
+		case isLast(req) || registry.EndsAll(req.Body): // it follows the 200 to a de-registration
+			r.Answer(r.Reply(message.OK))
 		default:
 			r.Refuse(message.NoSuchCall, "no such subscription")
 		}
@@ -128,17 +156,25 @@ func (sub *subscription) follow(r *relay.Relay, b registry.Binding) *message.Mes
 	req := r.Request()
 	if len(req.Body) > 0 {
 		info, err := registry.ParseRegInfo(req.Body)
-		if err != nil {
+		switch {
+		case (err != nil || len(info.Registrations) == 0) && isLast(req) && registry.EndsAll(req.Body):
+			sub.directory.Unbind(sub.locator.Phone, ipsec.Grace, b.Is)
+		case err != nil:
 			return r.Reply(message.BadRequest).Because("bad reginfo")
+		default:
+			sub.apply(info, b)
 		}
-		sub.apply(info, b)
 	}
-	if state := message.Params(cmp.Or(req.Get(message.SubscriptionState), "active")); state.Has("terminated") {
+	if isLast(req) {
 		sub.Failure(nil)
 	} else {
-		sub.lasts(state.Get("expires"))
+		sub.lasts(message.Params(req.Get(message.SubscriptionState)).Get("expires"))
 	}
 	return r.Reply(message.OK)
+}
+
+func isLast(notify *message.Message) bool {
+	return message.Params(notify.Get(message.SubscriptionState)).Has("terminated")
 }
 
 // apply goes by the binding as it is when the edit is made, since another node may just have refreshed it.

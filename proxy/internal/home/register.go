@@ -25,6 +25,8 @@ const (
 	registerBudget          = 16 * time.Second
 	emergencyRegisterBudget = 4 * time.Second
 	longestRegistration     = 30 * 24 * time.Hour
+	// assumedRegistration bounds one whose registrar does not say how long it lasts.
+	assumedRegistration = 2 * time.Hour
 )
 
 // Emergency is the emergency procedure's part in a home subscriber's REGISTER.
@@ -106,6 +108,9 @@ func (r *registration) forward() {
 		if !req.Lists(message.Require, "path") {
 			req.Add(message.Require, "path")
 		}
+		if r.emergency != nil {
+			p.Gate.AddPriority(req)
+		}
 		req.Add(message.PVisitedNetworkID, settings.NetworkID)
 		p.Gate.AddChargingVector(req)
 		budget := registerBudget
@@ -150,7 +155,7 @@ func (r *registration) read(req *message.Message) *message.Message {
 	address, aor := message.ParseAddress(contact), message.ParseAddress(req.Get(message.To)).URI
 	r.binding = registry.Binding{
 		AOR: strings.Clone(aor), Contact: strings.Clone(address.URI), Emergency: r.emergency != nil, Flow: r.flow,
-		Instance: record.Keep(strings.Trim(address.Params.Get("+sip.instance"), `"<> `)),
+		Instance: record.Keep(registry.InstanceOf(address)),
 	}
 	r.expires = cmp.Or(address.Params.Get("expires"), req.Get(message.Expires))
 	if !registry.Storable(aor) || contact != "" && contact != "*" && !registry.Storable(address.URI) {
@@ -200,7 +205,7 @@ func (r *registration) Inbound(res *message.Message, from relay.Hop) {
 		res.Add(message.Path, b.Path)
 	}
 	r.outcome = "registered"
-	r.establish(expiry)
+	b.SPI = r.establish(expiry)
 	if b.Emergency {
 		p.Directory.Bind(b, r.began, r.emergency.TakeInquiry())
 		return
@@ -214,15 +219,18 @@ func (r *registration) Inbound(res *message.Message, from relay.Hop) {
 
 // granted returns the expiry that a 200 gives the contact (RFC 3261 10.2.4).
 func (r *registration) granted(res *message.Message) time.Duration {
-	listed := registry.Listed(res, r.binding.Contact)
-	seconds, err := strconv.ParseUint(cmp.Or(listed.Get("expires"), res.Get(message.Expires), r.expires), 10, 32)
-	switch {
-	case r.binding.Contact == "*" || r.expires == "0":
+	if r.binding.Contact == "*" || r.expires == "0" {
 		return 0
-	case err != nil:
-		return time.Hour
 	}
-	return min(time.Duration(seconds)*time.Second, longestRegistration)
+	said, longest := cmp.Or(r.binding.Listed(res).Get("expires"), res.Get(message.Expires)), longestRegistration
+	if said == "" { // a phone asks for a week, and no registrar grants that
+		said, longest = r.expires, assumedRegistration
+	}
+	seconds, err := strconv.ParseUint(said, 10, 32)
+	if err != nil {
+		return time.Hour // RFC 3261 10.2.1.1
+	}
+	return min(time.Duration(seconds)*time.Second, longest)
 }
 
 func (r *registration) FailsOver(status message.Status, _ relay.Hop) bool {

@@ -141,17 +141,21 @@ func (f *Forwarder) Send(req *message.Message, to Hop, user transaction.User, st
 }
 
 // chooseTransport calls send with the flow for a request: the hop's own, or TCP if the
-// request is large, the hop is in the core and its TCP works. extra is what the Via will add beyond the usual.
+// request is large and its TCP works. extra is what the Via will add beyond the usual.
 func (f *Forwarder) chooseTransport(req *message.Message, extra int, to Hop, send func(transport.Flow)) {
 	const longestBranch, longestVia = "z9hG4bK1234567890123", 128
 	network := f.core.network
 	size := req.Len() + len("Via: \r\n") + extra
-	if to.Pinned || to.Flow.Side != transport.Core || to.Flow.Reliable() ||
+	if to.Pinned || to.Flow.Protected || to.Flow.Reliable() ||
 		size < maxUDPRequest-longestVia || size+len(network.Routes.Via(to.Flow, longestBranch)) <= maxUDPRequest {
 		send(to.Flow)
 		return
 	}
-	tcp, _ := network.Routes.To(transport.Core, transport.TCP, to.Flow.Remote, to.Flow.Local)
+	tcp, listens := network.Routes.To(to.Flow.Side, transport.TCP, to.Flow.Listener(), to.Flow.Local)
+	if !listens && to.Flow.Side == transport.Access {
+		send(to.Flow)
+		return
+	}
 	hung := f.core.streams.isHung(to.Flow.Remote)
 	decide := func() {
 		if !hung && network.Sockets.Reach(tcp) == transport.Connected {

@@ -33,13 +33,39 @@ func (p *Procedures) Callback(req *message.Message, from transport.Flow) {
 	}
 	c := &callback{procedures: p, call: p.Calls.Begin(call.Callback, r, from)}
 	delivery := c.call.NewDelivery(from, c)
-	uri, _ := message.ParseURI(req.URI)
+	if !call.NamesDialog(req) {
+		c.lookUp(delivery, nil)
+		return
+	}
+	p.Calls.FindReplaced(req, func(replaced *call.Replaced) {
+		r.Step(func() { c.lookUp(delivery, replaced) })
+	})
+}
+
+// lookUp finds the caller. If the request takes the place of its dialog, the Request-URI may be a mere Contact.
+func (c *callback) lookUp(delivery *call.Delivery, replaced *call.Replaced) {
+	p, r := c.procedures, c.call.Relay()
+	req, called := r.Request(), r.Request().URI
+	if replaced != nil {
+		called = replaced.Callback.URI(p.Settings.Load().Domain())
+	}
+	uri, _ := message.ParseURI(called)
 	c.id, _ = callbackmap.ParseID(uri.Number())
 	find := func(ctx context.Context) (directory.Callee, error) { return p.Directory.Find(ctx, uri) }
 	relay.Await(r, find, func(callee directory.Callee, err error) {
+		psaps := p.Settings.Load().Config.Core.PSAPSources
+		fromPSAP := len(psaps) == 0 || psaps.Contains(r.Sender().Remote.Addr())
 		ways := p.Directory.WaysBack(callee)
-		switch {
-		case errors.Is(err, callbackmap.ErrNotFound), err == nil && len(ways) == 0:
+		switch unknown := errors.Is(err, callbackmap.ErrNotFound) || err == nil && len(ways) == 0; {
+		case replaced != nil && len(replaced.Ways) > 0:
+			if err == nil && !callee.Party.Subscriber.Differs(replaced.Party.Subscriber) {
+				c.found(callee)
+			}
+			c.call.Party = replaced.Party
+			delivery.Deliver(replaced.Ways, fromPSAP)
+		case replaced != nil || unknown && call.NamesDialog(req):
+			delivery.Refuse("unknown", message.NoSuchCall, "no such dialog")
+		case unknown:
 			delivery.Refuse("unknown", message.NotFound, "no such caller")
 		case err != nil:
 			p.Log.Warn("a callback cannot be looked up", "call_id", c.call.ID(), "cause", err)
@@ -47,14 +73,13 @@ func (p *Procedures) Callback(req *message.Message, from transport.Flow) {
 		default:
 			c.found(callee)
 			req.Set(message.PCalledPartyID, "<"+req.URI+">")
-			psaps := p.Settings.Load().Config.Core.PSAPSources
-			delivery.Deliver(ways, len(psaps) == 0 || psaps.Contains(from.Remote.Addr()))
+			delivery.Deliver(ways, fromPSAP)
 		}
 	})
 }
 
 func (c *callback) found(callee directory.Callee) {
-	if id := callee.Hold.Mapping.ID; id != c.id && id.IsTemporary() && callee.Party.Account.AOR != "" {
+	if id := callee.Hold.Mapping.ID; id != c.id && id.IsTemporary() && callee.Party.Account.AOR != "" && !call.NamesDialog(c.call.Relay().Request()) {
 		c.called = c.call.Relay().Request().URI // the temporary identity of an account is never asserted
 	}
 	c.callee, c.id, c.call.Party = callee, callee.Hold.Mapping.ID, callee.Party
@@ -72,7 +97,7 @@ func (*callback) Accepts(directory.Way, directory.Holder, policy.Answer) bool { 
 func (*callback) URI(w directory.Way) string { return w.Contact }
 
 func (c *callback) Asserted(_ directory.Way, holder directory.Holder) string {
-	if holder != directory.This {
+	if holder != directory.This || c.id == "" {
 		return ""
 	}
 	return "<" + cmp.Or(c.called, c.id.URI(c.procedures.Settings.Load().Domain())) + ">"

@@ -23,6 +23,23 @@ type asserted struct {
 
 func (a *asserted) first() string { return cmp.Or(a.uris[0], a.uris[1]) }
 
+// header returns the P-Asserted-Identity. With show, a caller without a number is named by its SIM or its device (TS 23.167 K.3 step 15).
+// That goes in the display name, since a second SIP URI would be ignored (RFC 5876 4.5).
+func (a *asserted) header(show bool) string {
+	value, s := registry.Asserted(a.uris[0], a.uris[1]), a.party.Subscriber
+	if !show || !a.id.IsTemporary() || s.IMSI == "" && s.IMEI == "" {
+		return value
+	}
+	var names []string
+	if s.IMSI != "" {
+		names = append(names, "IMSI "+string(s.IMSI))
+	}
+	if s.IMEI != "" {
+		names = append(names, "IMEI "+string(s.IMEI))
+	}
+	return `"` + strings.Join(names, " ") + `" ` + value
+}
+
 // kind is as the metrics name it.
 func (a *asserted) kind() string {
 	switch {
@@ -83,7 +100,10 @@ func (a *attempt) homeIdentity(caller directory.Caller) asserted {
 		tel = number.URI()
 	}
 	who := asserted{uris: [2]string{tel, sip}, party: party}
-	if number := registry.NumberIn(tel); number != "" {
+	if number := registry.NumberWithin(tel, a.procedures.Settings.Load().Config.Node.CountryCode); number != "" {
+		if !strings.HasPrefix(tel, "tel:+") { // a PSAP may be abroad, or know no phone-context
+			who.uris[0] = number.URI()
+		}
 		who.id, who.party.Number = callbackmap.ID("+"+number), number
 	} else {
 		who.id, who.hidden = a.procedures.Directory.CallbackID(identity.Subscriber{}, "account "+party.Account.AOR+" "+party.Account.Instance), true

@@ -174,7 +174,8 @@ func (a *attempt) assert(caller directory.Caller) {
 	if a.dialled {
 		a.relay.Request().URI = a.service.URN()
 	}
-	a.outgoing = c.Stamp(registry.Asserted(id.uris[0], id.uris[1]))
+	a.outgoing = c.Stamp(id.header(p.Settings.Load().Config.Emergency.ShowIMSIAndIMEI))
+	p.Gate.AddPriority(a.relay.Request())
 	c.Party, c.Record.Callback = id.party, id.first()
 	p.Metrics.Identities.WithLabelValues(string(caller.Source), id.kind()).Inc()
 	p.Records.Journal.Write(c.Record, callrecord.Identified)
@@ -192,7 +193,7 @@ func (a *attempt) reassert(holder identity.Subscriber) string {
 	p, c, req := a.procedures, a.call, a.relay.Request()
 	contact, _ := c.Contact()
 	id := a.identityOf(p.Directory.Caller(req, c.Flow(), a.claim, holder), contact)
-	asserted := registry.Asserted(id.uris[0], id.uris[1])
+	asserted := id.header(p.Settings.Load().Config.Emergency.ShowIMSIAndIMEI)
 	req.Set(message.PAssertedIdentity, asserted)
 	c.Party, a.revised = id.party, &revision{before: c.Record.Callback, after: id.first()}
 	c.Hold(id.hold(c.Flow(), contact, c.Began()))

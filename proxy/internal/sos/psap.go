@@ -36,6 +36,10 @@ func (a *attempt) choosePSAPs(then func(relay.Plan)) {
 		then(relay.Plan{})
 		return
 	}
+	if target := a.relay.Request().URI; emergency.Misspelt(target) { // only a transfer is for anything but a URN
+		a.resolve(settings.Config, []psap.Candidate{{PSAP: psap.URI(target), Source: psap.SourceTransfer}}, then)
+		return
+	}
 	q := a.whereabouts()
 	choose := func(external []psap.Candidate, err error) {
 		if err != nil {
@@ -94,7 +98,7 @@ func (a *attempt) resolve(c *config.Config, candidates []psap.Candidate, then fu
 		t := relay.NewTarget(next, "PSAP")
 		t.LastResort = candidate.PSAP == c.PSAP.Default
 		targets, a.psaps[t] = append(targets, t), choice{candidate.PSAP, string(candidate.Source) + ": " + candidate.Why()}
-		if len(p.Forwarder.HopsTo(t)) == 0 && (candidate.Source == psap.SourceLoST || candidate.Source == psap.SourceLRF) {
+		if len(p.Forwarder.HopsTo(t)) == 0 && slices.Contains([]psap.Source{psap.SourceLoST, psap.SourceLRF, psap.SourceTransfer}, candidate.Source) {
 			unknown = append(unknown, next)
 		}
 	}

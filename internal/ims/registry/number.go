@@ -1,0 +1,62 @@
+package registry
+
+import (
+	"strings"
+
+	"github.com/pcscf/pcscf/internal/ims/identity"
+	"github.com/pcscf/pcscf/internal/sip/message"
+)
+
+// DialledIn returns the user of a tel or SIP URI as a telephone number, which it need not be.
+func DialledIn(uri message.URI) identity.Dialled {
+	d := identity.Dialled{Digits: uri.Number()}
+	_, params, _ := strings.Cut(uri.User, ";")
+	context := message.URI{User: message.Params(params).Get("phone-context")}
+	if context.User == "" { // some put it after the host
+		context.User = uri.Params.Get("phone-context")
+	}
+	if prefix := context.Number(); strings.HasPrefix(prefix, "+") {
+		d.Context = prefix
+	}
+	return d
+}
+
+// isTelephone reports whether a URI says that its user is a number. The digits of any other may be an IMSI.
+func isTelephone(uri message.URI) bool {
+	return uri.Scheme == "tel" || strings.HasPrefix(uri.Subscriber(), "+") || strings.EqualFold(uri.Params.Get("user"), "phone")
+}
+
+func globalIn(uri message.URI) identity.MSISDN {
+	if !isTelephone(uri) {
+		return ""
+	}
+	return DialledIn(uri).Global()
+}
+
+// NumberIn returns the global number that a tel or SIP URI stands for, if it does.
+func NumberIn(text string) identity.MSISDN {
+	uri, _ := message.ParseURI(text)
+	return globalIn(uri)
+}
+
+// NumberWithin is NumberIn in a country, whose national numbers it reads too.
+func NumberWithin(text string, country identity.CountryCode) identity.MSISDN {
+	uri, _ := message.ParseURI(text)
+	if d := DialledIn(uri); isTelephone(uri) && country != "" && d.Global() == "" && strings.HasPrefix(d.Digits, "0") {
+		d.Context = "+" + string(country)
+		return d.Global()
+	}
+	return globalIn(uri)
+}
+
+// Same reports whether two URIs name one public identity. A number is the same however it is written (RFC 3261 19.1.6).
+func Same(a, b message.URI) bool {
+	if a.Scheme != "tel" && b.Scheme != "tel" && !strings.EqualFold(a.Host, b.Host) || a.Scheme == "" || b.Scheme == "" {
+		return false
+	}
+	if a.Subscriber() == b.Subscriber() || a.Number() == b.Number() && (isTelephone(a) || isTelephone(b)) {
+		return a.Scheme != "tel" && b.Scheme != "tel" || a.Number() != ""
+	}
+	writes := func(uri message.URI, number identity.MSISDN) bool { return number != "" && DialledIn(uri).Is(number) }
+	return writes(a, globalIn(b)) || writes(b, globalIn(a))
+}

@@ -1,0 +1,103 @@
+package call
+
+import (
+	"strings"
+	"time"
+
+	"github.com/pcscf/pcscf/internal/base/store"
+	"github.com/pcscf/pcscf/internal/ims/emergency"
+	"github.com/pcscf/pcscf/internal/ims/identity"
+	"github.com/pcscf/pcscf/internal/ims/registry"
+	"github.com/pcscf/pcscf/internal/sip/message"
+	"github.com/pcscf/pcscf/internal/sip/transaction"
+	"github.com/pcscf/pcscf/internal/sip/transport"
+	"github.com/pcscf/pcscf/proxy/internal/replica"
+)
+
+// A PSAP transfers its caller by REFER (RFC 3515). The phone's INVITE to that
+// target is then an emergency call. It may reach any node, so each is told first.
+
+const (
+	// referralTime leaves the phone time for a second try.
+	referralTime = 2 * transaction.Timeout
+	maxReferrals = 10_000
+)
+
+// Referral lets one phone call one target.
+type Referral struct {
+	Phone   string            `json:"phone"`
+	Target  string            `json:"target"`
+	Service emergency.Service `json:"service"`
+}
+
+// Referred returns the referral that an INVITE to a URI follows, if it follows one. Any goroutine may call it.
+func (s *Site) Referred(from transport.Flow, uri string) (Referral, bool) {
+	phone := identity.PhoneAt(from.Remote.Addr())
+	r, ok := s.referrals.Local(phone.String())
+	if !ok || s.directory.ReleasedSince(phone, r.Since.UnixMicro()) {
+		return Referral{}, false
+	}
+	asked, _ := message.ParseURI(uri)
+	given, _ := message.ParseURI(r.Value.Target)
+	return r.Value, canonical(asked) == canonical(given) || given.Scheme == "tel" && registry.Same(asked, given)
+}
+
+// keepReferral replaces the phone's last.
+func (s *Site) keepReferral(r Referral) {
+	now := time.Now()
+	s.referrals.Put(r.Phone, store.Record[Referral]{Value: r, Since: now, Expires: now.Add(referralTime)})
+}
+
+// takeReferral declines, so that the asker waits for every node.
+func (s *Site) takeReferral(r Referral, reply func(struct{}, bool)) {
+	s.keepReferral(r)
+	reply(struct{}{}, false)
+}
+
+// referral returns what a request from the core lets the phone do, if it is a REFER within an emergency call.
+func (m *midDialog) referral(req *message.Message) (Referral, bool) {
+	if req.Method != message.REFER {
+		return Referral{}, false
+	}
+	v := m.elsewhere
+	if d := m.calls.dialogs[m.id]; d != nil {
+		v = d.view()
+	}
+	target, _, _ := strings.Cut(message.ParseAddress(req.Get(message.ReferTo)).URI, "?")
+	uri, _ := message.ParseURI(target)
+	method := uri.Params.Get("method")
+	settings := m.calls.site.rules.Settings.Load()
+	switch {
+	case v == nil || v.Service == "" || !registry.Storable(target) || !uri.IsSIP() && uri.Scheme != "tel":
+	case method != "" && !strings.EqualFold(method, string(message.INVITE)):
+	case settings.Config.Loaded.PSAPs != nil && !settings.Trusts(m.from): // no E-CSCF would stand between the phone and the target
+	default:
+		phone := m.id.phone
+		if len(v.Ends) > 0 {
+			phone = identity.PhoneAt(v.Ends[0].Flow.Remote.Addr())
+		}
+		target = strings.Replace(target, ";method="+method, "", 1) // no Request-URI has it (RFC 3261 19.1.1)
+		return Referral{Phone: phone.String(), Target: strings.Clone(target), Service: v.Service}, true
+	}
+	return Referral{}, false
+}
+
+// refer goes on once the other nodes have a referral, or cannot be told.
+func (cs *Calls) refer(callID string, r Referral, then func()) {
+	cs.site.keepReferral(r)
+	cs.shard.Hold(callID)
+	cs.site.referring.Ask(r, func(struct{}, replica.Outcome) {
+		cs.shard.Post(func() { cs.shard.Release(callID, then) })
+	})
+}
+
+// service returns that of an emergency call, or sos for a callback; else "".
+func (c *Call) service() emergency.Service {
+	switch {
+	case c.Record != nil && c.Record.Service != "":
+		return emergency.Service(c.Record.Service)
+	case c.Ordinary || c.Kind == Originating:
+		return ""
+	}
+	return emergency.SOS
+}

@@ -1,0 +1,111 @@
+package proxy
+
+import (
+	"testing"
+	"time"
+
+	"github.com/pcscf/pcscf/internal/sip/message"
+)
+
+// These tests are about a PSAP that hands its caller on.
+
+const bridge = "sip:bridge-7@127.0.0.33"
+
+func (c established) refer(target string) {
+	c.psap.w.t.Helper()
+	c.psap.exchange(c.phone, "REFER", "Refer-To: <"+target+">")
+}
+
+func (p *party) wantRefused(uri string) {
+	p.w.t.Helper()
+	p.send(p.request("INVITE", uri))
+	p.expect("403")
+}
+
+func TestTransferGoesToTheECSCFAsAnEmergencyCall(t *testing.T) {
+	t.Parallel()
+	playReplicas(t, func(w *world, b *host) {
+		phone, other := w.phone(aliceAt), w.phone(bobAt)
+		phone.wantRefused(bridge)
+		c := w.call(phone)
+		w.sleep(time.Second)
+		c.refer(bridge + ";method=INVITE?Replaces=x%3Bto-tag%3D1%3Bfrom-tag%3D2")
+		other.wantRefused(bridge)
+		phone.wantRefused("sip:bridge-8@127.0.0.33")
+		phone.wantRefused(bridge + ";maddr=127.0.0.9")
+
+		phone.through(b).send(phone.request("INVITE", bridge, "Replaces: x;to-tag=1;from-tag=2", "Route: <sip:127.0.0.9;lr>"))
+		phone.expect("100")
+		invite := w.ecscf.through(b).expect("INVITE").has("INVITE "+bridge+" SIP", "Replaces: x;").lacks("127.0.0.9").want(message.PAssertedIdentity, aliceIDs)
+		second := w.answer(phone, invite)
+		c.psap.exchange(c.phone, "BYE")
+		second.phone.exchange(second.psap, "BYE")
+		w.sleep(2 * time.Minute)
+		phone.wantRefused(bridge)
+	})
+}
+
+func TestOnlyAPSAPsReferOpensAWay(t *testing.T) {
+	t.Parallel()
+	playHome(t, func(h *homeWorld) {
+		h.registered()
+		phone, far := h.ordinaryCall("", "")
+		far.exchange(phone, "REFER", "Refer-To: <"+bridge+">")
+		h.phone.send(h.phone.request("INVITE", bridge, danaFrom))
+		h.scscf.expect("INVITE")
+		h.ecscf.expectNothing()
+
+		roamer := h.world.phone(aliceAt)
+		c := h.call(roamer)
+		c.phone.exchange(c.psap, "REFER", "Refer-To: <"+bridge+">")
+		c.refer(bridge + ";method=BYE")
+		roamer.wantRefused(bridge)
+		c.refer(bridge)
+		h.detach("127.0.0.11")
+		h.attach("127.0.0.11", carol)
+		h.sleep(time.Second)
+		roamer.wantRefused(bridge)
+	})
+}
+
+func TestTransferWithoutAnECSCFGoesToItsTarget(t *testing.T) {
+	t.Parallel()
+	playRegion(t, func(r *region) {
+		r.ecscf = r.north
+		r.caller.send(r.caller.request("INVITE", sosURN, inTAC7))
+		r.caller.expect("100")
+		invite := r.north.expect("INVITE")
+		r.north.send(invite.reply("200 OK", "psap", "Contact: <sip:127.0.0.31>"))
+		c := established{phone: r.caller.callerEnd(r.caller.expect("200")), psap: r.north.calleeEnd(invite, "psap")}
+		for target, next := range map[string]*party{bridge: r.airport, "tel:+447700900998": r.gateway} {
+			c.refer(target)
+			r.reaches(next, target, inTAC7).has("INVITE " + target)
+			r.caller.drain()
+		}
+	}, "CORE_TRUSTED=127.0.0.31")
+}
+
+func TestInviteWithReplacesReachesThePhoneOfThatDialog(t *testing.T) {
+	t.Parallel()
+	for _, header := range []string{"Replaces", "Join"} {
+		playReplicas(t, func(w *world, b *host) {
+			phone := w.phone(aliceAt)
+			c := w.call(phone)
+			w.sleep(time.Second)
+			names := header + ": " + c.invite.CallID + ";to-tag=" + c.invite.FromTag + ";from-tag=psap"
+			w.ecscf.through(b)
+			w.ecscf.expectFailure("481", w.callBack("sip:"+aliceAt, names+"2"))
+			stranger := w.core("127.0.0.9:5070")
+			stranger.send(stranger.request("INVITE", "sip:"+aliceAt, names))
+			stranger.expect("403")
+
+			w.callBack("sip:"+bobAt, names) // the dialog decides, not the Request-URI
+			invite := phone.through(b).expect("INVITE").has(names, "INVITE sip:"+aliceAt)
+			phone.send(invite.reply("200 OK", "new", "Contact: <sip:"+aliceAt+">"))
+			conference := w.ecscf.callerEnd(w.ecscf.expect("200").has(aliceTel))
+			c.phone.exchange(c.psap, "BYE")
+			conference.exchange(phone.calleeEnd(invite, "new"), "BYE")
+			w.ecscf.expectFailure("481", w.callBack("sip:"+aliceAt, names))
+		})
+	}
+}
