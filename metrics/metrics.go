@@ -73,7 +73,7 @@ func New() *Set {
 
 		Messages:        counters("pcscf_sip_messages_total", "SIP messages received.", "side"),
 		Refusals:        counters("pcscf_sip_refusals_total", "Messages refused or dropped before any procedure.", "side", "reason"),
-		Repairs:         counter("pcscf_sip_repairs_total", "Messages used after a damaged optional header was cut."),
+		Repairs:         counter("pcscf_sip_repairs_total", "Messages used after a repair, such as of a header or a Request-URI."),
 		UDPFallbacks:    counter("pcscf_sip_udp_fallbacks_total", "Large requests sent over UDP because TCP failed."),
 		TransportFaults: counters("pcscf_sip_transport_faults_total", "Messages or connections lost in the transport layer.", "side", "kind"),
 		Transactions:    gauge("pcscf_sip_transactions", "Server and client transactions held."),

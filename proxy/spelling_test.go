@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/pcscf/pcscf/internal/ims/identity"
+	"github.com/pcscf/pcscf/internal/policy/diameter"
 	"github.com/pcscf/pcscf/internal/sip/message"
 	"github.com/pcscf/pcscf/internal/sip/transport"
 )
@@ -253,4 +254,16 @@ func TestPSAPMayLearnTheIMSIOfACallerWithoutANumber(t *testing.T) {
 			w.callAndHangUp(w.phone(aliceAt)).want(message.PAssertedIdentity, aliceIDs)
 		}, "EMERGENCY_SHOW_IMSI_IMEI="+setting)
 	}
+}
+
+func TestTestCallHasAServiceThatTheEmergencyAPNAdmits(t *testing.T) {
+	t.Parallel()
+	play(t, func(w *world) {
+		phone := w.phone(aliceAt)
+		phone.send(phone.request("INVITE", "urn:service:test.sos.fire"))
+		w.ecscf.expect("INVITE").has("INVITE urn:service:test.sos.fire")
+		if got := w.rxRequests(diameter.AA)[0].Text(diameter.ServiceURN); got != "sos.fire" {
+			t.Errorf("the Service-URN is %q", got)
+		}
+	})
 }

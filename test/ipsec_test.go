@@ -25,7 +25,9 @@ ip -n phone link set radio up; ip -n phone link set lo up`
 // From a MILENAGE test vector of TS 35.208.
 const (
 	ck, ik = "58c433ff7a7082acd424220f2b67c556", "21a8c1f929702adb3e738488b9f5c5da"
-	res    = "\xd3\xa6\x28\xed\x98\x86\x20\xf0"
+	// The last four bytes of HMAC-SHA-256 over each label of TS 33.203 Annex I, as Python's hmac gives them.
+	gcmSalt, gmacSalt = "c61c17a9", "33007a51"
+	res               = "\xd3\xa6\x28\xed\x98\x86\x20\xf0"
 )
 
 type esp struct{ node, phone, alg, ealg string }
@@ -37,13 +39,20 @@ func (e esp) protect(s *site, port int, securityServer string) {
 		"hmac-sha-1-96": "auth-trunc 'hmac(sha1)' 0x" + ik + "00000000 96", "hmac-md5-96": "auth-trunc 'hmac(md5)' 0x" + ik + " 96",
 		"aes-cbc": "enc 'cbc(aes)' 0x" + ck, "null": "enc 'ecb(cipher_null)' ''",
 	}
+	algorithms := keys[e.alg] + " " + keys[e.ealg]
+	switch {
+	case e.ealg == "aes-gcm":
+		algorithms = "aead 'rfc4106(gcm(aes))' 0x" + ck + gcmSalt + " 128"
+	case e.alg == "aes-gmac":
+		algorithms = "aead 'rfc4543(gcm(aes))' 0x" + ik + gmacSalt + " 128"
+	}
 	script, own := "ip -n phone xfrm state flush; ip -n phone xfrm policy flush\n", strconv.Itoa(port)
 	for _, c := range [][6]string{
 		{"out", e.phone, own, e.node, params.Get("port-s"), params.Get("spi-s")}, {"in", e.node, params.Get("port-s"), e.phone, own, "1001"},
 		{"in", e.node, params.Get("port-c"), e.phone, own, "1002"}, {"out", e.phone, own, e.node, params.Get("port-c"), params.Get("spi-c")},
 	} {
 		ends := fmt.Sprintf("src %s dst %s", c[1], c[3])
-		script += fmt.Sprintf("ip -n phone xfrm state add %s proto esp spi %s reqid %s %s %s\n", ends, c[5], c[5], keys[e.alg], keys[e.ealg])
+		script += fmt.Sprintf("ip -n phone xfrm state add %s proto esp spi %s reqid %s %s\n", ends, c[5], c[5], algorithms)
 		for _, protocol := range []string{"udp", "tcp"} {
 			script += fmt.Sprintf("ip -n phone xfrm policy add %s proto %s sport %s dport %s dir %s tmpl %[1]s proto esp reqid %[6]s\n", ends, protocol, c[2], c[4], c[0], c[5])
 		}
@@ -72,7 +81,7 @@ func TestIPsec(t *testing.T) {
 	must(s.Write("subscribers.yaml", "subscribers: [{address: 198.51.100.2, imsi: 001010000000021}, {address: '2001:db8:1::', imsi: 001010000000021}]"))
 	s.serve("pcrf", "serving", binary, "lab", "pcrf", "--listen", "tcp://"+rig.Local(s.rx), "--subscribers", "subscribers.yaml", "--control", rig.Local(s.control))
 	start := func() {
-		s.startProxy("IPSEC_ENABLED=true", "HOME_PLMNS=001-01", "CORE_ICSCF=sip:"+rig.Local(icscf),
+		s.startProxy("IPSEC_ENABLED=true", "IPSEC_INTEGRITY=hmac-sha-1-96,hmac-md5-96,aes-gmac", "IPSEC_ENCRYPTION=aes-gcm,aes-cbc,null", "HOME_PLMNS=001-01", "CORE_ICSCF=sip:"+rig.Local(icscf),
 			fmt.Sprintf("ACCESS_LISTEN=udp://198.51.100.1:%d,tcp://198.51.100.1:%[1]d,udp://[::]:%[1]d", s.access))
 		s.awaitPeers()
 	}
@@ -84,7 +93,7 @@ func TestIPsec(t *testing.T) {
 
 	for i, e := range []esp{
 		{"198.51.100.1", "198.51.100.2", "hmac-sha-1-96", "aes-cbc"}, {"2001:db8:1::1", "2001:db8:1::2", "hmac-md5-96", "null"},
-		{"198.51.100.1", "198.51.100.2", "hmac-md5-96", "aes-cbc"}, {"2001:db8:1::1", "2001:db8:1::2", "hmac-sha-1-96", "null"},
+		{"198.51.100.1", "198.51.100.2", "null", "aes-gcm"}, {"2001:db8:1::1", "2001:db8:1::2", "aes-gmac", "null"},
 	} {
 		port, transport := rig.Port(), []string{"u1", "t1"}[i/2]
 		open, protected := net.JoinHostPort(e.node, strconv.Itoa(s.access)), net.JoinHostPort(e.node, "6100")
@@ -96,6 +105,20 @@ func TestIPsec(t *testing.T) {
 		digest := func(text string) string { return fmt.Sprintf("%x", md5.Sum([]byte(text))) }
 		if answer.Get("response") != digest(digest("dana@home.test:home.test:"+res)+":"+answer.Get("nonce")+":"+digest("REGISTER:"+answer.Get("uri"))) {
 			t.Errorf("SIPp's answer is not that of AKAv1-MD5: %s", answer)
+		}
+
+		s.until("the kernel has the registration's lifetime", func() bool {
+			return len(regexp.MustCompile(`expire add: soft 0\(sec\), hard \d{4,}\(sec\)`).FindAllString(s.shell("ip -s xfrm state"), -1)) == 4
+		})
+		if i >= 2 { // the next run takes the associations back
+			s.untilStoreIsWritten()
+			if i == 2 {
+				s.proxy.Kill()
+			} else {
+				s.check(s.proxy.Stop())
+			}
+			start()
+			s.until("the association is claimed", func() bool { return s.metric("pcscf_ipsec_associations") == 1 })
 		}
 
 		before := s.packets()
@@ -126,15 +149,17 @@ func TestIPsec(t *testing.T) {
 				t.Error("an unprotected call was taken on the protected port")
 			}
 			fallthrough
-		case 1:
+		case 1, 2:
+			s.until("only the registration has a session", func() bool { return s.metric("pcscf_rx_sessions") == 1 })
 			s.tellPCRF("/release", e.phone)
-		case 2:
-			if s.proxy.Kill(); s.kernelIsEmpty() {
+		case 3: // nothing claims it now
+			s.proxy.Kill()
+			s.redis.Kill()
+			s.startRedis()
+			if s.kernelIsEmpty() {
 				t.Fatal("the crash left nothing to clear")
 			}
 			start()
-		case 3:
-			s.check(s.proxy.Stop())
 		}
 		s.until("nothing is left in the kernel", s.kernelIsEmpty)
 	}

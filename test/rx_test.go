@@ -47,7 +47,7 @@ func TestEachKindOfRxMessage(t *testing.T) {
 		"3GPP-E-UTRAN-FDD;utran-cell-id-3gpp=0010100010019B01,3GPP-NR;utran-cell-id-3gpp=00101000007123456789;network-provided")
 	s.wantDecoded(request(274), "diameter.Abort-Cause", "0")
 	s.wantDecoded(request(280), "diameter.Origin-Host diameter.applicationId", "pcscf.lab.test|0")
-	s.wantDecoded(request(257)+" and diameter.Origin-State-Id > 0", "diameter.Product-Name", "pcscf")
+	s.wantDecoded(request(257)+" and diameter.Origin-State-Id == 0", "diameter.Product-Name", "pcscf")
 	// Messages can share a segment, so these are judged field by field.
 	s.wantDecoded("diameter.Result-Code ~= 2001 or diameter.Experimental-Result or diameter.flags.error == 1", "frame.number")
 	for _, command := range []int{257, 258, 265, 274, 275} {

@@ -85,6 +85,8 @@ var scenarios = []scenario{
 	{name: "every PCRF is down", at: 26 * minute, history: history{pcrfA: down, pcrfB: down}, firing: "PCRFDown"},
 	{name: "one PCRF is down", at: 26 * minute, history: history{pcrfB: down}, firing: "RxPeerDown"},
 	{name: "Redis is down", at: 22 * minute, history: history{redis: down}, firing: "RedisDown"},
+	{name: "Redis may evict", at: 26 * minute, history: history{`pcscf_redis_evicting{}`: once}, firing: "RedisMayEvict"},
+	{name: "Redis has evicted", at: 21 * minute, history: history{`pcscf_redis_losses_total{cause="evicted"}`: once}, firing: "RedisLostRecords"},
 	{name: "peers miss one scrape", at: 20 * minute, history: history{redis: down, pcrfA: down, pcrfB: down, ecscfA: down, icscf: down, `up{}`: down}},
 
 	{name: "the node is down", at: 21 * minute, history: history{`up{}`: down}, firing: "NodeDown"},

@@ -48,8 +48,13 @@ func (w *world) callBack(step Step, s *subscriber) {
 	if s.phone != nil {
 		b.place = s.phone.place
 	}
+	dialled := uri
+	if digits, isNumber := strings.CutPrefix(uri, "tel:+"); isNumber && w.dice.on("spelling").nth(step.ID).oneIn(3) {
+		dialled = [...]string{"sip:00" + digits + "@example.org;user=phone", "tel:" + digits[2:] + ";phone-context=+" + digits[:2]}[step.ID%2]
+		w.saw(callbackInOtherForm)
+	}
 	b.call.place(w.psap, draft{
-		uri: uri, from: "<sip:psap@example.org>;tag=caller", to: "<" + uri + ">",
+		uri: dialled, from: "<sip:psap@example.org>;tag=caller", to: "<" + uri + ">",
 		lines: []string{"Contact: <" + w.psap.contactURI(w.psap.user, false) + ">", "Priority: psap-callback"},
 	})
 	w.facts.callbacks = append(w.facts.callbacks, b)

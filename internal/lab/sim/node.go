@@ -88,7 +88,7 @@ func (l *life) suffer(step Step) {
 			w.post(l.name+"~", func() { // after its last messages
 				w.noteText("node " + l.name + " has stopped")
 				l.end()
-				if n := l.kernel.size(); n > 0 {
+				if n := l.kernel.size(); n > 0 && !w.setup.Redis { // else they are for the next run, and the kernel ends them
 					w.broke(associationLeft, "", "%s has stopped with %d", l.name, n)
 				}
 				w.after(step.For, func() { w.boot(l.host) })

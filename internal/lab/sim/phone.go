@@ -277,6 +277,10 @@ func (p *phone) callSOS(step Step) {
 	if step.Script.Dialled {
 		uri = "tel:112"
 	}
+	if w := p.agent.w; !step.Script.Dialled && w.dice.on("spelling").nth(step.ID).oneIn(8) {
+		uri = [...]string{"urn:services:sos", "sip:urn:service:sos", "sip:sos@example.org"}[step.ID%3]
+		w.saw(misspeltURN)
+	}
 	d := p.draft(uri, true)
 	d.byTCP = p.subscriber.habit == byTCPForSOS
 	c := p.agent.w.newCall(step)

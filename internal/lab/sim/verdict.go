@@ -109,6 +109,8 @@ const (
 	nameServerAiling         Situation = "one of two name servers is silent, fails or has no zone"
 	redisFull                Situation = "Redis is full, and refuses writes"
 	redisEvicted             Situation = "Redis has evicted its records"
+	misspeltURN              Situation = "misspelt service URN"
+	callbackInOtherForm      Situation = "callback to a number in another form"
 	movedInCall              Situation = "phone changed port in a call"
 	addressInherited         Situation = "address inherited"
 	predecessorClaimed       Situation = "caller claimed its predecessor's identity"
@@ -161,7 +163,7 @@ func situations() []Situation {
 		callByTLS, callByIPsec, callByIPv6, newInterfaceInCall, reauthenticated, callOutlivedRegistration, secureCallbackElsewhere,
 		prackInCall, earlyUpdate, callReferred, requestAfterTransfer, registrationRevoked, calledWhenRevoked, chosenByCell,
 		fellBackToPSAP, callToNewSite, callWithoutDNS, namedByStandby, namedAfterRefusal, callAtCutOffNode, dialogOnAnotherClock,
-		answerPassedBy, ownerCutOff, nameServerAiling, redisFull, redisEvicted,
+		answerPassedBy, ownerCutOff, nameServerAiling, redisFull, redisEvicted, misspeltURN, callbackInOtherForm,
 	}
 	for _, action := range troubles {
 		all = append(all, troubleSituation(action))

@@ -220,6 +220,21 @@ groups:
           summary: "{{ $labels.instance }} cannot write to Redis. Callbacks through other nodes fail."
           runbook: docs/runbook.md#pcscfredisdown
 
+      - alert: PcscfRedisMayEvict
+        expr: pcscf_redis_evicting == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The Redis of {{ $labels.instance }} drops records when it is full."
+          runbook: docs/runbook.md#pcscfredismayevict
+
+      - alert: PcscfRedisLostRecords
+        expr: sum by (namespace, instance) (increase(pcscf_redis_losses_total[10m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has found that Redis lost records. Some callbacks may fail."
+          runbook: docs/runbook.md#pcscfredislostrecords
+
   - name: pcscf-nodes
     rules:
       - alert: PcscfNodeDown
