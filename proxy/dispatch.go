@@ -1,6 +1,8 @@
 package proxy
 
 import (
+	"cmp"
+
 	"github.com/pcscf/pcscf/callbackmap"
 	"github.com/pcscf/pcscf/internal/ims/emergency"
 	"github.com/pcscf/pcscf/internal/ims/registry"
@@ -116,13 +118,11 @@ func (s *station) fromPhone(req *message.Message, from transport.Flow) {
 	if req.Method == message.INVITE || req.Method == message.MESSAGE {
 		service, dialled = settings.Config.Emergency.Numbers.Detect(req.URI)
 	}
-	if service != "" && !dialled && emergency.Misspelt(req.URI) {
+	// sip:sos@ names a PSAP when another PSAP has said it. tel:112 and a service URN name none.
+	if referral, ok := s.site.Referred(from, req.URI); ok && req.Method == message.INVITE && (service == "" || referral.HasHost()) {
+		req.URI, service, dialled = referral.Target, cmp.Or(service, referral.Service), false
+	} else if service != "" && !dialled && emergency.Misspelt(req.URI) {
 		req.URI, req.Flaw = service.URN(), "a misspelt service URN"
-	}
-	if service == "" && req.Method == message.INVITE {
-		if referral, ok := s.site.Referred(from, req.URI); ok {
-			req.URI, service = referral.Target, referral.Service
-		}
 	}
 	switch {
 	case dialled && settings.ServesHome() && settings.IsPrivate(req, from): // TS 23.167 6.2.1

@@ -480,3 +480,17 @@ func TestCallbackWhileRedisIsFullGetsNo404(t *testing.T) {
 		w.reaches(aliceTel, phone.through(b))
 	})
 }
+
+func TestBearerReturnsToAPCRFThatRefusesAnUpdateUntilItKnowsThePhone(t *testing.T) {
+	t.Parallel()
+	play(t, func(w *world) {
+		c := w.voiceCall(w.phone(aliceAt))
+		w.misbehave(&pcrf.Fault{Result: diameter.IPCANSessionNotAvailable})
+		c.phone.offer(c.psap, "UPDATE", phoneSDP(""), psapSDP(7000, ""))
+		w.sleep(time.Second)
+		w.restartPCRF()
+		w.misbehave(nil)
+		w.sleep(10 * time.Second)
+		w.wantBearerFor("7000")
+	})
+}

@@ -201,6 +201,24 @@ func TestDamagedLastNotifyEndsTheRegistration(t *testing.T) {
 	}
 }
 
+func TestUnescapedInstanceHidesNoEndOfAContact(t *testing.T) {
+	t.Parallel()
+	registration := func(aor, damage string) string {
+		return `<registration aor="` + aor + `" state="active"><contact state="active"><uri>sip:192.0.2.9</uri><unknown-param name="video"/>` +
+			`<unknown-param name="+sip.instance">"<urn:gsma:imei:35209900-176148-0>"</unknown-param></contact>` +
+			`<contact state="terminated"><uri>sip:` + danaAt + `</uri></contact>` + damage + `</registration>`
+	}
+	for _, damage := range []string{"", "<a <"} {
+		playHome(t, func(h *homeWorld) {
+			h.registeredAs("P-Associated-URI: <" + danaSIP + ">, <" + danaTel + ">")
+			body := "<reginfo>" + registration(danaSIP, damage) + registration(danaTel, "") + "</reginfo>"
+			h.scscf.send(h.scscf.calleeEnd(h.subscribe, "sub").request("NOTIFY", "Route:", "Event: reg", "Subscription-State: active", "\n"+body))
+			h.scscf.expect("200")
+			h.wantUnregistered()
+		})
+	}
+}
+
 func TestSubscriptionIsRefreshedWithinItsDialog(t *testing.T) {
 	t.Parallel()
 	playHome(t, func(h *homeWorld) {

@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"cmp"
 	"testing"
 	"time"
 
@@ -45,6 +46,26 @@ func TestTransferGoesToTheECSCFAsAnEmergencyCall(t *testing.T) {
 	})
 }
 
+func TestTransferKeepsATargetThatLooksLikeAnEmergency(t *testing.T) {
+	t.Parallel()
+	play(t, func(w *world) {
+		phone := w.phone(aliceAt)
+		c := w.call(phone)
+		for target, want := range map[string]string{
+			"sip:sos@127.0.0.33": "", "sip:112@127.0.0.33": "", "urn:emergency:service:responder.fire": "", "tel:112": sosURN,
+		} {
+			c.refer(target)
+			phone.send(phone.request("INVITE", target))
+			phone.expect("100")
+			second := w.answer(phone, w.ecscf.expect("INVITE").has("INVITE "+cmp.Or(want, target)+" SIP"))
+			second.phone.exchange(second.psap, "BYE")
+		}
+		phone.wantRefused("urn:emergency:service:responder.police")
+		phone.wantRefused("sip:sos.smith@auburn.test")
+		phone.wantRefused("sip:sos.services.example.test")
+	})
+}
+
 func TestOnlyAPSAPsReferOpensAWay(t *testing.T) {
 	t.Parallel()
 	playHome(t, func(h *homeWorld) {
@@ -77,7 +98,7 @@ func TestTransferWithoutAnECSCFGoesToItsTarget(t *testing.T) {
 		invite := r.north.expect("INVITE")
 		r.north.send(invite.reply("200 OK", "psap", "Contact: <sip:127.0.0.31>"))
 		c := established{phone: r.caller.callerEnd(r.caller.expect("200")), psap: r.north.calleeEnd(invite, "psap")}
-		for target, next := range map[string]*party{bridge: r.airport, "tel:+447700900998": r.gateway} {
+		for target, next := range map[string]*party{bridge: r.airport, "sip:sos@127.0.0.33": r.airport, "tel:+447700900998": r.gateway} {
 			c.refer(target)
 			r.reaches(next, target, inTAC7).has("INVITE " + target)
 			r.caller.drain()

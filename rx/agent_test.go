@@ -68,7 +68,8 @@ func TestRedirectIsFollowedAndTheSessionStaysThere(t *testing.T) {
 	play(t, "manual", func(l *lab) {
 		l.addPCRF("far.lab.test")
 		p, s := l.accept(), l.start(rx.Request{})
-		p.redirects(diameter.AA, diameter.RedirectHost.Text("aaa://dead.lab.test;transport=udp"), diameter.RedirectHost.Text("aaa://far.lab.test:3868;transport=tcp"))
+		p.redirects(diameter.AA, diameter.RedirectHost.Text("aaa://dead.lab.test;transport=udp"), diameter.RedirectHost.Text("aaa://dead.lab.test"),
+			diameter.RedirectHost.Text("aaa://far.lab.test:3868;transport=tcp"))
 		if a := <-s.answers; a.Subscriber != subscriber {
 			t.Fatalf("got %+v", a)
 		}

@@ -84,7 +84,7 @@ func (l *lab) dial(_ context.Context, peer string) (net.Conn, error) {
 	l.dials[name] = append(l.dials[name], time.Now())
 	down, server := l.down[name], l.pcrfs[name]
 	l.mu.Unlock()
-	if down {
+	if down || server == nil && name != "manual" {
 		return nil, errors.New("connection refused")
 	}
 	near, far := net.Pipe()

@@ -51,6 +51,7 @@ type request struct {
 	message   *diameter.Message
 	sent      time.Time
 	redirects int
+	others    []*peer // that its last redirect also named
 	// done runs under Client.mu. With an error the answer may be nil.
 	done func(answer *diameter.Message, via *peer, err error)
 }

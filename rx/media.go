@@ -169,8 +169,11 @@ func (s *Session) updated(u update, err error) {
 				s.granted = append(s.granted, c.Number)
 			}
 		}
-	case code == diameter.UnknownSessionID && u.losses < 2:
-		// The PCRF has restarted.
+	case (code == diameter.UnknownSessionID || code == diameter.IPCANSessionNotAvailable) && u.losses < 2:
+		// The PCRF has restarted. Open5GS then takes an update for a new session, of a phone that it may not know yet.
+		if code == diameter.IPCANSessionNotAvailable {
+			s.client.end(s.leg)
+		}
 		delete(s.client.legs, s.leg.route.id)
 		s.leg, s.granted, s.resumed = nil, nil, false
 		u.losses++

@@ -36,10 +36,11 @@ func (p *peer) shortcut() *peer {
 // redirect sends a request where an answer says, and reports whether it has.
 func (p *peer) redirect(r request, answer *diameter.Message) bool {
 	p.role = agent
-	to := p.chooseReferred(answer)
-	if to == nil || r.redirects >= maxRedirects || len(to.waiting) >= 2*ordinaryRoom {
+	hosts := p.referredBy(answer)
+	if len(hosts) == 0 || r.redirects >= maxRedirects || len(hosts[0].waiting) >= 2*ordinaryRoom {
 		return false
 	}
+	to := hosts[0]
 	// The narrower usages are of a session, which keeps its own route, or of a user, whom Rx does not name.
 	const allRealm, allApplication = 2, 4
 	usage, _ := answer.Uint32(diameter.RedirectHostUsage)
@@ -51,7 +52,10 @@ func (p *peer) redirect(r request, answer *diameter.Message) bool {
 	again.EndToEnd = 0 // it is no retransmission
 	r.message = &again
 	r.redirects++
-	to.wantedAt = time.Now()
+	r.others = hosts[1:]
+	for _, host := range hosts {
+		host.wantedAt = time.Now()
+	}
 	if to.usable() {
 		to.link.put(r)
 	} else {
@@ -60,8 +64,8 @@ func (p *peer) redirect(r request, answer *diameter.Message) bool {
 	return true
 }
 
-// chooseReferred returns the first host of an answer that is up, else the first that may be in a moment; or nil.
-func (p *peer) chooseReferred(answer *diameter.Message) (connecting *peer) {
+// referredBy returns the first host of an answer that is up, else those that may be in a moment.
+func (p *peer) referredBy(answer *diameter.Message) (connecting []*peer) {
 	uris := slices.Collect(answer.Texts(diameter.RedirectHost))
 	for _, uri := range uris[:min(len(uris), maxRedirectHosts)] {
 		endpoint, err := diameter.ParseURI(uri)
@@ -71,13 +75,15 @@ func (p *peer) chooseReferred(answer *diameter.Message) (connecting *peer) {
 		switch to := p.referred(endpoint); {
 		case to == nil || to == p:
 		case to.usable():
-			return to
-		case connecting == nil && (!to.tried || to.link != nil):
-			connecting = to
+			return []*peer{to}
+		case to.connecting():
+			connecting = append(connecting, to)
 		}
 	}
 	return connecting
 }
+
+func (p *peer) connecting() bool { return !p.tried || p.link != nil }
 
 // referred returns the peer of an endpoint, and begins to connect if it is new. It is nil if there is no room.
 func (p *peer) referred(e diameter.Endpoint) *peer {
@@ -106,17 +112,40 @@ func (p *peer) configured() *peer {
 	return p
 }
 
-// sendWaiting sends or fails the requests that wait for the peer's connection.
+// sendWaiting settles the requests that wait for the peer's connection. Each goes to the first of its hosts that comes up.
 func (p *peer) sendWaiting() {
 	waiting := p.waiting
 	p.waiting = nil
+	if p.usable() {
+		waiting = append(waiting, p.takeFromOthers()...)
+	}
 	for _, r := range waiting {
-		if p.usable() {
+		switch next := slices.IndexFunc(r.others, func(o *peer) bool { return o != p && !o.usable() && o.connecting() }); {
+		case p.usable():
 			p.link.put(r)
-		} else {
+		case next >= 0:
+			to := r.others[next]
+			r.others = r.others[next+1:]
+			to.waiting = append(to.waiting, r)
+		default:
 			p.settle(r, nil, ErrNoPeer)
 		}
 	}
+}
+
+func (p *peer) takeFromOthers() (taken []request) {
+	for _, o := range p.client.peers {
+		var left []request
+		for _, r := range o.waiting {
+			if slices.Contains(r.others, p) {
+				taken = append(taken, r)
+			} else {
+				left = append(left, r)
+			}
+		}
+		o.waiting = left
+	}
+	return taken
 }
 
 // forgetReferred drops the referred peers that are down, and that no agent has named for long.

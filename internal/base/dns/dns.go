@@ -10,6 +10,7 @@ import (
 	"time"
 
 	wire "github.com/miekg/dns"
+	"golang.org/x/sync/singleflight"
 )
 
 const (
@@ -42,7 +43,10 @@ type Client struct {
 
 	mu         sync.Mutex
 	answered   netip.AddrPort // the server that did last; it is asked first
+	silent     map[netip.AddrPort]time.Time
 	remembered map[question][]wire.RR
+
+	dialling singleflight.Group // the look-ups of DialContext
 }
 
 type question struct {
@@ -59,7 +63,7 @@ type answer struct {
 
 // New returns a client, which needs no closing.
 func New(options Options) *Client {
-	c := &Client{options: options, remembered: map[question][]wire.RR{}}
+	c := &Client{options: options, silent: map[netip.AddrPort]time.Time{}, remembered: map[question][]wire.RR{}}
 	c.system.absent = options.Exchange != nil
 	if options.Exchange == nil {
 		c.options.Exchange = exchange

@@ -1,6 +1,8 @@
 package dns_test
 
 import (
+	"context"
+	"errors"
 	"fmt"
 	"net"
 	"net/netip"
@@ -33,13 +35,63 @@ func TestOneAilingServerCostsNoAnswer(t *testing.T) {
 					})
 					began, l := time.Now(), z.Client().Begin()
 					got := l.Locate(t.Context(), "core", 5060, dns.Service{SRV: "_sip._udp", Default: true, NAPTR: []string{"SIP+D2U"}})
-					if len(got) != 1 || got[0].Addr.String() != "192.0.2.1:5070" || time.Since(began) > 500*time.Millisecond {
+					if len(got) != 1 || got[0].Addr.String() != "192.0.2.1:5070" || time.Since(began) > time.Second {
 						t.Errorf("got %v after %v", got, time.Since(began))
 					}
 				})
 			})
 		}
 	}
+}
+
+func TestDenialWaitsForASlowServerAndOnceForASilentOne(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		z := new(zone.Zone)
+		z.Set("a. A 192.0.2.1")
+		client, second := z.Client(), zone.Fault{Delay: 500 * time.Millisecond}
+		z.Misbehave(func(server int, _ wire.Question) zone.Fault {
+			return []zone.Fault{{Rcode: wire.RcodeNameError}, second}[server]
+		})
+		if got := client.Begin().Addresses(t.Context(), "a"); len(got) != 1 {
+			t.Errorf("got %v", got)
+		}
+		second = zone.Silence
+		for _, limit := range []time.Duration{time.Second, 200 * time.Millisecond} {
+			began := time.Now()
+			if got := client.Begin().Addresses(t.Context(), "b"); got != nil || time.Since(began) > limit {
+				t.Errorf("got %v after %v", got, time.Since(began))
+			}
+		}
+	})
+}
+
+func TestLookupOutlivesTheDialThatBeganIt(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		z := new(zone.Zone)
+		z.Set("a. A 192.0.2.1")
+		z.Misbehave(func(int, wire.Question) zone.Fault { return zone.Fault{Delay: time.Second} })
+		client := z.Client()
+		for _, resolves := range []bool{false, true} {
+			ctx, cancel := context.WithTimeout(t.Context(), 200*time.Millisecond)
+			_, err := client.DialContext(ctx, "no network", "a:1")
+			cancel()
+			if errors.As(err, new(net.UnknownNetworkError)) != resolves {
+				t.Errorf("got %v", err)
+			}
+			time.Sleep(dns.Patience)
+		}
+	})
+}
+
+func TestServicesThatNoNAPTRNamesComeLast(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		z := new(zone.Zone)
+		z.Set(`core. NAPTR 1 1 "s" "SIPS+D2T" "" _sips._tcp.core.`, "_sips._tcp.core. SRV 0 0 5061 a.", "_sip._udp.core. SRV 0 0 5060 a.", "a. A 192.0.2.1")
+		got := z.Client().Begin().Locate(t.Context(), "core", 0, dns.Service{SRV: "_sip._udp", Default: true}, dns.Service{NAPTR: []string{"SIPS+D2T"}})
+		if fmt.Sprint(got) != "[{192.0.2.1:5061 1 1 0} {192.0.2.1:5060 0 2 0}]" {
+			t.Errorf("got %v", got)
+		}
+	})
 }
 
 func TestDroppedQuestionsHoldUpNoOther(t *testing.T) {

@@ -6,7 +6,6 @@ import (
 	"net"
 	"net/netip"
 	"slices"
-	"strconv"
 	"strings"
 	"sync"
 
@@ -35,14 +34,18 @@ type Server struct {
 }
 
 // Addresses returns those of a host, IPv4 first.
-func (l *Lookup) Addresses(ctx context.Context, host string) (addrs []netip.Addr) {
+func (l *Lookup) Addresses(ctx context.Context, host string) []netip.Addr {
 	if addr, err := netip.ParseAddr(host); err == nil {
 		return []netip.Addr{addr}
 	}
 	if listed := l.client.system.listed(ctx, host); len(listed) > 0 {
 		return listed
 	}
-	for _, r := range slices.Concat(l.ask(ctx, question{host, wire.TypeA}, question{host, wire.TypeAAAA})...) {
+	return addressesIn(slices.Concat(l.ask(ctx, question{host, wire.TypeA}, question{host, wire.TypeAAAA})...))
+}
+
+func addressesIn(records []wire.RR) (addrs []netip.Addr) {
+	for _, r := range records {
 		var ip net.IP
 		switch r := r.(type) {
 		case *wire.A:
@@ -63,7 +66,7 @@ type offer struct {
 	records []wire.RR
 }
 
-// Locate returns a domain's servers, the best first: by its NAPTR records, else by the first of the default services
+// Locate returns a domain's servers, the best first: by its NAPTR records, then by the first of the default services
 // that has SRV records, else its own addresses at a port (RFC 3263 section 4, RFC 6733 5.2). Without services it goes straight to those.
 func (l *Lookup) Locate(ctx context.Context, domain string, port uint16, services ...Service) (servers []Server) {
 	offers := l.offers(ctx, domain, services)
@@ -118,15 +121,17 @@ func (l *Lookup) offers(ctx context.Context, domain string, services []Service) 
 		questions = append(questions, question{domain, wire.TypeNAPTR})
 	}
 	answers := l.ask(ctx, questions...)
-	if pointed := l.follow(ctx, typed[*wire.NAPTR](slices.Concat(answers...)), services); len(pointed) > 0 {
-		return pointed
-	}
+	pointed := l.follow(ctx, typed[*wire.NAPTR](slices.Concat(answers...)), services)
 	for i, o := range offers {
-		if len(answers[i]) > 0 {
-			return []offer{{o.service, answers[i]}}
+		switch {
+		case len(answers[i]) == 0:
+		case slices.ContainsFunc(pointed, func(p offer) bool { return p.service == o.service }):
+			return pointed
+		default:
+			return append(pointed, offer{o.service, answers[i]})
 		}
 	}
-	return nil
+	return pointed
 }
 
 // follow returns what NAPTR records lead to, in their order. The later ones stay as a fall-back.
@@ -162,28 +167,4 @@ func typed[R wire.RR](records []wire.RR) (all []R) {
 func (l *Lookup) Failure() error {
 	_, err := l.Outcome()
 	return cmp.Or(err, ErrNotFound)
-}
-
-// DialContext is that of net.Dialer, with this client's look-ups. It tries each address in turn.
-func (c *Client) DialContext(ctx context.Context, network, address string) (net.Conn, error) {
-	host, portText, err := net.SplitHostPort(address)
-	port, portErr := strconv.ParseUint(portText, 10, 16)
-	if err != nil || portErr != nil {
-		return nil, &net.AddrError{Err: "it is not HOST:PORT", Addr: address}
-	}
-	looking, cancel := share(ctx, 2) // the rest is for an address that is remembered
-	defer cancel()
-	l := c.Begin()
-	addrs := l.Addresses(looking, host)
-	err = &net.DNSError{Name: host, Err: l.Failure().Error()}
-	for i, addr := range addrs {
-		var conn net.Conn
-		dialling, cancel := share(ctx, min(len(addrs)-i, 2))
-		conn, err = new(net.Dialer).DialContext(dialling, network, netip.AddrPortFrom(addr, uint16(port)).String())
-		cancel()
-		if err == nil {
-			return conn, nil
-		}
-	}
-	return nil, err
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"net/netip"
 	"slices"
 	"strings"
@@ -16,6 +17,8 @@ import (
 const (
 	// stagger is how long a server is waited for alone, and repeatAfter how long before all are asked again.
 	stagger, repeatAfter = 100 * time.Millisecond, 700 * time.Millisecond
+	// doubt is how long a denial waits for a server that has yet to answer. One that lets it pass is taken for silent, for silentFor.
+	doubt, silentFor = 800 * time.Millisecond, 20 * time.Second
 
 	datagramSize = 1232 // fits any IPv6 path unfragmented
 	maxAliases   = 8
@@ -82,11 +85,20 @@ func (c *Client) race(ctx context.Context, servers []netip.AddrPort, q question)
 	defer next.Stop()
 	var denial *wire.Msg
 	var failure error
+	var doubted bool
 	for turn := 0; len(servers) > 0; {
 		select {
 		case <-next.C:
 			if denial != nil && turn >= len(servers) {
-				return denial, nil
+				if doubted {
+					c.noteSilence(servers)
+				}
+				if c.allSilent(servers) {
+					return denial, nil
+				}
+				doubted = true
+				next.Reset(doubt - stagger)
+				continue
 			}
 			server := servers[turn%len(servers)]
 			asking.Go(func() {
@@ -117,7 +129,7 @@ func (c *Client) race(ctx context.Context, servers []netip.AddrPort, q question)
 			}
 			if turn < len(servers) {
 				next.Reset(0)
-			} else if denial != nil {
+			} else if denial != nil && !doubted {
 				next.Reset(stagger)
 			}
 		case <-ctx.Done():
@@ -141,6 +153,22 @@ func (c *Client) prefer(server netip.AddrPort) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.answered = server
+	delete(c.silent, server)
+}
+
+func (c *Client) allSilent(servers []netip.AddrPort) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return !slices.ContainsFunc(servers, func(s netip.AddrPort) bool { return time.Since(c.silent[s]) > silentFor })
+}
+
+func (c *Client) noteSilence(servers []netip.AddrPort) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	maps.DeleteFunc(c.silent, func(_ netip.AddrPort, since time.Time) bool { return time.Since(since) > silentFor })
+	for _, s := range servers {
+		c.silent[s] = time.Now()
+	}
 }
 
 // query returns a reply only if that says what there is, or that there is nothing.

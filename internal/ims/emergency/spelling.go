@@ -7,7 +7,7 @@ import (
 )
 
 // misspelt matches what stacks make of a service URN: with a SIP scheme and host around it, without its start, or with other separators.
-var misspelt = regexp.MustCompile(`^<?(?:(?:sips?|tel):)?(?:urn[:.])?(?:services?[:.])?((?:test\.)?sos)((?:[.:][a-z0-9.:-]*)?)(?:[@;?>].*)?$`)
+var misspelt = regexp.MustCompile(`^<?(?:(?:sips?|tel):)?((?:urn[:.])?(?:services?[:.])?)((?:test\.)?sos)((?:[.:][a-z0-9.:-]*)?)(?:[@;?>].*)?$`)
 
 // serviceMeant returns the emergency service that a Request-URI plainly means, though it is not its URN; or "".
 func serviceMeant(requestURI string) Service {
@@ -20,14 +20,15 @@ func serviceMeant(requestURI string) Service {
 		text = plain
 	}
 	parts := misspelt.FindStringSubmatch(text)
-	switch {
-	case parts == nil:
+	if parts == nil {
 		return ""
-	case strings.Contains(text, "urn") || strings.Contains(text, "service"):
-		return serviceNamed(parts[1] + strings.ReplaceAll(parts[2], ":", "."))
+	}
+	start, name, subType := parts[1], parts[2], parts[3]
+	if start != "" {
+		return serviceNamed(name + strings.ReplaceAll(subType, ":", "."))
 	}
 	// sip:sos.example.org is a host, and sip:sos.help@example.org somebody's name.
-	if s := serviceNamed(parts[1] + parts[2]); parts[2] == "" || s.Category() != "other" && strings.Count(parts[2], ".") == 1 {
+	if s := serviceNamed(name + subType); subType == "" || s.Category() != "other" && strings.Count(subType, ".") == 1 {
 		return s
 	}
 	return ""
@@ -37,3 +38,6 @@ func serviceMeant(requestURI string) Service {
 func Misspelt(requestURI string) bool {
 	return len(requestURI) < len(urnPrefix) || !strings.EqualFold(requestURI[:len(urnPrefix)], urnPrefix) || serviceIn(requestURI) == "" || strings.Contains(requestURI, "@")
 }
+
+// IsURN is true of a service's URN, and of a responder's such as urn:emergency:service:responder.fire.
+func IsURN(uri string) bool { return len(uri) > 4 && strings.EqualFold(uri[:4], "urn:") }

@@ -45,6 +45,9 @@ func (d Dialled) Readings(country CountryCode) (all []MSISDN) {
 		}
 	}
 	national := func(prefix, digits string) {
+		if prefix == "" {
+			return
+		}
 		if prefix == "39" { // Italy keeps its leading zero
 			add(prefix + digits)
 		}
@@ -67,11 +70,12 @@ func (d Dialled) Readings(country CountryCode) (all []MSISDN) {
 	case d.Context != "":
 		national(prefix, digits)
 		add(digits)
+	case strings.HasPrefix(digits, prefix): // it has lost its plus sign
+		add(digits)
+		national(prefix, digits)
 	default:
-		add(digits) // it has lost its plus sign
-		if prefix != "" {
-			national(prefix, digits)
-		}
+		national(prefix, digits)
+		add(digits)
 	}
 	return all
 }

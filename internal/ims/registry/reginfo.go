@@ -31,16 +31,47 @@ type Registration struct {
 	} `xml:"contact"`
 }
 
-// ParseRegInfo reads a body, in any encoding that agrees with ASCII, and as far as it is nearly well formed.
-func ParseRegInfo(body []byte) (info RegInfo, err error) {
-	decoder := xml.NewDecoder(bytes.NewReader(bytes.ToValidUTF8(body, []byte("?")))) // only ASCII counts here
-	decoder.Strict = false
-	decoder.CharsetReader = func(_ string, text io.Reader) (io.Reader, error) { return text, nil }
-	err = decoder.Decode(&info)
-	if err != nil && !slices.ContainsFunc(info.Registrations, func(r Registration) bool { return r.AOR != "" }) {
+// ParseRegInfo reads a body, in any encoding that agrees with ASCII. Damage costs only the rest of the registration that has it.
+func ParseRegInfo(body []byte) (RegInfo, error) {
+	body = bytes.ToValidUTF8(body, []byte("?")) // only ASCII counts here
+	body = freeText.ReplaceAll(body, nil)
+	var info RegInfo
+	err := decode(body, &info)
+	if err == nil {
+		return info, nil
+	}
+	info.Registrations = nil
+	starts := registrationStart.FindAllIndex(body, maxRegistrations)
+	for i, start := range starts {
+		end := len(body)
+		if i+1 < len(starts) {
+			end = starts[i+1][0]
+		}
+		var r Registration
+		_ = decode(body[start[0]:end], &r) // it has what came before the damage
+		if r.AOR != "" {
+			info.Registrations = append(info.Registrations, r)
+		}
+	}
+	if len(info.Registrations) == 0 {
 		return info, fmt.Errorf("reading reginfo: %w", err)
 	}
 	return info, nil
+}
+
+const maxRegistrations = 64
+
+var (
+	// freeText is where registrars copy a phone's words without escaping them, such as "<urn:gsma:imei:…>".
+	freeText          = regexp.MustCompile(`(?s)<(?:\w+:)?(?:unknown-param|display-name)\b(?:[^<>]*/>|.*?</(?:\w+:)?(?:unknown-param|display-name)>)`)
+	registrationStart = regexp.MustCompile(`<(?:\w+:)?registration\s`)
+)
+
+func decode[T RegInfo | Registration](text []byte, into *T) error {
+	decoder := xml.NewDecoder(bytes.NewReader(text))
+	decoder.Strict = false
+	decoder.CharsetReader = func(_ string, text io.Reader) (io.Reader, error) { return text, nil }
+	return decoder.Decode(into)
 }
 
 // EndsAll reports whether a body, however damaged, has states and all of them say terminated.

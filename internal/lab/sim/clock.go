@@ -74,7 +74,7 @@ func (s *skewed) Write(ctx context.Context, batch store.Batch) (int64, error) {
 	}
 	previous, err := s.backend.Write(ctx, batch)
 	for i, w := range batch.Writes {
-		own[i].Overtaken = w.Overtaken
+		own[i].Overtaken, own[i].Refused = w.Overtaken, w.Refused
 	}
 	return previous, err
 }

@@ -40,7 +40,7 @@ func TestSkewKnowsEachFieldOfAWrite(t *testing.T) {
 	for _, field := range slices.Concat(reflect.VisibleFields(reflect.TypeFor[store.Write]()), reflect.VisibleFields(reflect.TypeFor[store.Stamp]())) {
 		names = append(names, field.Name)
 	}
-	if got := strings.Join(names, " "); got != "Key Stamp Value Edited Base Overtaken Since Expires Floor Deleted" {
+	if got := strings.Join(names, " "); got != "Key Stamp Value Edited Base Overtaken Refused Since Expires Floor Deleted" {
 		t.Errorf("the fields are now %s: let skewed.Write move any new moment, and hand back any new result", got)
 	}
 }

@@ -170,8 +170,11 @@ func (d *dialog) ends() []phoneEnd {
 	if !left {
 		newer = append(newer, own)
 	}
-	// The connection that it moved to may have been for one request only.
-	if f := d.former.Flow; !left && f.Reliable() && !f.Protected && own.Flow.Reliable() && holderOf(f) == holderOf(own.Flow) {
+	switch f := d.former.Flow; {
+	case left || f.Protected:
+	case f.Reliable() && own.Flow.Reliable() && holderOf(f) == holderOf(own.Flow): // the connection that it moved to may have been for one request only
+		older = append(older, d.former)
+	case own.Flow.User != 0 && f.Remote.Addr() == own.Flow.Remote.Addr() && dir.Holder(way.Tie, identity.Subscriber{}) != directory.Other: // its association may go with its node
 		older = append(older, d.former)
 	}
 	return append(newer, older...)

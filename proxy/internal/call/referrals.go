@@ -30,6 +30,12 @@ type Referral struct {
 	Service emergency.Service `json:"service"`
 }
 
+// HasHost reports whether the target is a SIP URI.
+func (r Referral) HasHost() bool {
+	uri, _ := message.ParseURI(r.Target)
+	return uri.IsSIP()
+}
+
 // Referred returns the referral that an INVITE to a URI follows, if it follows one. Any goroutine may call it.
 func (s *Site) Referred(from transport.Flow, uri string) (Referral, bool) {
 	phone := identity.PhoneAt(from.Remote.Addr())
@@ -39,6 +45,9 @@ func (s *Site) Referred(from transport.Flow, uri string) (Referral, bool) {
 	}
 	asked, _ := message.ParseURI(uri)
 	given, _ := message.ParseURI(r.Value.Target)
+	if emergency.IsURN(r.Value.Target) {
+		return r.Value, strings.EqualFold(uri, r.Value.Target)
+	}
 	return r.Value, canonical(asked) == canonical(given) || given.Scheme == "tel" && registry.Same(asked, given)
 }
 
@@ -68,7 +77,7 @@ func (m *midDialog) referral(req *message.Message) (Referral, bool) {
 	method := uri.Params.Get("method")
 	settings := m.calls.site.rules.Settings.Load()
 	switch {
-	case v == nil || v.Service == "" || !registry.Storable(target) || !uri.IsSIP() && uri.Scheme != "tel":
+	case v == nil || v.Service == "" || !registry.Storable(target) || !uri.IsSIP() && uri.Scheme != "tel" && !emergency.IsURN(target):
 	case method != "" && !strings.EqualFold(method, string(message.INVITE)):
 	case settings.Config.Loaded.PSAPs != nil && !settings.Trusts(m.from): // no E-CSCF would stand between the phone and the target
 	default:

@@ -73,12 +73,12 @@ func (c *Call) yield() {
 	}
 	c.first, c.Record, c.hold, c.ownership.ringingKey = nil, nil, directory.Hold{}, ""
 	c.drop()
-	c.calls.passOn(&bequest{yielded: seen, flow: c.flow})
+	c.calls.passOn(&bequest{seen: seen, flow: c.flow})
 }
 
 // bequest is a yielded call that no node has yet said that it keeps.
 type bequest struct {
-	yielded
+	seen      yielded
 	flow      transport.Flow // the phone's
 	tried     attempts
 	unclaimed int // how often no node had it, nor Redis
@@ -86,14 +86,14 @@ type bequest struct {
 
 // passOn gives a yielded call to the node that keeps it.
 func (cs *Calls) passOn(b *bequest) {
-	cs.site.yields.Ask(b.yielded, func(_ struct{}, outcome replica.Outcome) {
+	cs.site.yields.Ask(b.seen, func(_ struct{}, outcome replica.Outcome) {
 		cs.shard.Post(func() {
 			switch {
-			case outcome == replica.Taken || cs.takeYielded(b.yielded):
+			case outcome == replica.Taken || cs.takeYielded(b.seen):
 			case outcome == replica.Unknown:
 				cs.passOnLater(b)
 			default:
-				cs.reclaim(b, b.Dialogs)
+				cs.reclaim(b, b.seen.Dialogs)
 			}
 		})
 	})
@@ -110,17 +110,17 @@ func (cs *Calls) passOnLater(b *bequest) bool {
 // have gone or be cut off. Only a call that stays without a node and a record has ended, and its session must too.
 func (cs *Calls) reclaim(b *bequest, dialogs []storedDialog) {
 	const patience = 4 // tries, which outlast a takeover by a dialog that this node never saw
-	phone, _ := identity.ParsePhone(b.Phone)
+	phone, _ := identity.ParsePhone(b.seen.Phone)
 	if len(dialogs) == 0 {
 		b.unclaimed++
-		if b.unclaimed >= patience || cs.ended.has(b.CallID, phone) || !cs.passOnLater(b) {
-			cs.site.directory.End(b.Session)
+		if b.unclaimed >= patience || cs.ended.has(b.seen.CallID, phone) || !cs.passOnLater(b) {
+			cs.site.directory.End(b.seen.Session)
 		}
 		return
 	}
-	cs.locate(dialogID{b.CallID, dialogs[0].PhoneTag, dialogs[0].PeerTag, phone}, b.flow, func(v *view, unrecorded bool) {
+	cs.locate(dialogID{b.seen.CallID, dialogs[0].PhoneTag, dialogs[0].PeerTag, phone}, b.flow, func(v *view, unrecorded bool) {
 		switch {
-		case cs.takeYielded(b.yielded):
+		case cs.takeYielded(b.seen):
 		case v != nil && v.Ended:
 			b.unclaimed = patience
 			cs.reclaim(b, dialogs[1:])

@@ -157,7 +157,7 @@ func (sub *subscription) follow(r *relay.Relay, b registry.Binding) *message.Mes
 	if len(req.Body) > 0 {
 		info, err := registry.ParseRegInfo(req.Body)
 		switch {
-		case (err != nil || len(info.Registrations) == 0) && isLast(req) && registry.EndsAll(req.Body):
+		case (err != nil || len(info.Registrations) == 0) && registry.EndsAll(req.Body):
 			sub.directory.Unbind(sub.locator.Phone, ipsec.Grace, b.Is)
 		case err != nil:
 			return r.Reply(message.BadRequest).Because("bad reginfo")

@@ -125,7 +125,7 @@ func (s *Shard) turn(first arrival) {
 	}
 	s.Guard(s.Timers.FireDue)
 	s.out.Flush()
-	for i := 0; i < len(s.deferred); i++ { // each may add more
+	for i := 0; i < len(s.deferred); i++ { //nolint:intrange // each may add more
 		s.Guard(s.deferred[i])
 	}
 	clear(s.deferred)

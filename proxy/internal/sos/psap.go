@@ -36,7 +36,7 @@ func (a *attempt) choosePSAPs(then func(relay.Plan)) {
 		then(relay.Plan{})
 		return
 	}
-	if target := a.relay.Request().URI; emergency.Misspelt(target) { // only a transfer is for anything but a URN
+	if target := a.relay.Request().URI; !emergency.IsURN(target) { // only a transfer is for anything else
 		a.resolve(settings.Config, []psap.Candidate{{PSAP: psap.URI(target), Source: psap.SourceTransfer}}, then)
 		return
 	}
