@@ -170,12 +170,13 @@ func (d *dialog) ends() []phoneEnd {
 	if !left {
 		newer = append(newer, own)
 	}
-	switch f := d.former.Flow; {
-	case left || f.Protected:
-	case f.Reliable() && own.Flow.Reliable() && holderOf(f) == holderOf(own.Flow): // the connection that it moved to may have been for one request only
+	// The connection that it moved to may have been for one request only.
+	if f := d.former.Flow; !left && f.Reliable() && !f.Protected && own.Flow.Reliable() && holderOf(f) == holderOf(own.Flow) {
 		older = append(older, d.former)
-	case own.Flow.User != 0 && f.Remote.Addr() == own.Flow.Remote.Addr() && dir.Holder(way.Tie, identity.Subscriber{}) != directory.Other: // its association may go with its node
-		older = append(older, d.former)
+	}
+	// An association goes with its node. A dialog that began without one can go on without.
+	if own.Flow.Protected && !c.flow.Protected && c.flow.Remote.Addr() == d.address() && !dir.HasLeft(c.Party.Tie(c.flow, d.heard), c.hasSessionAt) {
+		older = append(older, endAt(c.flow, c.contact))
 	}
 	return append(newer, older...)
 }

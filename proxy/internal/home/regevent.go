@@ -3,6 +3,9 @@ package home
 import (
 	"context"
 	"crypto/rand"
+	"crypto/sha256"
+	"encoding/hex"
+	"fmt"
 	"slices"
 	"strconv"
 	"strings"
@@ -42,17 +45,24 @@ func (p *Procedures) Resubscribe(l registry.Locator) {
 		case err != nil:
 			p.Directory.Remind(l, transaction.Timeout)
 		case b != nil && b.Subscription != "" && b.Notifier != nil:
-			sub := &subscription{directory: p.Directory, locator: l, callID: b.Subscription, again: func() { p.subscribe(l) }}
+			sub := &subscription{directory: p.Directory, locator: l, callID: b.Subscription, again: func() { p.subscribe(l, rand.Text()) }}
 			p.On(sub.callID, sub.send)
 		default:
-			p.subscribe(l)
+			p.subscribe(l, rand.Text())
 		}
 	})
 }
 
-func (p *Procedures) subscribe(l registry.Locator) {
-	sub := &subscription{directory: p.Directory, locator: l, callID: rand.Text()}
-	p.On(sub.callID, sub.send)
+func (p *Procedures) subscribe(l registry.Locator, callID string) {
+	sub := &subscription{directory: p.Directory, locator: l, callID: callID}
+	p.On(callID, sub.send)
+}
+
+// subscriptionAfter returns the Call-ID of the subscription that follows a REGISTER's 200. Two
+// nodes that each got a copy of that request agree on it, so the NOTIFYs of both subscriptions count.
+func subscriptionAfter(res *message.Message, l registry.Locator) string {
+	sum := sha256.Sum256(fmt.Append(nil, l, " ", res.CallID, " ", res.FromTag, " ", res.CSeq))
+	return hex.EncodeToString(sum[:16])
 }
 
 func (sub *subscription) send(p *Procedures) {

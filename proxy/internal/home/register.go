@@ -213,7 +213,7 @@ func (r *registration) Inbound(res *message.Message, from relay.Hop) {
 	// If the registrar was prompt, the policy function is asked only now. A flood of unfinished registrations then costs it nothing.
 	unsubscribed := p.Directory.Bind(b, r.began, r.takeInquiry())
 	if unsubscribed {
-		p.subscribe(b.Locator())
+		p.subscribe(b.Locator(), subscriptionAfter(res, b.Locator()))
 	}
 }
 
