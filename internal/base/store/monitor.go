@@ -52,7 +52,7 @@ type Monitor struct {
 	rewritten time.Time
 	owed      bool // a rewrite
 
-	probing sync.Mutex // so that the counts of its own marker arrive in order
+	probing chan struct{} // a lock, so that the counts of its own marker arrive in order
 	count   int64
 
 	mu                sync.Mutex
@@ -72,7 +72,7 @@ type markerState struct {
 func NewMonitor(backend Backend, memory func() time.Duration, log *slog.Logger) *Monitor {
 	ctx, stop := context.WithCancel(context.Background())
 	m := &Monitor{
-		Backend: backend, memory: memory, log: log, stop: stop, evicted: -1,
+		Backend: backend, memory: memory, log: log, stop: stop, evicted: -1, probing: make(chan struct{}, 1),
 		marker: monitorPrefix + "~" + rand.Text(), markers: map[string]*markerState{},
 	}
 	m.running.Go(func() { m.run(ctx) })
@@ -146,8 +146,12 @@ func (m *Monitor) Complete(ctx context.Context) error {
 }
 
 func (m *Monitor) probe(ctx context.Context, writes []Write) error {
-	m.probing.Lock()
-	defer m.probing.Unlock()
+	select {
+	case m.probing <- struct{}{}:
+		defer func() { <-m.probing }()
+	case <-ctx.Done():
+		return ctx.Err()
+	}
 	ctx, cancel := context.WithTimeout(ctx, RoundTripLimit)
 	defer cancel()
 	m.count++
