@@ -25,7 +25,7 @@ var (
 	ErrUnavailable = store.ErrUnavailable
 )
 
-// Subscriber has the fields IMSI, IMEI and MSISDN. Each is a string of digits, or empty.
+// Subscriber has the fields IMSI, IMEI and MSISDN. Each is a string of digits, or empty. In a private network, NAI may stand for the IMSI.
 type Subscriber = identity.Subscriber
 
 // Mapping is the way back to one caller.

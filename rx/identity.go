@@ -8,7 +8,7 @@ import (
 )
 
 // Subscriber has the fields IMSI, IMEI and MSISDN. Each is a string of digits,
-// or empty. The IMEI has 14: no check digit and no software version.
+// or empty. The IMEI has 14: no check digit and no software version. In a private network, NAI may stand for the IMSI.
 type Subscriber = identity.Subscriber
 
 // subscriberOf reads the identities in an AAA, and counts those that are not well formed.
@@ -27,6 +27,9 @@ func subscriberOf(aaa *diameter.Message) (s Subscriber, discarded int) {
 		case id.Has(diameter.SubscriptionIDType, diameter.EndUserIMSI):
 			imsi, err := identity.ParseIMSI(data)
 			keep(Subscriber{IMSI: imsi}, err)
+		case id.Has(diameter.SubscriptionIDType, diameter.EndUserNAI):
+			nai, _ := identity.ParseNAI(data) // beside an IMSI it may be anything
+			keep(Subscriber{NAI: nai}, nil)
 		}
 	}
 	for info := range aaa.Groups(diameter.UserEquipmentInfo) {
@@ -45,7 +48,7 @@ func subscriberOf(aaa *diameter.Message) (s Subscriber, discarded int) {
 
 func plmnOf(aaa *diameter.Message) string {
 	plmn, _ := identity.ParsePLMN(aaa.Text(diameter.SGSNMCCMNC))
-	return string(plmn)
+	return string(plmn.Public())
 }
 
 // equipment reads an IMEI or IMEISV. PCRFs send ASCII digits or TBCD; the length tells which.

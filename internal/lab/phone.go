@@ -108,21 +108,24 @@ func (p *Phone) RegisterNormally(ctx context.Context) (*sip.Response, error) {
 }
 
 func (p *Phone) register(ctx context.Context, uriParams string, secAgree bool) (*sip.Response, error) {
-	home := p.sim.IMSI.Home(nil)
-	impu := "<" + p.sim.IMSI.URI(home) + ">"
+	uri, domain := p.sim.NAI.URI(), p.sim.NAI.Realm()
+	if imsi := p.sim.IMSI; imsi != "" {
+		uri, domain = imsi.URI(imsi.Home(nil)), imsi.Home(nil).Domain()
+	}
+	impu := "<" + uri + ">"
 	fields := []string{p.contact(uriParams), "Expires: 600000", "Supported: path", p.access}
 	if secAgree {
 		fields = append(fields, "Require: sec-agree", "Proxy-Require: sec-agree",
-			`Authorization: Digest username="`+string(p.sim.IMSI)+"@"+home.Domain()+`",realm="`+home.Domain()+`",uri="sip:`+home.Domain()+`",nonce="",response=""`,
+			`Authorization: Digest username="`+uri[len("sip:"):]+`",realm="`+domain+`",uri="sip:`+domain+`",nonce="",response=""`,
 			"Security-Client: ipsec-3gpp;alg=hmac-sha-1-96;ealg=null;spi-c=1001;spi-s=1002;port-c=6201;port-s=6200")
 	}
-	req, err := newRequest(sip.REGISTER, "sip:"+home.Domain(), impu, impu, fields...)
+	req, err := newRequest(sip.REGISTER, "sip:"+domain, impu, impu, fields...)
 	if err != nil {
 		return nil, err
 	}
 	res, err := p.agent.do(ctx, req, p.pcscf)
 	if err == nil {
-		p.registered = p.sim.IMSI.URI(home)
+		p.registered = uri
 		if identities := Values(res, "P-Associated-URI"); len(identities) > 0 && usable(identities[0]) {
 			p.registered = identities[0]
 		}

@@ -61,10 +61,12 @@ type layout struct {
 var layouts = [...]layout{
 	{tac: 4, cell: 7},
 	{tac: 6, cell: 7}, // attached to a 5G core
-	{tac: 4},          // the PCRF reported no cell
+	{tac: 4},          // the network reported no cell
+	{tac: 6},
 	{nr: true, tac: 6, cell: 9},
 	{nr: true, tac: 6, cell: 9, nid: 11}, // a non-public network
 	{nr: true, tac: 6},
+	{nr: true, tac: 6, nid: 11},
 }
 
 // ParseCell reads one value of P-Access-Network-Info. The PLMN shares its memory.
@@ -83,7 +85,7 @@ func ParseCell(value string) (Cell, bool) {
 			continue
 		}
 		return Cell{
-			PLMN:            identity.PLMN(id[:plmn]),
+			PLMN:            identity.PLMN(id[:plmn]).WithNID(id[len(id)-l.nid:]),
 			NR:              nr,
 			TAC:             uint32(hexValue(id[plmn:][:l.tac])),
 			ID:              hexValue(id[plmn+l.tac:][:l.cell]),

@@ -16,6 +16,7 @@ type Claim struct {
 	IMEI  identity.IMEI
 
 	numbers []identity.Dialled // those of Users that are not written with a plus sign
+	uris    []message.URI      // those that a NAI could have given
 }
 
 // ReadClaim reads P-Preferred-Identity or, if that names nobody, From.
@@ -47,6 +48,9 @@ func (c *Claim) add(uri message.URI) {
 	if !strings.HasPrefix(user, "+") {
 		c.numbers = append(c.numbers, registry.DialledIn(uri))
 	}
+	if uri.IsSIP() {
+		c.uris = append(c.uris, uri)
+	}
 }
 
 // names reports whether the claim has an identity of the subscriber, or the one handed out.
@@ -56,6 +60,9 @@ func (c Claim) names(s identity.Subscriber, handedOut callbackmap.ID) bool {
 		if user == string(s.IMSI) && user != "" || ok && (id == handedOut || string(id) == "+"+string(s.MSISDN)) {
 			return true
 		}
+	}
+	if slices.ContainsFunc(c.uris, func(u message.URI) bool { return s.NAI.Is(u.Subscriber(), u.Host) }) {
+		return true
 	}
 	return s.MSISDN != "" && slices.ContainsFunc(c.numbers, func(d identity.Dialled) bool { return d.Is(s.MSISDN) })
 }
@@ -92,7 +99,7 @@ func Identify(network identity.Subscriber, registration *Registration, claim Cla
 	}
 	registered := registration.Subscriber
 	// An IMEI alone from the PCRF may be the same device without its SIM.
-	sameSIM := identity.Subscriber{IMSI: network.IMSI, MSISDN: network.MSISDN}.Same(registered)
+	sameSIM := identity.Subscriber{IMSI: network.IMSI, NAI: network.NAI, MSISDN: network.MSISDN}.Same(registered)
 	sameIMEI := !network.Known() && claim.IMEI != "" && claim.IMEI == registered.IMEI
 	named := claim.names(registered, registration.ID)
 	if !sameSIM && !sameIMEI && !named {

@@ -2,6 +2,7 @@ package emergency
 
 import (
 	"errors"
+	"maps"
 	"slices"
 	"strings"
 
@@ -36,19 +37,35 @@ type Home struct {
 	RequireRegistration bool
 }
 
-// Owns reports whether a REGISTER is from a home subscriber: by the PCRF's IMSI, else by its identity.
+// Owns reports whether a REGISTER is from a home subscriber: by the identity that the network gives, else by its own.
 func (h Home) Owns(network identity.Subscriber, registering message.URI, networkID string) bool {
-	if network.IMSI != "" {
-		return network.IMSI.Among(h.PLMNs) != ""
+	switch imsi, _ := identity.ParseIMSI(registering.Subscriber()); {
+	case network.IMSI != "":
+		return h.issued(network.IMSI, registering.Host)
+	case network.NAI != "":
+		return h.hasDomain(network.NAI.Realm(), networkID)
+	default:
+		return h.issued(imsi, registering.Host) || h.hasDomain(registering.Host, networkID)
 	}
-	imsi, _ := identity.ParseIMSI(registering.Subscriber())
-	return imsi.Among(h.PLMNs) != "" || strings.EqualFold(registering.Host, networkID) ||
-		slices.ContainsFunc(h.PLMNs, func(p identity.PLMN) bool { return strings.EqualFold(registering.Host, p.Domain()) })
+}
+
+// issued goes by the domain for the NID, since an IMSI has none.
+func (h Home) issued(imsi identity.IMSI, domain string) bool {
+	issuer := imsi.Among(h.PLMNs)
+	if issuer == "" {
+		return false
+	}
+	named := issuer.ByDomain(domain)
+	return named.NID() == "" || named.In(h.PLMNs)
+}
+
+func (h Home) hasDomain(domain, networkID string) bool {
+	return identity.SameRealm(domain, networkID) || slices.ContainsFunc(h.PLMNs, func(p identity.PLMN) bool { return p.ByDomain(domain).In(h.PLMNs) })
 }
 
 // Abroad reports whether a subscriber served by this network is roaming.
 func (h Home) Abroad(serving identity.PLMN) bool {
-	return serving != "" && len(h.PLMNs) > 0 && !slices.Contains(h.PLMNs, serving)
+	return serving != "" && len(h.PLMNs) > 0 && !serving.In(h.PLMNs)
 }
 
 // ServiceAbroad returns the emergency service that a Request-URI means in the
@@ -61,7 +78,7 @@ func (h Home) ServiceAbroad(requestURI string, serving identity.PLMN) Service {
 	if slices.Contains(h.ServiceCodes, number) {
 		return ""
 	}
-	return h.Visited[serving][number]
+	return h.Visited[serving.As(maps.Keys(h.Visited))][number]
 }
 
 // ServiceSomewhere returns sos if a Request-URI is an emergency number in any visited network, else "".

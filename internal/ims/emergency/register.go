@@ -102,8 +102,10 @@ func (p Policy) Decide(r Register, network identity.Subscriber) RegisterOutcome 
 	switch {
 	case p.GIBA && r.SecAgree:
 		return UseGIBA
-	case p.GIBA && !r.Authorization && network.IMSI != "":
-		if r.Identity.Subscriber() != string(network.IMSI) || r.IMEI != "" && network.IMEI != "" && r.IMEI != network.IMEI {
+	case p.GIBA && !r.Authorization && network.SUPI() != "":
+		user := r.Identity.Subscriber()
+		derived := user != "" && user == string(network.IMSI) || network.NAI.Is(user, r.Identity.Host)
+		if !derived || r.IMEI != "" && network.IMEI != "" && r.IMEI != network.IMEI {
 			return Mismatch
 		}
 		return Registered
@@ -116,7 +118,9 @@ func (p Policy) Decide(r Register, network identity.Subscriber) RegisterOutcome 
 // Registration is an emergency registration that this node answered.
 type Registration struct {
 	Subscriber identity.Subscriber `json:"subscriber"`
-	Home       identity.PLMN       `json:"home"`
+	// Home issued the IMSI. It has no NID, and is left out without an IMSI: the first release could read neither.
+	Home identity.PLMN `json:"home,omitempty"`
+	NID  string        `json:"nid,omitempty"`
 	// ID is the first identity handed out: the MSISDN, else a temporary one.
 	ID callbackmap.ID `json:"id"`
 	// Path is the entry that the phone got, and will look for in a 380.

@@ -12,7 +12,11 @@ type Subscriber struct {
 	IMSI   IMSI   `json:"imsi,omitempty"`
 	IMEI   IMEI   `json:"imei,omitempty"`
 	MSISDN MSISDN `json:"msisdn,omitempty"`
+	NAI    NAI    `json:"nai,omitempty"` // only without an IMSI
 }
+
+// SUPI returns the permanent identity: the IMSI, else the NAI, else "".
+func (s Subscriber) SUPI() string { return cmp.Or(string(s.IMSI), string(s.NAI)) }
 
 // Known reports whether s holds any identity.
 func (s Subscriber) Known() bool { return s != Subscriber{} }
@@ -33,8 +37,8 @@ func (s Subscriber) Differs(o Subscriber) bool {
 // shared returns the strongest kind of identity that both have.
 func (s Subscriber) shared(o Subscriber) (a, b string) {
 	switch {
-	case s.IMSI != "" && o.IMSI != "":
-		return string(s.IMSI), string(o.IMSI)
+	case s.SUPI() != "" && o.SUPI() != "":
+		return s.SUPI(), o.SUPI()
 	case s.MSISDN != "" && o.MSISDN != "":
 		return string(s.MSISDN), string(o.MSISDN)
 	case s.IMEI != "" && o.IMEI != "":
@@ -45,13 +49,17 @@ func (s Subscriber) shared(o Subscriber) (a, b string) {
 
 // Or fills the gaps of s from o.
 func (s Subscriber) Or(o Subscriber) Subscriber {
-	return Subscriber{IMSI: cmp.Or(s.IMSI, o.IMSI), IMEI: cmp.Or(s.IMEI, o.IMEI), MSISDN: cmp.Or(s.MSISDN, o.MSISDN)}
+	s = Subscriber{IMSI: cmp.Or(s.IMSI, o.IMSI), IMEI: cmp.Or(s.IMEI, o.IMEI), MSISDN: cmp.Or(s.MSISDN, o.MSISDN), NAI: cmp.Or(s.NAI, o.NAI)}
+	if s.IMSI != "" {
+		s.NAI = ""
+	}
+	return s
 }
 
 // Genuine returns s without the identities that are all zeros. Networks send those
 // for "none" (TS 23.003 3.3), so any number of subscribers share them.
 func (s Subscriber) Genuine() Subscriber {
-	return Subscriber{IMSI: unlessZeros(s.IMSI), IMEI: unlessZeros(s.IMEI), MSISDN: unlessZeros(s.MSISDN)}
+	return Subscriber{IMSI: unlessZeros(s.IMSI), IMEI: unlessZeros(s.IMEI), MSISDN: unlessZeros(s.MSISDN), NAI: s.NAI}
 }
 
 func unlessZeros[T ~string](digits T) T {

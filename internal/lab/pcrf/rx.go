@@ -149,7 +149,7 @@ func (s *Server) askAll(addr netip.Addr, command diameter.Command, avps ...diame
 }
 
 func (s *Server) addIdentities(aaa *diameter.Message, subscriber identity.Subscriber) {
-	for kind, digits := range [...]string{diameter.EndUserE164: string(subscriber.MSISDN), diameter.EndUserIMSI: string(subscriber.IMSI)} {
+	for kind, digits := range [...]string{diameter.EndUserE164: string(subscriber.MSISDN), diameter.EndUserIMSI: string(subscriber.IMSI), diameter.EndUserNAI: string(subscriber.NAI)} {
 		if digits != "" {
 			aaa.Add(diameter.SubscriptionID.Group(diameter.SubscriptionIDType.Uint32(uint32(kind)), diameter.SubscriptionIDData.Text(digits)))
 		}

@@ -43,6 +43,7 @@ func ReadDirectory(path string) (Directory, error) {
 		Subscribers []struct {
 			Address address         `yaml:"address"`
 			IMSI    identity.IMSI   `yaml:"imsi"`
+			NAI     identity.NAI    `yaml:"nai"`
 			IMEI    identity.IMEI   `yaml:"imei"`
 			MSISDN  identity.MSISDN `yaml:"msisdn"`
 		} `yaml:"subscribers"`
@@ -55,7 +56,7 @@ func ReadDirectory(path string) (Directory, error) {
 		} else if taken {
 			file.Report(key, "%s already has a subscriber; keep one", phone)
 		}
-		directory[phone] = identity.Subscriber{IMSI: s.IMSI, IMEI: s.IMEI, MSISDN: s.MSISDN}
+		directory[phone] = identity.Subscriber{IMSI: s.IMSI, IMEI: s.IMEI, MSISDN: s.MSISDN, NAI: s.NAI}
 	}
 	return directory, file.Err()
 }

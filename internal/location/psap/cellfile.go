@@ -24,7 +24,7 @@ type cellReader struct {
 }
 
 func readCells(f *file, text []byte) cellTable {
-	c := cellReader{cellTable{name: f.name(), services: map[emergency.Service]uint32{}}, map[string]uint32{}}
+	c := cellReader{cellTable{name: f.name(), services: map[emergency.Service]uint32{}, networks: map[identity.PLMN]uint32{}}, map[string]uint32{}}
 	readSheet(f, text, func(line int, fields record) {
 		r, sound := row{line: uint32(line)}, true
 		for column, value := range fields {
@@ -50,7 +50,7 @@ func (c *cellReader) set(r *row, column int, value string) (err error) {
 	case value == "":
 	case column == columnPLMN:
 		r.key.pattern |= byPLMN
-		r.key.plmn, err = parsePLMN(value)
+		r.key.plmn, err = c.networkNumber(value)
 	case column == columnCell:
 		r.key.pattern |= byCell
 		r.key.cell, err = parseNumber(value, cellBits)
@@ -99,12 +99,15 @@ func parseService(text string) (service emergency.Service, err error) {
 	return service, err
 }
 
-func parsePLMN(text string) (uint32, error) {
+func (c *cellReader) networkNumber(text string) (uint32, error) {
 	text = strings.ReplaceAll(plainInteger(text), "–", "-") // an autocorrected hyphen
 	plmn, err := identity.ParsePLMN(text)
 	switch {
 	case err == nil:
-		return plmnNumber(plmn), nil
+		if c.table.networks[plmn] == 0 {
+			c.table.networks[identity.PLMN(strings.Clone(string(plmn)))] = uint32(len(c.table.networks) + 1)
+		}
+		return c.table.networks[plmn], nil
 	case len(text) < len("001-01") && only(text, "0123456789-/ "):
 		return 0, errors.New("it seems to have lost its zeros; format the column as text, and write it like 001-01")
 	}

@@ -2,8 +2,8 @@ package psap
 
 import (
 	"cmp"
+	"maps"
 	"slices"
-	"strconv"
 
 	"github.com/pcscf/pcscf/internal/ims/emergency"
 	"github.com/pcscf/pcscf/internal/ims/identity"
@@ -17,6 +17,7 @@ type cellTable struct {
 	groups   map[group][]row // slices of rows
 	psaps    []URI
 	services map[emergency.Service]uint32 // "" is any
+	networks map[identity.PLMN]uint32     // from 1
 }
 
 type row struct {
@@ -62,28 +63,23 @@ func (k rowKey) compare(o rowKey) int {
 	return cmp.Compare(k.tac, o.tac)
 }
 
-// plmnNumber keeps 001-01 and 001-001 apart.
-func plmnNumber(p identity.PLMN) uint32 {
-	n, _ := strconv.ParseUint(string(p), 10, 32)
-	return uint32(n)*10 + uint32(len(p))
-}
-
 // choose adds the rows for this very service that match, the most specific first.
 func (t *cellTable) choose(list *shortlist, service emergency.Service, c location.Cell) {
 	services := []emergency.Service{service, ""}
 	if service != emergency.SOS {
 		services = services[:1] // every service falls back to sos, so a row for any ranks with those
 	}
+	network := t.networks[c.PLMN.As(maps.Keys(t.networks))]
 	for omitted := range byAll + 1 {
 		for _, s := range services {
-			if r, ok := t.find(s, byAll-omitted, c); ok {
+			if r, ok := t.find(s, byAll-omitted, network, c); ok {
 				list.add(Candidate{PSAP: t.psaps[r.psap], Source: SourceCell, Service: s, origin: t.name, line: int(r.line)})
 			}
 		}
 	}
 }
 
-func (t *cellTable) find(service emergency.Service, p pattern, c location.Cell) (row, bool) {
+func (t *cellTable) find(service emergency.Service, p pattern, network uint32, c location.Cell) (row, bool) {
 	number, ok := t.services[service]
 	rows := t.groups[group{number, p}]
 	if !ok || rows == nil || p != 0 && c.PLMN == "" || p&byCell != 0 && !c.HasID {
@@ -91,7 +87,7 @@ func (t *cellTable) find(service emergency.Service, p pattern, c location.Cell) 
 	}
 	key := rowKey{service: number, pattern: p}
 	if p&byPLMN != 0 {
-		key.plmn = plmnNumber(c.PLMN)
+		key.plmn = network
 	}
 	if p&byTAC != 0 {
 		key.tac = c.TAC

@@ -45,6 +45,7 @@ func (r *Record) encode(l *jsonline.Line) []byte {
 	optional("claimed", r.Claimed)
 	l.Text("path", r.Path)
 	fact("imsi", r.IMSI)
+	fact("nai", r.NAI)
 	fact("imei", r.IMEI)
 	fact("msisdn", r.MSISDN)
 	optional("callback", r.Callback)

@@ -69,6 +69,7 @@ type Record struct {
 
 	Path     string `json:"path"`
 	IMSI     Fact   `json:"imsi,omitzero"`
+	NAI      Fact   `json:"nai,omitzero"`
 	IMEI     Fact   `json:"imei,omitzero"`
 	MSISDN   Fact   `json:"msisdn,omitzero"`
 	Callback string `json:"callback,omitempty"`

@@ -51,7 +51,7 @@ func (c Console) printCalls(listing callrecord.Listing) error {
 	}
 	rows := [][]string{{"STARTED", "SERVICE", "OUTCOME", "CALLBACK", "IMSI", "IMEI", "ADDRESS", "CELL", "CAUSE"}}
 	for _, r := range listing.Calls {
-		row := []string{timeText(r.Started), r.Service, state(r), r.Callback, r.IMSI.Value, r.IMEI.Value, r.Address.Addr().String(), r.Cell.Value, r.Cause}
+		row := []string{timeText(r.Started), r.Service, state(r), r.Callback, cmp.Or(r.IMSI.Value, r.NAI.Value), r.IMEI.Value, r.Address.Addr().String(), r.Cell.Value, r.Cause}
 		if row[3] == "" && r.MSISDN.Value != "" {
 			row[3] = identity.MSISDN(r.MSISDN.Value).URI()
 		}
@@ -94,12 +94,12 @@ func state(r callrecord.Record) string {
 
 func (c Console) callsAsCSV(calls []callrecord.Record) error {
 	rows := [][]string{strings.Fields("started answered ended service outcome status cause callback msisdn msisdn_source imsi imsi_source imei imei_source " +
-		"cell cell_source position address claimed dialled next_hop call_id node id")}
+		"cell cell_source position address claimed dialled next_hop call_id node id nai nai_source")}
 	for _, r := range calls {
 		row := []string{
 			timeText(r.Started), timeText(r.Answered), timeText(r.Ended), r.Service, string(r.Outcome), "", r.Cause, r.Callback,
 			r.MSISDN.Value, r.MSISDN.Source, r.IMSI.Value, r.IMSI.Source, r.IMEI.Value, r.IMEI.Source, r.Cell.Value, r.Cell.Source,
-			r.Position, r.Address.Addr().String(), r.Claimed, r.Dialled, r.NextHop, r.CallID, r.Node, r.ID,
+			r.Position, r.Address.Addr().String(), r.Claimed, r.Dialled, r.NextHop, r.CallID, r.Node, r.ID, r.NAI.Value, r.NAI.Source,
 		}
 		for i := range row {
 			row[i] = asText(row[i])

@@ -97,5 +97,9 @@ func (c Console) Lookup(ctx context.Context, what string) error {
 }
 
 func subscriberRows(s identity.Subscriber) [][]string {
-	return [][]string{{"IMSI", cmp.Or(string(s.IMSI), "-")}, {"IMEI", cmp.Or(string(s.IMEI), "-")}, {"MSISDN", cmp.Or(string(s.MSISDN), "-")}}
+	supi := []string{"IMSI", cmp.Or(string(s.IMSI), "-")}
+	if s.NAI != "" {
+		supi = []string{"NAI", string(s.NAI)}
+	}
+	return [][]string{supi, {"IMEI", cmp.Or(string(s.IMEI), "-")}, {"MSISDN", cmp.Or(string(s.MSISDN), "-")}}
 }

@@ -103,6 +103,7 @@ const (
 const (
 	EndUserE164 = 0 // Subscription-Id-Type
 	EndUserIMSI = 1
+	EndUserNAI  = 3
 
 	IMEISV = 0 // User-Equipment-Info-Type
 

@@ -113,10 +113,13 @@ func (c *Call) Location() string { return c.bearer.location }
 
 // ServingNetwork returns the network that the phone is in: by the policy function, else by its own word.
 func (c *Call) ServingNetwork() identity.PLMN {
-	if plmn := c.bearer.answer.PLMN; plmn != "" {
+	cell, known := location.ParseCell(c.bearer.location)
+	if !known {
+		cell, _ = location.CellOf(c.first.Request())
+	}
+	if plmn := c.bearer.answer.PLMN; plmn != "" && plmn != cell.PLMN.Public() { // some leave the NID out
 		return plmn
 	}
-	cell, _ := location.CellOf(c.first.Request())
 	return cell.PLMN
 }
 

@@ -71,11 +71,14 @@ func (d *Directory) traceOf(m callbackmap.Mapping) trace {
 
 // The names are keys in Redis, so text from a phone or a registrar is hashed.
 
-func nameOfSIM(imsi identity.IMSI) string {
-	if imsi == "" {
-		return ""
+func nameOfSIM(s identity.Subscriber) string {
+	switch {
+	case s.IMSI != "":
+		return "imsi:" + string(s.IMSI)
+	case s.NAI != "":
+		return hashedName("nai:", string(s.NAI))
 	}
-	return "imsi:" + string(imsi)
+	return ""
 }
 
 func nameOfAccount(a Account) string {
@@ -88,7 +91,7 @@ func nameOfAccount(a Account) string {
 // nameOfURI reports whether the URI is derived from an IMSI, too. Its digits are then no number.
 func nameOfURI(uri message.URI) (name string, derived bool) {
 	if imsi, err := identity.ParseIMSI(uri.Subscriber()); err == nil && imsi.HomeByDomain(uri.Host) != "" {
-		return nameOfSIM(imsi), true
+		return nameOfSIM(identity.Subscriber{IMSI: imsi}), true
 	}
 	// A local number is unique only within its context (RFC 3966 5.1.5).
 	var scope string
@@ -114,6 +117,8 @@ func (d *Directory) CallbackID(s identity.Subscriber, stranger string) callbackm
 		return callbackmap.ID("+" + s.MSISDN)
 	case s.IMSI != "":
 		return d.mappings.Temporary(d.keys.Current(), "imsi "+string(s.IMSI))
+	case s.NAI != "":
+		return d.mappings.Temporary(d.keys.Current(), "nai "+string(s.NAI))
 	case s.IMEI != "":
 		return d.mappings.Temporary(d.keys.Current(), "imei "+string(s.IMEI))
 	}
@@ -135,7 +140,7 @@ func (h *Hold) Suggest(flow transport.Flow, contact string, at Moment) {
 // Alias lets a callback to another asserted URI find the caller.
 func (h *Hold) Alias(text string) {
 	uri, ok := message.ParseURI(text)
-	if id, _ := callbackmap.ParseID(uri.Number()); ok && id != h.Mapping.ID {
+	if id, _ := callbackmap.ParseID(uri.Number()); ok && (id != h.Mapping.ID || mayBeAName(uri)) {
 		name, _ := nameOfURI(uri)
 		h.addAlias(name)
 	}
@@ -187,7 +192,7 @@ func (d *Directory) Keep(h *Hold, lifetime time.Duration) {
 		d.prolong(d.traceOf(*m))
 		d.prolongFor(m.ID)
 	}
-	d.keepUnder(nameOfSIM(m.Subscriber.IMSI), h)
+	d.keepUnder(nameOfSIM(m.Subscriber), h)
 	if h.Account.AOR != "" || h.Hint.Hint {
 		d.keepUnder(string(m.ID), h)
 		d.keepUnder(nameOfAccount(h.Account), h) // so that this node follows its registrations
@@ -266,7 +271,7 @@ func (d *Directory) Find(ctx context.Context, uri message.URI) (Callee, error) {
 	if err != nil {
 		return c, err
 	}
-	name := nameOfSIM(c.Party.Subscriber.IMSI)
+	name := nameOfSIM(c.Party.Subscriber)
 	if name != "" {
 		_ = d.callers.Adopt(ctx, name) // the mapping alone will do
 	}
@@ -287,6 +292,11 @@ func (d *Directory) find(ctx context.Context, uri message.URI) (Callee, error) {
 	if !derived {
 		ids = d.readingsOf(uri)
 	}
+	if len(ids) > 0 && mayBeAName(uri) {
+		if alias, err := d.callers.Get(ctx, name); err == nil {
+			return d.findByAlias(ctx, name, alias.Value)
+		}
+	}
 	var doubt error
 	for _, id := range ids {
 		c, err := d.findByID(ctx, id)
@@ -301,12 +311,19 @@ func (d *Directory) find(ctx context.Context, uri message.URI) (Callee, error) {
 	if err != nil {
 		return Callee{}, cmp.Or(doubt, err)
 	}
-	c, err := d.findByID(ctx, alias.Value.Callback)
-	if other := c.Party; err == nil && (other.Subscriber.Differs(alias.Value.Subscriber) || other.Account.differs(alias.Value.Account)) {
-		c.Party.Subscriber, c.Party.Account, c.traces, c.Departed = alias.Value.Subscriber, Account{}, nil, false
+	return d.findByAlias(ctx, name, alias.Value)
+}
+
+// mayBeAName is true of sip:447700900001@example.org. One caller's NAI may have the digits of another's number.
+func mayBeAName(uri message.URI) bool { return uri.IsSIP() && identity.Digits(uri.Number(), 1, 17) }
+
+func (d *Directory) findByAlias(ctx context.Context, name string, alias caller) (Callee, error) {
+	c, err := d.findByID(ctx, alias.Callback)
+	if other := c.Party; err == nil && (other.Subscriber.Differs(alias.Subscriber) || other.Account.differs(alias.Account)) {
+		c.Party.Subscriber, c.Party.Account, c.traces, c.Departed = alias.Subscriber, Account{}, nil, false
 		c.Shared = true
 	}
-	c.add(alias.Value)
+	c.add(alias)
 	c.Hold.addAlias(name)
 	return c, err
 }

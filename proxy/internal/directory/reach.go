@@ -170,7 +170,7 @@ func whereaboutsKey(name string, emergency bool) string {
 }
 
 func (p Party) whereabouts() (keys []string) {
-	for _, name := range [...]string{nameOfSIM(p.Subscriber.IMSI), nameOfAccount(p.Account)} {
+	for _, name := range [...]string{nameOfSIM(p.Subscriber), nameOfAccount(p.Account)} {
 		if name != "" {
 			keys = append(keys, whereaboutsKey(name, true), whereaboutsKey(name, false))
 		}

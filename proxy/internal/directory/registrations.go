@@ -77,7 +77,7 @@ func (d *Directory) RegisterRoamer(r emergency.Registration, expiry time.Duratio
 		r.Since = old.Value.Since
 	}
 	d.roamers.Put(phone.String(), store.Record[emergency.Registration]{Value: r, Since: time.UnixMicro(began), Expires: expires})
-	d.noteWhereabouts(nameOfSIM(r.Subscriber.IMSI), true, phone, expires)
+	d.noteWhereabouts(nameOfSIM(r.Subscriber), true, phone, expires)
 	d.keepWatch(registry.Locator{Phone: phone}, r.Flow.Remote.Addr(), emergency.SOS, expires, asked)
 }
 
@@ -137,7 +137,7 @@ func (d *Directory) Bind(b registry.Binding, began Moment, asked *Inquiry) (unsu
 		return all.With(b)
 	})
 	d.noteWhereabouts(nameOfAccount(AccountOf(&b)), b.Emergency, locator.Phone, expires)
-	d.noteWhereabouts(nameOfSIM(b.Subscriber.IMSI), b.Emergency, locator.Phone, expires)
+	d.noteWhereabouts(nameOfSIM(b.Subscriber), b.Emergency, locator.Phone, expires)
 	if b.Doubted {
 		asked = d.verify(&b, asked)
 		defer d.reviewWatches(locator.Phone) // the answer may come before the watch
@@ -179,7 +179,7 @@ func (d *Directory) tie(l registry.Locator, holder identity.Subscriber) {
 		holder = holder.Or(b.Subscriber)
 	}
 	d.Edit(l, func(b *registry.Binding) { b.Subscriber = holder })
-	d.noteWhereabouts(nameOfSIM(holder.IMSI), b.Emergency, l.Phone, time.Unix(b.Expires, 0))
+	d.noteWhereabouts(nameOfSIM(holder), b.Emergency, l.Phone, time.Unix(b.Expires, 0))
 }
 
 // Edit changes one registration, if it is still there.

@@ -72,6 +72,7 @@ func NoteCaller(r *callrecord.Record, caller, network identity.Subscriber) {
 		}
 	}
 	note(&r.IMSI, string(caller.IMSI), string(network.IMSI))
+	note(&r.NAI, string(caller.NAI), string(network.NAI))
 	note(&r.IMEI, string(caller.IMEI), string(network.IMEI))
 	note(&r.MSISDN, string(caller.MSISDN), string(network.MSISDN))
 }

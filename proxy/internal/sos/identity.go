@@ -27,12 +27,15 @@ func (a *asserted) first() string { return cmp.Or(a.uris[0], a.uris[1]) }
 // That goes in the display name, since a second SIP URI would be ignored (RFC 5876 4.5).
 func (a *asserted) header(show bool) string {
 	value, s := registry.Asserted(a.uris[0], a.uris[1]), a.party.Subscriber
-	if !show || !a.id.IsTemporary() || s.IMSI == "" && s.IMEI == "" {
+	if !show || !a.id.IsTemporary() || s.SUPI() == "" && s.IMEI == "" {
 		return value
 	}
 	var names []string
 	if s.IMSI != "" {
 		names = append(names, "IMSI "+string(s.IMSI))
+	}
+	if s.NAI != "" {
+		names = append(names, "NAI "+string(s.NAI))
 	}
 	if s.IMEI != "" {
 		names = append(names, "IMEI "+string(s.IMEI))
@@ -55,7 +58,7 @@ func (a *asserted) kind() string {
 func (a *asserted) hold(flow transport.Flow, contact string, at directory.Moment) directory.Hold {
 	h := directory.Hold{Mapping: callbackmap.Mapping{ID: a.id, Subscriber: a.party.Subscriber}, Account: a.party.Account}
 	h.Move(flow, contact, at)
-	if a.party.Account.AOR != "" { // the directory keeps every caller under its IMSI anyway
+	if a.party.Account.AOR != "" || a.party.Subscriber.NAI != "" { // the directory keeps every caller under its IMSI anyway
 		h.Alias(a.uris[0])
 		h.Alias(a.uris[1])
 	}
@@ -70,7 +73,7 @@ func (a *attempt) identityOf(caller directory.Caller, contact string) asserted {
 	var id callbackmap.ID
 	var home identity.PLMN
 	if caller.Roamer != nil {
-		id, home = caller.Roamer.ID, caller.Roamer.Home
+		id, home = caller.Roamer.ID, caller.Roamer.Home.WithNID(caller.Roamer.NID)
 	}
 	if id == "" || caller.Subscriber.MSISDN != "" {
 		id = p.Directory.CallbackID(caller.Subscriber, a.stranger(caller, contact))
@@ -82,8 +85,12 @@ func (a *attempt) identityOf(caller directory.Caller, contact string) asserted {
 func (p *Procedures) publicIdentities(id callbackmap.ID, s identity.Subscriber, home identity.PLMN) [2]string {
 	settings := p.Settings.Load()
 	uris := [2]string{id.URI(settings.Domain())}
-	if !id.IsTemporary() && s.IMSI != "" {
+	switch {
+	case id.IsTemporary():
+	case s.IMSI != "":
 		uris[1] = s.IMSI.URI(cmp.Or(home, s.IMSI.Home(settings.Config.Home.PLMNs)))
+	case s.NAI != "":
+		uris[1] = s.NAI.URI()
 	}
 	return uris
 }

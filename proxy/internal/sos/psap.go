@@ -123,7 +123,7 @@ func (a *attempt) toPSAP(req *message.Message, chosen choice, to relay.Hop) {
 	}
 	// J-STD-036 Annex C: a caller without credentials has a number that identifies it, and cannot be called.
 	device := m.Subscriber
-	if settings.Config.PSAP.NonDialableNumber && device.IMEI != "" && device.IMSI == "" && device.MSISDN == "" && m.ID.IsTemporary() && a.call.Party.Account.AOR == "" {
+	if settings.Config.PSAP.NonDialableNumber && device.IMEI != "" && device.SUPI() == "" && device.MSISDN == "" && m.ID.IsTemporary() && a.call.Party.Account.AOR == "" {
 		req.Set(message.PAssertedIdentity, req.Get(message.PAssertedIdentity)+", <tel:911"+string(device.IMEI[7:])+";phone-context="+settings.Domain()+">")
 	}
 	if to.Private {

@@ -130,9 +130,14 @@ func (r *registration) accept() *message.Message {
 		p.Directory.DeregisterRoamer(r.phone())
 		return res
 	}
+	var home identity.PLMN
+	if network.IMSI != "" {
+		home = cmp.Or(network.IMSI.HomeByDomain(r.sos.Identity.Host), network.IMSI.Home(config.Home.PLMNs))
+	}
 	registration := emergency.Registration{
 		Subscriber: network,
-		Home:       cmp.Or(network.IMSI.HomeByDomain(r.sos.Identity.Host), network.IMSI.Home(config.Home.PLMNs)),
+		Home:       home.Public(),
+		NID:        home.NID(),
 		ID:         p.Directory.CallbackID(network, ""),
 		Path:       p.Gate.Rules.Path,
 		Flow:       r.flow,
@@ -142,7 +147,7 @@ func (r *registration) accept() *message.Message {
 	}
 	p.Directory.RegisterRoamer(registration, expiry, r.TakeInquiry())
 
-	seconds, uris := strconv.Itoa(int(expiry.Seconds())), p.publicIdentities(registration.ID, network, registration.Home)
+	seconds, uris := strconv.Itoa(int(expiry.Seconds())), p.publicIdentities(registration.ID, network, home)
 	res.Add(message.Contact, message.Without(r.sos.Contact, "expires")+";expires="+seconds)
 	res.Add(message.Expires, seconds)
 	res.Add(message.Path, registration.Path)
