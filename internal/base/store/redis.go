@@ -34,7 +34,12 @@ func wasClosed(err error) bool {
 	return errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) || errors.Is(err, syscall.ECONNRESET) || errors.Is(err, syscall.EPIPE)
 }
 
-func (r redisBackend) Client() redis.UniversalClient { return r.client }
+func (r redisBackend) Client() redis.UniversalClient {
+	if r.shards != nil {
+		return Carry(r) // Over would forget which masters are down
+	}
+	return r.client
+}
 
 func (r redisBackend) Close() error { return r.client.Close() }
 

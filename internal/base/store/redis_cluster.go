@@ -124,7 +124,7 @@ func (s *shards) write(ctx context.Context, batch Batch, now int64) (previous in
 		writing.Go(func() { p.err = s.use(ctx, p.marker, func() error { return s.writePart(ctx, batch, p, now) }) })
 	}
 	writing.Wait()
-	previous, taken := batch.Count, false
+	previous, taken := s.count(batch), false
 	for _, p := range parts {
 		for _, w := range p.writes {
 			w.Refused = p.err != nil
@@ -141,6 +141,15 @@ func (s *shards) write(ctx context.Context, batch Batch, now int64) (previous in
 		err = fmt.Errorf("%w: %w", ErrPartial, err)
 	}
 	return previous, err
+}
+
+// count returns the count of the batch before. A master that has only missed batches has lost nothing.
+func (s *shards) count(batch Batch) (previous int64) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	previous = s.confirmed[batch.Marker]
+	s.confirmed[batch.Marker] = batch.Count
+	return previous
 }
 
 func (s *shards) writePart(ctx context.Context, batch Batch, p *part, now int64) error {
