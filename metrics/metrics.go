@@ -28,6 +28,12 @@ type Set struct {
 	ICSCFUp, BuildInfo                                                                                  *prometheus.GaugeVec
 	ECSCFUp, RxPeerUp, StoreRecords, StoreBacklog, StoreUp                                              *prometheus.GaugeVec
 
+	N5Requests, N5Notifications *prometheus.CounterVec
+	N5Discarded                 prometheus.Counter
+	N5Duration                  prometheus.Histogram
+	N5PeerUp                    *prometheus.GaugeVec
+	N5Sessions                  prometheus.Gauge
+
 	registry *prometheus.Registry
 }
 
@@ -81,10 +87,17 @@ func New() *Set {
 		RxRequests:   counters("pcscf_rx_requests_total", "Rx requests.", "command", "result"),
 		RxDuration:   latency("pcscf_rx_aar_duration_seconds", "Time from an AAR to its outcome."),
 		RxDiscarded:  counter("pcscf_rx_identities_discarded_total", "Identities from a PCRF that were not well formed."),
-		BearerFaults: counters("pcscf_rx_bearer_faults_total", "Troubles with a call's bearer.", "kind"),
-		Locations:    counters("pcscf_rx_locations_total", "Location reports from a PCRF.", "result"),
+		BearerFaults: counters("pcscf_rx_bearer_faults_total", "Troubles with a call's bearer, on Rx or N5.", "kind"),
+		Locations:    counters("pcscf_rx_locations_total", "Location reports from a PCRF or a PCF.", "result"),
 		RxPeerUp:     gauges("pcscf_rx_peer_up", "Whether a Diameter peer takes requests.", "peer"),
 		RxSessions:   gauge("pcscf_rx_sessions", "Rx sessions open or opening."),
+
+		N5Requests:      counters("pcscf_n5_requests_total", "Requests to a PCF, BSF or NRF.", "operation", "result"),
+		N5Duration:      latency("pcscf_n5_create_duration_seconds", "Time from a create to its outcome."),
+		N5Discarded:     counter("pcscf_n5_identities_discarded_total", "Identities from a PCF that were not well formed."),
+		N5Notifications: counters("pcscf_n5_notifications_total", "Events that a PCF reported, and notifications that were refused.", "event"),
+		N5PeerUp:        gauges("pcscf_n5_peer_up", "Whether a PCF, BSF, NRF or SCP has a connection.", "role", "peer"),
+		N5Sessions:      gauge("pcscf_n5_sessions", "N5 sessions open."),
 
 		StoreRecords:   gauges("pcscf_store_records", "Records in memory.", "table"),
 		StoreBacklog:   gauges("pcscf_store_backlog", "Records still to be written to Redis.", "table"),

@@ -13,6 +13,7 @@ import (
 	"github.com/pcscf/pcscf/internal/ops/admin"
 	"github.com/pcscf/pcscf/internal/ops/callrecord"
 	"github.com/pcscf/pcscf/internal/ops/version"
+	"github.com/pcscf/pcscf/internal/policy"
 	"github.com/pcscf/pcscf/proxy/internal/directory"
 	"github.com/pcscf/pcscf/proxy/internal/relay"
 	"github.com/pcscf/pcscf/proxy/internal/wire"
@@ -49,11 +50,8 @@ func (n *node) status() admin.Status {
 		}
 	}
 	if n.policy != nil {
-		rx := n.policy.Status()
-		for _, name := range slices.Sorted(maps.Keys(rx.Peers)) {
-			st.RxPeers = append(st.RxPeers, admin.Peer{Role: "Rx", Name: name, Up: rx.Peers[name]})
-		}
-		st.RxSessions = rx.Sessions
+		status := n.policy.Status()
+		st.RxPeers, st.RxSessions, st.N5Peers, st.N5Sessions = listPeers(status.RxPeers), status.RxSessions, listPeers(status.N5Peers), status.N5Sessions
 	}
 	tables := n.tables()
 	for _, name := range slices.Sorted(maps.Keys(tables)) {
@@ -64,6 +62,13 @@ func (n *node) status() admin.Status {
 	}
 	st.RecordsBacklog, st.RecordsDropped = n.journal.Stats()
 	return st
+}
+
+func listPeers(peers []policy.Peer) (list []admin.Peer) {
+	for _, p := range peers {
+		list = append(list, admin.Peer{Role: p.Role, Name: p.Name, Up: p.Up})
+	}
+	return list
 }
 
 func (n *node) findCalls(ctx context.Context, q callrecord.Query) (callrecord.Listing, error) {

@@ -1,16 +1,13 @@
 package proxy
 
 import (
-	"crypto/tls"
 	"log/slog"
 	"net/netip"
 	"time"
 
 	"github.com/pcscf/pcscf/internal/base/overload"
-	"github.com/pcscf/pcscf/internal/config"
 	"github.com/pcscf/pcscf/internal/sip/transport"
 	"github.com/pcscf/pcscf/proxy/internal/settings"
-	"github.com/pcscf/pcscf/rx"
 )
 
 // apply puts settings into force.
@@ -38,30 +35,4 @@ func (n *node) apply(s *settings.Settings) {
 		rows, areas := c.Loaded.PSAPs.Size()
 		n.log.Info("PSAP tables are loaded", "cells", rows, "areas", areas)
 	}
-}
-
-func (n *node) rxConfig(world surroundings) rx.Config {
-	c := &n.boot.Rx
-	peers := make([]string, len(c.Peers))
-	for i, peer := range c.Peers {
-		peers[i] = peer.String()
-	}
-	return rx.Config{
-		TLS: n.rxTLS(), SCTPAddresses: config.Addrs(c.SCTPAddresses), NCILowBits: c.NCIBits == "low",
-		OriginHost: string(c.OriginHost), OriginRealm: string(c.OriginRealm), DestinationRealm: string(c.DestinationRealm),
-		ApplicationID: c.ApplicationID, SessionsOutlive: true, NameServers: n.boot.NameServers(),
-		Peers: peers, Timeout: c.Timeout, Watchdog: c.Watchdog, Logger: n.log.Logger, Dial: world.dialPCRF,
-	}
-}
-
-// rxTLS returns TLS settings for Diameter that follow a renewed certificate.
-func (n *node) rxTLS() *tls.Config {
-	config := n.boot.Loaded.Rx.Clone()
-	config.GetClientCertificate = func(*tls.CertificateRequestInfo) (*tls.Certificate, error) {
-		if own := n.settings.Load().Config.Loaded.Rx.Certificates; len(own) > 0 {
-			return &own[0], nil
-		}
-		return new(tls.Certificate), nil
-	}
-	return config
 }

@@ -96,9 +96,14 @@ func (n *node) gaugeRefresher() func() {
 		}
 		if n.policy != nil {
 			status := n.policy.Status()
-			m.RxSessions.Set(float64(status.Sessions))
-			for peer, up := range status.Peers {
-				m.RxPeerUp.WithLabelValues(peer).Set(oneIf(up))
+			m.RxSessions.Set(float64(status.RxSessions))
+			m.N5Sessions.Set(float64(status.N5Sessions))
+			for _, p := range status.RxPeers {
+				m.RxPeerUp.WithLabelValues(p.Name).Set(oneIf(p.Up))
+			}
+			m.N5PeerUp.Reset() // an NRF may have dropped some
+			for _, p := range status.N5Peers {
+				m.N5PeerUp.WithLabelValues(p.Role, p.Name).Set(oneIf(p.Up))
 			}
 		}
 		for table, stats := range n.tables() {

@@ -25,6 +25,8 @@ import (
 	"github.com/pcscf/pcscf/internal/ops/hep"
 	"github.com/pcscf/pcscf/internal/ops/logging"
 	"github.com/pcscf/pcscf/internal/policy"
+	"github.com/pcscf/pcscf/internal/policy/n5"
+	"github.com/pcscf/pcscf/internal/policy/sbi"
 	"github.com/pcscf/pcscf/internal/sip/nexthop"
 	"github.com/pcscf/pcscf/internal/sip/routetoken"
 	"github.com/pcscf/pcscf/internal/sip/transport"
@@ -63,7 +65,8 @@ type node struct {
 	journal *callrecord.Journal
 
 	resolver *nexthop.Resolver
-	policy   policy.Function // nil without rx.peers
+	policy   policy.Function // nil without Rx and N5
+	n5       *n5.Client      // nil without N5
 	backend  store.Backend   // nil without redis.url
 	monitor  *store.Monitor  // likewise; it is the backend
 	keys     *routetoken.Keyring
@@ -77,6 +80,8 @@ type node struct {
 	directory *directory.Directory
 	site      *call.Site
 	stations  []*station
+
+	stopNotifications func() // nil without N5
 
 	started        time.Time
 	draining       atomic.Bool
@@ -93,6 +98,8 @@ type surroundings struct {
 	routes     *transport.Routes
 	dns        *dns.Client
 	dialPCRF   func(context.Context, string) (net.Conn, error) // nil: the Rx client's own way
+	connectN5  sbi.Connect                                     // nil: HTTP/2
+	n5Listener net.Listener                                    // nil without N5
 	dialRedis  func(store.Server) (store.Backend, error)
 	openKernel func([]secagree.Suite, func(netip.AddrPort) bool) (ipsec.Kernel, error)
 }
@@ -146,11 +153,9 @@ func (n *node) connect(world surroundings) (err error) {
 	if server := c.HEP.Server; server.Address != "" {
 		n.network.Trace = hep.New(hep.Options{Network: server.Network, Address: server.Address, CaptureID: uint32(c.HEP.CaptureID), Password: c.HEP.Password})
 	}
-	if len(c.Rx.Peers) > 0 {
-		n.policy, err = policy.OverRx(n.rxConfig(world), n.metrics)
-		if err != nil {
-			return err
-		}
+	err = n.connectPolicy(world)
+	if err != nil {
+		return err
 	}
 	if c.Redis.URL != "" {
 		backend, err := world.dialRedis(c.RedisServer())
@@ -270,6 +275,9 @@ func (n *node) disconnect() {
 	closing.Go(n.resolver.Close)
 	if n.policy != nil {
 		closing.Go(func() { n.policy.Shutdown(ctx) })
+	}
+	if n.stopNotifications != nil {
+		closing.Go(n.stopNotifications)
 	}
 	if table := n.network.IPsec; table != nil {
 		closing.Go(func() { table.Close(n.backend != nil) }) // without Redis no registration outlives the node

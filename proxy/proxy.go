@@ -9,6 +9,7 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"net"
 
 	"github.com/pcscf/pcscf/internal/base/dns"
 	"github.com/pcscf/pcscf/internal/ims/ipsec"
@@ -35,9 +36,20 @@ func Start(cfg *Config, logs io.Writer) (*Proxy, error) {
 		layer.Close()
 		return nil, fmt.Errorf("access.dscp or core.dscp: %w", err)
 	}
-	n, err := startNode(cfg, surroundings{logs: logs, sockets: layer, dialRedis: dialRedis, routes: &layer.Routes, dns: dns.New(dns.Options{Servers: c.NameServers()}), openKernel: ipsec.OpenKernel})
+	world := surroundings{logs: logs, sockets: layer, dialRedis: dialRedis, routes: &layer.Routes, dns: dns.New(dns.Options{Servers: c.NameServers()}), openKernel: ipsec.OpenKernel}
+	if c.N5.Enabled() {
+		world.n5Listener, err = net.Listen("tcp", c.N5.Listen)
+		if err != nil {
+			layer.Close()
+			return nil, fmt.Errorf("n5.listen: %w", err)
+		}
+	}
+	n, err := startNode(cfg, world)
 	if err != nil {
 		layer.Close()
+		if world.n5Listener != nil {
+			_ = world.n5Listener.Close()
+		}
 		return nil, err
 	}
 	p := &Proxy{node: n}

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"net/netip"
 	"slices"
-	"strconv"
 	"time"
 
 	"github.com/pcscf/pcscf/internal/policy/diameter"
@@ -264,8 +263,9 @@ func (c MediaComponent) avp() diameter.AVP {
 	const rtcpUsage = 1
 	avps := append(make(diameter.AVPs, 0, 12), diameter.MediaComponentNumber.Uint32(uint32(c.Number)))
 	for i, f := range c.Flows {
+		rules := diameter.FlowRules(f.Phone, f.Remote, f.TCP)
 		sub := append(make(diameter.AVPs, 0, 4), diameter.FlowNumber.Uint32(uint32(i+1)),
-			diameter.FlowDescription.Text(f.rule("out", f.Remote, f.Phone)), diameter.FlowDescription.Text(f.rule("in", f.Phone, f.Remote)))
+			diameter.FlowDescription.Text(rules[0]), diameter.FlowDescription.Text(rules[1]))
 		if f.RTCP {
 			sub = append(sub, diameter.FlowUsage.Uint32(rtcpUsage))
 		}
@@ -288,27 +288,4 @@ func (c MediaComponent) avp() diameter.AVP {
 		avps = append(avps, diameter.CodecData.Text(data))
 	}
 	return diameter.MediaComponentDescription.Group(avps...)
-}
-
-// rule returns a Flow-Description (TS 29.214 5.3.8). SDP says where a party
-// receives, not whence it sends: so there is no source port, and an IPv6 source is its /64.
-func (f Flow) rule(direction string, from, to netip.AddrPort) string {
-	protocol := " 17 from "
-	if f.TCP {
-		protocol = " 6 from "
-	}
-	source, destination := "any", "any"
-	switch addr := from.Addr().WithZone(""); {
-	case addr.Is4():
-		source = addr.String()
-	case addr.Is6():
-		source = netip.PrefixFrom(addr, 64).Masked().String()
-	}
-	if to.Addr().IsValid() {
-		destination = to.Addr().WithZone("").String()
-	}
-	if to.Port() != 0 {
-		destination += " " + strconv.Itoa(int(to.Port()))
-	}
-	return "permit " + direction + protocol + source + " to " + destination
 }

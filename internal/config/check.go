@@ -22,6 +22,7 @@ func (c *Config) check(file *yamlfile.File) {
 	c.loadPSAPs(file)
 	c.checkBounds(file)
 	c.checkRx(file)
+	c.checkN5(file)
 	if c.Redis.URL != "" {
 		if client, err := store.Dial(c.RedisServer()); err != nil {
 			file.Report("redis.url", "%v", err)
@@ -119,6 +120,10 @@ func (c *Config) checkTarget(file *yamlfile.File, key string, target nexthop.Tar
 
 func (c *Config) checkBounds(file *yamlfile.File) {
 	const long = 30 * 24 * time.Hour
+	policyWait := c.Rx.Timeout
+	if c.N5.Enabled() {
+		policyWait = max(policyWait, c.N5.Timeout)
+	}
 	for _, d := range []struct {
 		key                string
 		value, least, most time.Duration
@@ -131,7 +136,8 @@ func (c *Config) checkBounds(file *yamlfile.File) {
 		{"core.timer_c", c.Core.TimerC, 3*time.Minute + time.Second, long}, // RFC 3261 16.6 step 11
 		{"emergency.registration_expiry", c.Emergency.RegistrationExpiry, time.Second, long},
 		{"rx.timeout", c.Rx.Timeout, time.Millisecond, 6 * time.Second}, // the E-CSCF needs its 2 s of the 8
-		{"rx.location_wait", c.Rx.LocationWait, 0, max(0, 6*time.Second-c.Rx.Timeout)},
+		{"n5.timeout", c.N5.Timeout, time.Millisecond, 6 * time.Second},
+		{"rx.location_wait", c.Rx.LocationWait, 0, max(0, 6*time.Second-policyWait)},
 		{"psap.timeout", c.PSAP.Timeout, time.Millisecond, 2 * time.Second},
 		{"rx.watchdog", c.Rx.Watchdog, time.Second, time.Hour},
 		{"callback.ttl", c.Callback.TTL, 100 * time.Millisecond, long},

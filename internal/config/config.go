@@ -113,6 +113,8 @@ type Config struct {
 		NCIBits          NCIBits             `yaml:"nci_bits"`
 	} `yaml:"rx"`
 
+	N5 N5 `yaml:"n5"`
+
 	Callback struct {
 		TTL time.Duration `yaml:"ttl"`
 	} `yaml:"callback"`
@@ -162,10 +164,10 @@ type Config struct {
 
 	// Loaded is what the files that the keys name held.
 	Loaded struct {
-		SIP       [2]*tls.Config // by side
-		Rx, Redis *tls.Config
-		PSAPs     *psap.Table // nil without psap.default
-		LoST      *psap.LoST
+		SIP           [2]*tls.Config // by side
+		Rx, N5, Redis *tls.Config
+		PSAPs         *psap.Table // nil without psap.default
+		LoST          *psap.LoST
 	}
 }
 
@@ -192,6 +194,7 @@ func defaults() *Config {
 	c.Rx.OriginHost, c.Rx.OriginRealm, c.Rx.DestinationRealm = "pcscf.lab.test", "lab.test", "lab.test"
 	c.Rx.Timeout, c.Rx.Watchdog = 500*time.Millisecond, 6*time.Second
 	c.Rx.Media, c.Rx.Priority, c.Rx.Location, c.Rx.NCIBits = true, 15, true, "high"
+	c.N5.Listen, c.N5.Timeout, c.N5.Priority = "127.0.0.1:7778", 500*time.Millisecond, 16
 	c.PSAP.Timeout = 500 * time.Millisecond
 	c.Callback.TTL = 30 * time.Minute
 	c.Redis.Timeout = 100 * time.Millisecond

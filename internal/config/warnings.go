@@ -22,10 +22,12 @@ func (c *Config) Warnings(unknownVariables ...string) (warnings []string) {
 	}
 	warn(c.Redis.URL == "", "redis.url is empty: callback mappings are held in memory, and a restart loses them")
 	warn(c.Redis.URL != "" && c.Node.Secret == "", "node.secret is empty: a node that starts while Redis is away cannot route the calls that are up until Redis returns; set a secret")
-	warn(len(c.Rx.Peers) == 0, "rx.peers is empty: no caller can be identified, and each gets a temporary identity")
+	warn(!c.HasPolicy(), "rx.peers is empty, and there is no n5 section: no caller can be identified, and each gets a temporary identity")
+	warn(len(c.N5.Ranges) > 0 && (len(c.Rx.Peers) == 0 || !c.N5.Enabled()), "n5.ranges has no effect unless both Rx and N5 have peers")
+	warn(c.N5.unheard(), "n5.listen is on loopback: no PCF on another host can tell this node that a phone has gone")
 	warn(len(c.Core.Trusted) == 0, "core.trusted is empty: every callback will be refused")
 	warn(c.Node.Secret != "" && len(c.Node.Secret) < 16, "node.secret is short enough to guess: use 16 or more random characters")
-	warn(!c.Emergency.Anonymous && (!c.Emergency.GIBA || len(c.Rx.Peers) == 0),
+	warn(!c.Emergency.Anonymous && (!c.Emergency.GIBA || !c.HasPolicy()),
 		"emergency.anonymous is off and no phone can register: every emergency call will get 380")
 	warn(len(c.Core.ICSCF) > 0 && len(c.Home.PLMNs) == 0, "home.plmns is empty: every emergency registration is served like a roamer's, and nobody counts as abroad")
 	warn(c.IPsec.Enabled && len(c.Core.ICSCF) == 0, "ipsec.enabled has no effect without core.icscf")

@@ -5,7 +5,6 @@ package policy
 
 import (
 	"context"
-	"maps"
 	"net/netip"
 	"slices"
 	"time"
@@ -55,10 +54,15 @@ type Handle struct {
 	Realm     string `json:"realm"`
 	State     uint32 `json:"state,omitempty"`
 	Class     string `json:"class,omitempty"`
+	// Key is that of an N5 session's notifications. Its SessionID is its URI.
+	Key string `json:"key,omitempty"`
 }
 
+// IsN5 reports whether the session is at a PCF.
+func (h Handle) IsN5() bool { return h.Key != "" }
+
 // Is reports whether two handles name one session, whatever each has heard of it.
-func (h Handle) Is(o Handle) bool { return h.SessionID == o.SessionID }
+func (h Handle) Is(o Handle) bool { return h.SessionID == o.SessionID && h.Key == o.Key }
 
 // Request opens a session.
 type Request struct {
@@ -142,9 +146,19 @@ type Event struct {
 
 // Status is a snapshot of the peers.
 type Status struct {
-	Peers    map[string]bool // whether each takes requests
-	Sessions int
+	RxPeers, N5Peers       []Peer
+	RxSessions, N5Sessions int
 }
 
-// Up reports whether any peer takes requests.
-func (s Status) Up() bool { return slices.Contains(slices.Collect(maps.Values(s.Peers)), true) }
+// Peer is a Diameter peer or a network function.
+type Peer struct {
+	Role, Name string
+	Up         bool
+	// Asked is set if requests about phones go to it.
+	Asked bool
+}
+
+// Up reports whether any peer takes such requests.
+func (s Status) Up() bool {
+	return slices.ContainsFunc(slices.Concat(s.RxPeers, s.N5Peers), func(p Peer) bool { return p.Up && p.Asked })
+}

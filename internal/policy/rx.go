@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"maps"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -59,7 +61,14 @@ func nobodyHolds(err error) bool {
 	return errors.Is(err, rx.ResultError(diameter.IPCANSessionNotAvailable))
 }
 
-func (p *pcrf) Status() Status { return Status(p.client.Status()) }
+func (p *pcrf) Status() Status {
+	pool := p.client.Status()
+	s := Status{RxSessions: pool.Sessions}
+	for _, name := range slices.Sorted(maps.Keys(pool.Peers)) {
+		s.RxPeers = append(s.RxPeers, Peer{Role: "Rx", Name: name, Up: pool.Peers[name], Asked: true})
+	}
+	return s
+}
 
 func (p *pcrf) Ready(ctx context.Context) { _ = p.client.Ready(ctx) } // the pool logs each peer that is down
 
@@ -84,11 +93,18 @@ func (p *pcrf) Open(r Request) Session {
 func (p *pcrf) Resume(h Handle, r Request) Session {
 	s := &rxSession{pcrf: p, request: r}
 	s.hasMedia.Store(true)
-	s.session = p.client.Resume(rx.Handle(h), s.rxRequest())
+	s.session = p.client.Resume(h.rx(), s.rxRequest())
 	return s
 }
 
-func (p *pcrf) End(h Handle) { p.client.End(rx.Handle(h)) }
+func (p *pcrf) End(h Handle) { p.client.End(h.rx()) }
+
+func (h Handle) rx() rx.Handle {
+	if h.IsN5() { // of a node that is configured otherwise
+		return rx.Handle{}
+	}
+	return rx.Handle{SessionID: h.SessionID, Host: h.Host, Realm: h.Realm, State: h.State, Class: h.Class}
+}
 
 func (s *rxSession) rxRequest() rx.Request {
 	r := &s.request
@@ -103,10 +119,14 @@ func (s *rxSession) Authorise(media []Media, forked bool) {
 	s.session.Authorise(media, forked)
 }
 
-func (s *rxSession) Handle() Handle { return Handle(s.session.Handle()) }
-func (s *rxSession) Pending() bool  { return s.session.Pending() }
-func (s *rxSession) Close()         { s.session.Close() }
-func (s *rxSession) Leave()         { s.session.Leave() }
+func (s *rxSession) Handle() Handle {
+	h := s.session.Handle()
+	return Handle{SessionID: h.SessionID, Host: h.Host, Realm: h.Realm, State: h.State, Class: h.Class}
+}
+
+func (s *rxSession) Pending() bool { return s.session.Pending() }
+func (s *rxSession) Close()        { s.session.Close() }
+func (s *rxSession) Leave()        { s.session.Leave() }
 
 func (s *rxSession) answered(a rx.Answer) {
 	p := s.pcrf

@@ -9,12 +9,21 @@ import (
 
 // Handler serves GET /stats, and POST /release and /lose-bearer with the form value "address".
 func (s *Server) Handler() http.Handler {
-	mux := http.NewServeMux()
+	mux := Control(map[string]Act{"/release": s.Release, "/lose-bearer": s.LoseBearer})
 	mux.HandleFunc("GET /stats", func(w http.ResponseWriter, _ *http.Request) {
 		w.Header().Set("Content-Type", "application/json")
 		_ = json.NewEncoder(w).Encode(s.Stats())
 	})
-	for path, act := range map[string]func(netip.Addr) int{"/release": s.Release, "/lose-bearer": s.LoseBearer} {
+	return mux
+}
+
+// Act does something to the sessions of an address, and returns how many there are.
+type Act func(netip.Addr) int
+
+// Control serves a POST to each path.
+func Control(acts map[string]Act) *http.ServeMux {
+	mux := http.NewServeMux()
+	for path, act := range acts {
 		mux.HandleFunc("POST "+path, func(w http.ResponseWriter, r *http.Request) {
 			addr, err := netip.ParseAddr(r.FormValue("address"))
 			if err != nil {

@@ -22,12 +22,14 @@ type Status struct {
 
 	NextHops []Peer  `json:"next_hops"`
 	RxPeers  []Peer  `json:"rx_peers"`
+	N5Peers  []Peer  `json:"n5_peers,omitempty"`
 	Redis    bool    `json:"redis"`
 	Tables   []Table `json:"tables"`
 
 	Calls          int64          `json:"calls"`
 	Transactions   int64          `json:"transactions"`
 	RxSessions     int            `json:"rx_sessions"`
+	N5Sessions     int            `json:"n5_sessions"`
 	Associations   int            `json:"ipsec_associations"`
 	Backlog        int            `json:"backlog"`
 	Shedding       overload.Cause `json:"shedding,omitempty"`
@@ -36,7 +38,7 @@ type Status struct {
 	RecordsDropped uint64         `json:"records_dropped"`
 }
 
-// Peer is a next hop or a Diameter peer.
+// Peer is a next hop, a Diameter peer or a network function.
 type Peer struct {
 	Role    string `json:"role"`
 	Name    string `json:"name"`

@@ -41,7 +41,7 @@ func (c Console) Status(ctx context.Context) error {
 	case !s.Reloaded.IsZero():
 		rows = append(rows, []string{"Configuration", "reloaded", timeText(s.Reloaded)})
 	}
-	for _, p := range slices.Concat(s.NextHops, s.RxPeers) {
+	for _, p := range slices.Concat(s.NextHops, s.RxPeers, s.N5Peers) {
 		if p.Address != "" && !strings.Contains(p.Name, p.Address) {
 			p.Name += " at " + p.Address
 		}
@@ -59,10 +59,14 @@ func (c Console) Status(ctx context.Context) error {
 	if s.Shedding != "" {
 		load = "SHEDDING for " + string(s.Shedding)
 	}
+	sessions := fmt.Sprint(s.RxSessions, " Rx sessions")
+	if len(s.N5Peers) > 0 {
+		sessions += fmt.Sprint(", ", s.N5Sessions, " N5 sessions")
+	}
 	rows = append(rows,
 		[]string{"Store", "in memory", strings.Join(held, ", ")},
 		[]string{"Call records", fmt.Sprint(s.RecordsDropped, " lost"), fmt.Sprint(s.RecordsBacklog, " bytes to write")},
-		[]string{"Load", load, fmt.Sprintf("%d calls, %d transactions, %d Rx sessions, %d IPsec associations, %d messages waiting", s.Calls, s.Transactions, s.RxSessions, s.Associations, s.Backlog)})
+		[]string{"Load", load, fmt.Sprintf("%d calls, %d transactions, %s, %d IPsec associations, %d messages waiting", s.Calls, s.Transactions, sessions, s.Associations, s.Backlog)})
 	return show(c, s, rows)
 }
 

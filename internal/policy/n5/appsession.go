@@ -1,0 +1,170 @@
+package n5
+
+import (
+	"container/list"
+	"net/http"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/pcscf/pcscf/internal/ims/identity"
+	"github.com/pcscf/pcscf/internal/policy"
+	"github.com/pcscf/pcscf/internal/policy/sbi"
+)
+
+const (
+	// Bounds on deletes that could not be delivered at once.
+	maxDeletions, deletionLife = 100_000, time.Hour
+	// doubtLife is how long a create whose answer was lost can still be known by a notification.
+	doubtLife = time.Minute
+)
+
+// appSession is an Individual Application Session Context at a PCF. Client.mu guards it.
+type appSession struct {
+	session    *session
+	search     *search // nil if another node created it
+	key        string
+	uri        string // empty until the PCF has answered
+	subscriber identity.Subscriber
+	won        bool // it is or was its session's own
+	abandoned  bool // its create had no usable answer
+
+	granted map[int]int // the number of flows in each media component
+	resumed bool        // it may have more than that
+	forked  bool        // it may have the media of several dialogs
+
+	early       []*eventsNotification // that overtook the answer
+	named       string                // its URI, by a notification
+	termination string                // the cause, once the PCF has asked for it
+
+	pcf     *pcf
+	place   *list.Element // nil unless it is enrolled
+	doubted bool          // its session has been told that it may be gone
+}
+
+func (a *appSession) grant(media []policy.Media) {
+	for _, m := range media {
+		a.granted[m.Number] = len(m.Flows)
+	}
+}
+
+// enrol and the other methods of this file need c.mu.
+func (c *Client) enrol(a *appSession) {
+	c.byURI[a.uri] = append(c.byURI[a.uri], a)
+	c.sessions++
+	a.pcf = c.pcfAt(sbi.RootOf(a.uri, sbi.PolicyAuthorization))
+	a.place = a.pcf.sessions.PushBack(a)
+	if a.resumed { // it may be the oldest
+		a.pcf.sessions.MoveToFront(a.place)
+	}
+}
+
+func (c *Client) withdraw(a *appSession) {
+	if a.place == nil {
+		return
+	}
+	a.pcf.sessions.Remove(a.place)
+	a.place = nil
+	c.sessions--
+	c.byURI[a.uri] = slices.DeleteFunc(slices.Clone(c.byURI[a.uri]), func(o *appSession) bool { return o == a })
+	if len(c.byURI[a.uri]) == 0 {
+		delete(c.byURI, a.uri)
+	}
+}
+
+func (c *Client) forget(a *appSession) {
+	c.withdraw(a)
+	if c.byKey[a.key] == a {
+		delete(c.byKey, a.key)
+	}
+}
+
+// supplant is for a URI that a PCF has just given out. One that has restarted counts from 1 again, and
+// whatever had the URI before must then neither modify nor delete the new session.
+func (c *Client) supplant(uri string) {
+	delete(c.deleting, uri)
+	for _, old := range c.byURI[uri] {
+		old.session.lose(old)
+		c.spawn(old.session.interrupt)
+	}
+}
+
+// abandon gives up a create. If that may have had its effect, a notification can still tell what to delete.
+func (c *Client) abandon(a *appSession, inDoubt bool) {
+	a.abandoned, a.early = true, nil
+	if !inDoubt || c.deleteIfNamed(a) || len(c.byKey) > c.sessions+maxDeletions {
+		c.forget(a)
+		return
+	}
+	time.AfterFunc(doubtLife, func() {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		c.forget(a)
+	})
+}
+
+func (c *Client) deleteIfNamed(a *appSession) bool {
+	if a.named != "" && len(c.byURI[a.named]) == 0 {
+		c.delete(a.named, nil)
+	}
+	return a.named != ""
+}
+
+// end deletes an appSession, unless another session shares it. Its key stays good meanwhile, for a termination that crosses the delete.
+func (c *Client) end(a *appSession) {
+	c.withdraw(a)
+	if len(c.byURI[a.uri]) > 0 {
+		c.forget(a)
+	} else {
+		c.delete(a.uri, a)
+	}
+}
+
+// deletion is a delete that has not been answered yet.
+type deletion struct {
+	uri     string
+	of      *appSession // nil after the first try, or if it is another node's
+	tries   int
+	expires time.Time
+}
+
+func (c *Client) delete(uri string, of *appSession) {
+	d := &deletion{uri: uri, of: of, expires: time.Now().Add(deletionLife)}
+	c.deleting[uri] = d
+	c.spawn(func() { c.tryDelete(d) })
+}
+
+func (c *Client) tryDelete(d *deletion) {
+	path, query, hasQuery := strings.Cut(d.uri, "?")
+	address := strings.TrimSuffix(path, "/") + "/delete"
+	if hasQuery {
+		address += "?" + query
+	}
+	_, err := c.do(sbi.Request{Service: sbi.PolicyAuthorization, Method: http.MethodPost, URL: address, Urgency: sbi.Deferrable})
+	c.count("delete", err)
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if d.of != nil {
+		c.forget(d.of)
+	}
+	d.of, d.tries = nil, d.tries+1
+	switch settled := err == nil || isRefusal(err) || lacksPDUSession(err); {
+	case c.deleting[d.uri] != d:
+	case settled:
+		delete(c.deleting, d.uri)
+	case len(c.deleting) > maxDeletions || time.Now().After(d.expires):
+		delete(c.deleting, d.uri)
+		c.config.Log.Warn("a session is left at a PCF that takes no delete", "pcf", sbi.RootOf(d.uri, sbi.PolicyAuthorization), "cause", err)
+	default:
+		time.AfterFunc(pauseAfter(d.tries), func() {
+			c.mu.Lock()
+			defer c.mu.Unlock()
+			if c.deleting[d.uri] == d {
+				c.spawn(func() { c.tryDelete(d) })
+			}
+		})
+	}
+}
+
+// pauseAfter rises from 250 ms to 5 s with the number of failures.
+func pauseAfter(tries int) time.Duration { return min(time.Second/8<<min(tries, 8), 5*time.Second) }

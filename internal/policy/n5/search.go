@@ -1,0 +1,286 @@
+package n5
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"net/http"
+	"net/url"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/pcscf/pcscf/internal/ims/identity"
+	"github.com/pcscf/pcscf/internal/policy"
+	"github.com/pcscf/pcscf/internal/policy/sbi"
+)
+
+// maxWays bounds the BSFs, and the PCFs, that are asked about one address.
+const maxWays = 8
+
+// search is one attempt to create a session, at whichever PCF has the phone.
+type search struct {
+	session *session
+	first   bool // Open began it, before the address could change hands
+	media   []policy.Media
+	began   time.Time
+	asked   []sbi.Root // the PCFs; Client.mu guards it
+}
+
+// way is a BSF or a PCF to ask.
+type way struct {
+	root sbi.Root
+	bsf  bool
+	supi string // from a binding
+}
+
+func (s *session) newSearch(first bool, media []policy.Media) *search {
+	return &search{session: s, first: first, media: media, began: time.Now()}
+}
+
+// run returns nil once a PCF has accepted.
+func (x *search) run() error {
+	c := x.session.client
+	bsfs, pcfs := c.config.BSFs, c.config.PCFs
+	for _, i := range c.registry.Found(sbi.Binding) {
+		if i.Serves(x.session.address()) {
+			bsfs = append(bsfs, i.Roots[0])
+		}
+	}
+	for _, i := range c.registry.Found(sbi.PolicyAuthorization) {
+		pcfs = append(pcfs, i.Roots[0])
+	}
+	if len(bsfs)+len(pcfs) == 0 && c.sbi.Indirect(sbi.PCF) {
+		bsfs, pcfs = []sbi.Root{""}, []sbi.Root{""}
+	}
+	var ways []way
+	for _, root := range bsfs[:min(len(bsfs), maxWays)] {
+		ways = append(ways, way{root: root, bsf: true})
+	}
+	for _, root := range pcfs[:min(len(pcfs), maxWays)] {
+		ways = append(ways, way{root: root})
+	}
+	if len(ways) == 0 {
+		c.count("create", sbi.ErrDown)
+		return errors.New("the NRF has named no PCF or BSF")
+	}
+	return x.inTurn(ways)
+}
+
+// inTurn tries the next way as soon as one has failed or has had its share of the time. A slow one may still win.
+func (x *search) inTurn(ways []way) error {
+	c := x.session.client
+	if len(ways) == 1 {
+		return x.try(ways[0])
+	}
+	var sound, ailing []way
+	for _, w := range ways {
+		if w.root != "" && c.sbi.Ailing(w.root) {
+			ailing = append(ailing, w)
+		} else {
+			sound = append(sound, w)
+		}
+	}
+	ways = append(sound, ailing...)
+	outcomes, share := make(chan error, len(ways)), time.NewTimer(patience)
+	defer share.Stop()
+	result := errUnknownAddress
+	for next, underWay := 0, 0; next < len(ways) || underWay > 0; {
+		if next < len(ways) && x.start(ways[next], outcomes) {
+			left := max(c.config.Timeout-time.Since(x.began), c.config.Timeout/2)
+			share.Reset(left / time.Duration(min(len(ways)-next, 3)))
+			underWay++
+		}
+		next = min(next+1, len(ways))
+		if underWay == 0 {
+			return errTimeout // the session has been closed
+		}
+		select {
+		case err := <-outcomes:
+			if err == nil {
+				return nil
+			}
+			underWay--
+			result = moreTelling(result, err)
+		case <-share.C:
+			c.sbi.Avoid(ways[next-1].root)
+		}
+	}
+	return result
+}
+
+func (x *search) start(w way, outcomes chan<- error) bool {
+	s := x.session
+	s.lock()
+	defer s.unlock()
+	if s.closed && s.deadline == nil || s.client.ctx.Err() != nil {
+		return false
+	}
+	s.client.spawn(func() { outcomes <- x.try(w) })
+	return true
+}
+
+// moreTelling prefers a failure, since that PCF may have had the phone; then a refusal, since that one does.
+func moreTelling(a, b error) error {
+	if errors.Is(a, errUnknownAddress) || isRefusal(a) && !errors.Is(b, errUnknownAddress) {
+		return b
+	}
+	return a
+}
+
+func (x *search) try(w way) (err error) {
+	if w.bsf {
+		return x.followBinding(w.root)
+	}
+	s := x.session
+	s.lock()
+	repeated := slices.Contains(x.asked, w.root)
+	x.asked = append(x.asked, w.root)
+	s.unlock()
+	if repeated { // its own answer is on the way, or has been counted
+		return errUnknownAddress
+	}
+	err = x.create(w.root, w.supi)
+	if errors.Is(err, sbi.ErrLost) && !errors.Is(err, context.DeadlineExceeded) { // a connection has ended under it
+		err = x.create(w.root, w.supi)
+	}
+	if w.supi != "" && errors.Is(err, errUnknownAddress) { // the binding may be an earlier holder's
+		err = x.create(w.root, "")
+	}
+	return x.blame(sbi.PCF, w.root, err)
+}
+
+func (x *search) blame(kind sbi.NFType, root sbi.Root, err error) error {
+	if err == nil || errors.Is(err, errUnknownAddress) {
+		return err
+	}
+	if !isRefusal(err) {
+		x.session.client.sbi.Avoid(root)
+	}
+	return fmt.Errorf("%s %s: %w", kind, root, err)
+}
+
+type pcfBinding struct {
+	SUPI      string         `json:"supi"`
+	FQDN      string         `json:"pcfFqdn"`
+	EndPoints []sbi.EndPoint `json:"pcfIpEndPoints"`
+}
+
+// followBinding asks a BSF which PCF has the phone (TS 29.521), and then asks that.
+func (x *search) followBinding(bsf sbi.Root) error {
+	s, c := x.session, x.session.client
+	query := url.Values{"ipv6Prefix": {s.address().String() + "/128"}}
+	if s.address().Is4() {
+		query = url.Values{"ipv4Addr": {s.address().String()}}
+		if c.config.IPDomain != "" {
+			query.Set("ipDomain", c.config.IPDomain)
+		}
+	}
+	res, err := c.do(sbi.Request{Service: sbi.Binding, Method: http.MethodGet, URL: bsf.URL(sbi.Binding, "/pcfBindings?"+query.Encode()), Urgency: s.urgency()})
+	var binding pcfBinding
+	sbi.Decode(res.Body, &binding)
+	secure := bsf.Secure() || bsf == "" && c.config.SCPs[0].Secure() // a binding has no scheme
+	roots := sbi.RootsOf(secure, binding.FQDN, binding.EndPoints, "")
+	switch {
+	case res.Status == http.StatusNoContent || res.Status == http.StatusNotFound:
+		err = errUnknownAddress
+	case isRefusal(err): // which says nothing of what a PCF would do
+		err = errors.New(err.Error())
+	case err == nil && len(roots) == 0:
+		err = errors.New("its binding names no PCF")
+	}
+	c.count("binding", err)
+	if err != nil {
+		return x.blame(sbi.BSF, bsf, err)
+	}
+	if found, _ := parseIdentity(binding.SUPI, "imsi nai"); !found.Known() {
+		binding.SUPI = ""
+	}
+	var ways []way
+	for _, root := range roots {
+		ways = append(ways, way{root: c.knownAs(root), supi: binding.SUPI})
+	}
+	return x.inTurn(ways)
+}
+
+// knownAs gives a binding's PCF the scheme and prefix that the configuration or the NRF has for it.
+func (c *Client) knownAs(root sbi.Root) sbi.Root {
+	known := slices.Clip(c.config.PCFs)
+	for _, i := range c.registry.Found(sbi.PolicyAuthorization) {
+		known = append(known, i.Roots...)
+	}
+	_, authority, _ := strings.Cut(string(root), "://")
+	if i := slices.IndexFunc(known, func(k sbi.Root) bool { return strings.HasSuffix(string(k.Origin()), "://"+authority) }); i >= 0 {
+		return known[i]
+	}
+	return root
+}
+
+// create asks one PCF. Each create has a key of its own, by which its notifications are known even before its answer.
+func (x *search) create(pcf sbi.Root, supi string) error {
+	s, c := x.session, x.session.client
+	a := &appSession{session: s, search: x, key: rand.Text(), granted: map[int]int{}}
+	s.lock()
+	c.byKey[a.key] = a
+	content := s.creation(a.key, supi, x.media)
+	s.unlock()
+
+	began := time.Now()
+	res, err := c.do(sbi.Request{
+		Service: sbi.PolicyAuthorization, Method: http.MethodPost, URL: pcf.URL(sbi.PolicyAuthorization, "/app-sessions"),
+		Body: sbi.Encode(content), Urgency: s.urgency(), Once: true,
+	})
+	existed := res.Status == http.StatusSeeOther && res.Location != ""
+	switch {
+	case existed:
+		again, _ := c.read(res.Location, s.urgency()) // without it, only the identities are missing
+		res.Body, err = again.Body, nil
+	case lacksPDUSession(err) || res.Status == http.StatusNotFound: // Open5GS gives no cause
+		err = errUnknownAddress
+	case err == nil && res.Location == "":
+		err = errNoLocation
+	}
+	c.count("create", err)
+	c.config.Metrics.N5Duration.Observe(time.Since(began).Seconds())
+	var answer appSessionContext
+	if err == nil {
+		a.subscriber = c.readAnswer(res.Body, s, &answer)
+	}
+
+	s.lock()
+	defer s.unlock()
+	if err != nil {
+		c.abandon(a, errors.Is(err, sbi.ErrLost) || errors.Is(err, errNoLocation) || res.Status == http.StatusGatewayTimeout)
+		return err
+	}
+	a.uri = res.Location
+	if existed {
+		a.resumed = true
+	} else {
+		a.grant(x.media)
+		c.supplant(a.uri)
+	}
+	c.enrol(a)
+	s.adopt(a, &answer)
+	return nil
+}
+
+func (c *Client) readAnswer(body []byte, s *session, answer *appSessionContext) identity.Subscriber {
+	whole := sbi.Decode(body, answer)
+	subscriber, discarded := answer.subscriber(s.address())
+	if !whole && len(body) > 0 && !subscriber.Known() {
+		discarded = max(discarded, 1)
+	}
+	if discarded > 0 {
+		c.config.Metrics.N5Discarded.Add(float64(discarded))
+		c.config.Log.Warn("the PCF gave an identity that is not well formed")
+	}
+	return subscriber
+}
+
+func (c *Client) read(uri string, u sbi.Urgency) (sbi.Response, error) {
+	res, err := c.do(sbi.Request{Service: sbi.PolicyAuthorization, Method: http.MethodGet, URL: uri, Urgency: u})
+	c.count("read", err)
+	return res, err
+}

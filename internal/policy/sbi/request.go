@@ -1,0 +1,268 @@
+package sbi
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"net/url"
+	"slices"
+	"strings"
+	"time"
+)
+
+const (
+	// MaxBody bounds a body that is read, unless its request allows more.
+	MaxBody      = 64 << 10
+	maxRedirects = 2
+	maxURL       = 1024
+)
+
+// JSON is the usual content type.
+const JSON = "application/json"
+
+// Why a request has no answer.
+var (
+	ErrDown = errors.New("it cannot be reached")
+	// ErrBusy: the room that is left is kept for more urgent requests.
+	ErrBusy = errors.New("too many requests are under way")
+	// ErrLost: the request left, and may have had its effect.
+	ErrLost = errors.New("its answer was lost")
+
+	errRedirect = errors.New("it redirects too often, or to a URL that cannot be used")
+)
+
+// Urgency says what a request may take of a peer that falls behind.
+type Urgency uint8
+
+// The urgencies.
+const (
+	Ordinary Urgency = iota
+	Deferrable
+	Emergency
+)
+
+// room is how many requests a peer may have unanswered for one more to be sent.
+func (u Urgency) room() int { return [...]int{Ordinary: 512, Deferrable: 1024, Emergency: 16384}[u] }
+
+// Request is one of a service.
+type Request struct {
+	Service Service
+	Method  string
+	// URL has no root if an SCP is to choose.
+	URL         string
+	ContentType string
+	Body        []byte
+	Urgency     Urgency
+	MaxBody     int64
+	// Once is set if a copy must not be sent when its answer is lost.
+	Once bool
+}
+
+// Response is the last of any redirects.
+type Response struct {
+	Status int
+	// Location is absolute, or empty if it is missing or cannot be used.
+	Location string
+	// Body is nil if it was too long, or broke off.
+	Body []byte
+	// Moved is where a 308 has said that the resource now is.
+	Moved string
+}
+
+// Decode reads as much of the body as has the expected types, and reports whether all had.
+func Decode[T any](body []byte, into *T) bool { return json.Unmarshal(body, into) == nil }
+
+// Encode is for types that cannot fail.
+func Encode[T any](value T) []byte {
+	body, _ := json.Marshal(value) //nolint:errchkjson // each T has plain fields alone
+	return body
+}
+
+// Problem is a status other than success, and the cause in its ProblemDetails.
+type Problem struct {
+	Status int    `json:"status"`
+	Cause  string `json:"cause,omitempty"`
+}
+
+func (p Problem) Error() string {
+	return strings.TrimSpace(fmt.Sprintf("it answers %d %.64s", p.Status, p.Cause))
+}
+
+// Err returns nil or a Problem.
+func (r Response) Err() error {
+	if r.Status/100 == 2 {
+		return nil
+	}
+	var p Problem
+	Decode(r.Body, &p)
+	p.Status = r.Status
+	return p
+}
+
+// Do sends a request, and follows 307 and 308.
+func (c *Client) Do(ctx context.Context, r Request) (Response, error) {
+	var scp Root
+	var moved string
+	permanent := true
+	for range 1 + maxRedirects {
+		res, err := c.insist(ctx, r, scp)
+		if err != nil || res.Status != http.StatusTemporaryRedirect && res.Status != http.StatusPermanentRedirect {
+			res.Moved = moved
+			return res, err
+		}
+		var redirect struct {
+			TargetSCP Root `json:"targetScp"`
+		}
+		Decode(res.Body, &redirect)
+		switch {
+		case redirect.TargetSCP != "" && c.Indirect(r.Service.Producer()) && (redirect.TargetSCP.Secure() || !c.options.SCPs[0].Secure()):
+			scp = redirect.TargetSCP
+		case res.Location == "":
+			return Response{}, errRedirect
+		default:
+			r.URL, permanent = res.Location, permanent && res.Status == http.StatusPermanentRedirect
+			if permanent {
+				moved = r.URL
+			}
+		}
+	}
+	return Response{}, errRedirect
+}
+
+// insist tries a second connection. Servers and load balancers end theirs as a matter of course, with requests on the way.
+func (c *Client) insist(ctx context.Context, r Request, scp Root) (Response, error) {
+	res, err := c.send(ctx, r, scp)
+	if !errors.Is(err, ErrLost) || ctx.Err() != nil || r.Once {
+		return res, err
+	}
+	res, again := c.send(ctx, r, scp)
+	if again != nil {
+		return res, err
+	}
+	return res, nil
+}
+
+func (c *Client) send(ctx context.Context, r Request, scp Root) (Response, error) {
+	if scp == "" && c.Indirect(r.Service.Producer()) {
+		scp = c.options.SCPs[max(0, slices.IndexFunc(c.options.SCPs, func(r Root) bool { return !c.Ailing(r) }))]
+	}
+	req, err := c.build(ctx, r, scp)
+	if err != nil {
+		return Response{}, err
+	}
+	p, err := c.enter(originOf(req.URL), r.Urgency)
+	if err != nil {
+		return Response{}, err
+	}
+	var res Response
+	defer func() { c.leave(p, res.Status) }()
+	conn, err := p.stream(ctx)
+	if err != nil {
+		return Response{}, err
+	}
+	answer, err := conn.RoundTrip(req)
+	if err != nil {
+		return Response{}, fmt.Errorf("%w: %w", ErrLost, cmp.Or(ctx.Err(), err))
+	}
+	defer answer.Body.Close()
+	res = Response{Status: answer.StatusCode, Location: locationIn(answer.Header, r, scp), Body: ReadBody(answer.Body, answer.ContentLength, cmp.Or(r.MaxBody, MaxBody))}
+	if res.Status == http.StatusUnauthorized {
+		c.renewToken(r.Service)
+	}
+	return res, nil
+}
+
+// ReadBody returns nil for one that is too long, or breaks off.
+func ReadBody(body io.Reader, length, limit int64) []byte {
+	if length == 0 || length > limit {
+		return nil
+	}
+	buffer := bytes.NewBuffer(make([]byte, 0, max(length, 0)+bytes.MinRead))
+	if n, err := buffer.ReadFrom(io.LimitReader(body, limit+1)); err != nil || n > limit {
+		return nil
+	}
+	return buffer.Bytes()
+}
+
+func (c *Client) enter(origin Root, u Urgency) (*peer, error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	p := c.peerAt(origin)
+	if p == nil || p.underWay >= u.room() {
+		return nil, ErrBusy
+	}
+	p.underWay++
+	p.usedAt = time.Now()
+	return p, nil
+}
+
+func (c *Client) leave(p *peer, status int) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	p.underWay--
+	if status != 0 {
+		p.answeredAt = p.usedAt
+	}
+	c.broadcast()
+}
+
+const targetRoot = "3gpp-Sbi-Target-Apiroot"
+
+func (c *Client) build(ctx context.Context, r Request, scp Root) (*http.Request, error) {
+	header, address := http.Header{"User-Agent": {c.options.UserAgent}, "Accept": {JSON + ", application/problem+json"}}, r.URL
+	if scp != "" {
+		switch root := RootOf(r.URL, r.Service); {
+		case root == "":
+			address = string(scp) + r.URL
+			header.Set("3gpp-Sbi-Discovery-Target-Nf-Type", string(r.Service.Producer()))
+			header.Set("3gpp-Sbi-Discovery-Requester-Nf-Type", string(PCSCF))
+			header.Set("3gpp-Sbi-Discovery-Service-Names", string(r.Service))
+		case root.Origin() != scp.Origin():
+			address = string(scp) + r.URL[len(root):]
+			header.Set(targetRoot, string(root))
+		}
+	}
+	if r.Urgency == Emergency {
+		header["3gpp-Sbi-Message-Priority"] = []string{"1"} // of 0 to 31; without it, 24
+	}
+	if token := c.token(r.Service); token != "" {
+		header["Authorization"] = []string{"Bearer " + token}
+	}
+	var body io.Reader
+	if r.Body != nil {
+		body, header["Content-Type"] = bytes.NewReader(r.Body), []string{cmp.Or(r.ContentType, JSON)}
+	}
+	req, err := http.NewRequestWithContext(ctx, r.Method, address, body)
+	if err != nil || !reachable(req.URL) {
+		return nil, ErrDown
+	}
+	req.Header = header
+	return req, nil
+}
+
+// locationIn resolves a Location. What was asked in secret stays so.
+func locationIn(header http.Header, r Request, scp Root) string {
+	text := header.Get("Location")
+	location, err := url.Parse(text)
+	if text == "" || len(text) > maxURL || err != nil {
+		return ""
+	}
+	asked := r.URL
+	if strings.HasPrefix(asked, "/") { // an SCP chose, and may say whom
+		chosen, _ := ParseRoot(header.Get(targetRoot))
+		asked = string(cmp.Or(chosen, scp)) + asked
+	}
+	if base, err := url.Parse(asked); err == nil && !location.IsAbs() {
+		location = base.ResolveReference(location)
+	}
+	if !reachable(location) || scp == "" && Root(asked).Secure() && location.Scheme != "https" {
+		return ""
+	}
+	location.Host, location.Fragment = strings.ToLower(location.Host), ""
+	return location.String()
+}
