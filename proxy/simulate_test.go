@@ -42,7 +42,7 @@ func startSimulated(m sim.Machine) (sim.Node, error) {
 		return nil, err
 	}
 	n, err := startNode(cfg, surroundings{
-		logs: m.Logs, sockets: m.Sockets, routes: &transport.Routes{Endpoints: cfg.values.Endpoints()}, dns: m.DNS, dialPCRF: m.DialPCRF,
+		logs: m.Logs, sockets: m.Sockets, routes: &transport.Routes{Endpoints: cfg.values.Endpoints()}, dns: m.DNS, dialPCRF: m.DialPCRF, connectN5: m.ConnectPCF,
 		dialRedis:  func(store.Server) (store.Backend, error) { return m.Redis, nil },
 		openKernel: func([]secagree.Suite, func(netip.AddrPort) bool) (ipsec.Kernel, error) { return m.Kernel, nil },
 	})
@@ -51,6 +51,8 @@ func startSimulated(m sim.Machine) (sim.Node, error) {
 
 func (s simulatedNode) Drain() { s.node.drain(context.Background()) }
 func (s simulatedNode) Close() { s.node.close() }
+
+func (s simulatedNode) Notifications() http.Handler { return s.node.n5 }
 
 func (s simulatedNode) Reload(config []byte) error {
 	s.node.source.yaml = config

@@ -127,8 +127,8 @@ const (
 	BearerLost
 	// Aborted: the session has ended. That alone says nothing of the address.
 	Aborted
-	// Released follows Aborted if the phone's connection has ended, which frees
-	// its address. It brings the Subscriber who had it, and comes even after Close.
+	// Released: the phone's connection has ended, which frees its address. It brings the Subscriber
+	// who had it, if that is known. It follows Aborted, unless it comes before the answer or after Close.
 	Released
 	// Interrupted: the session may be gone, and news of it may have been missed.
 	Interrupted

@@ -6,6 +6,7 @@ import (
 	"crypto/x509"
 	"encoding/pem"
 	"fmt"
+	"net/netip"
 	"os"
 	"path/filepath"
 	"slices"
@@ -21,7 +22,7 @@ const (
 // config returns a node's configuration. Each reload reverses the E-CSCFs.
 func (l *life) config() []byte {
 	w, setup := l.w, l.w.setup
-	var ecscfs, pcrfs []string
+	var ecscfs, pcrfs, pcfs []string
 	for _, e := range w.ecscfs[:setup.ECSCFs] {
 		ecscfs = append(ecscfs, e.uri())
 	}
@@ -29,6 +30,10 @@ func (l *life) config() []byte {
 		slices.Reverse(ecscfs)
 	}
 	for _, p := range w.pcrfs {
+		if p.isPCF() {
+			pcfs = append(pcfs, "http://"+p.host())
+			continue
+		}
 		// Equals would share the load by a count, which depends on the order of requests at one instant.
 		pcrfs = append(pcrfs, fmt.Sprintf("tcp://%s?priority=%d", p.host(), p.index))
 	}
@@ -48,11 +53,27 @@ ipsec: {enabled: %t}
 emergency: {anonymous: %t, registration_expiry: %s}
 callback: {ttl: %s}
 rx: {peers: %q, origin_host: %s}
+n5: {pcfs: %q, url: "http://%s", ranges: %q}
 redis: {url: %q}
 records: {path: %q}
 log: {level: error}
 %s`, nodeDomain, trustedCore, strings.Join(ecscfs, ", "), icscf, dnsRefresh, setup.IPsec, setup.Anonymous, registrationExpiry, setup.CallbackTTL,
-		strings.Join(pcrfs, ","), l.originHost(), redis, l.recordsPath(), w.commonConfig)
+		strings.Join(pcrfs, ","), l.originHost(), strings.Join(pcfs, ","), l.originHost(), w.rangesOnN5(), redis, l.recordsPath(), w.commonConfig)
+}
+
+// rangesOnN5 lists each address that the PCF knows, if the nodes are to choose by pool.
+func (w *world) rangesOnN5() string {
+	if w.setup.Policy != BothByPool {
+		return ""
+	}
+	ranges := []string{"192.0.2.0/24"} // so that it is never empty
+	for _, step := range w.steps {
+		if network := step.network(); step.Action == Attach && w.pcrfs[1].knows(network) {
+			ranges = append(ranges, netip.PrefixFrom(network, min(network.BitLen(), 64)).String())
+		}
+	}
+	slices.Sort(ranges)
+	return strings.Join(slices.Compact(ranges), ",")
 }
 
 // accessSection writes the certificate that a TLS listener needs. No handshake ever uses it.

@@ -74,7 +74,17 @@ func (g *generator) setup() {
 	}
 	s.Redis = s.Nodes > 1 || g.oneIn(2)
 	s.Anonymous = s.Nameless || !g.oneIn(4)
+	s.drawPolicy(dice(g.plan.Seed).on("policy"))
 	g.plan.Setup = s
+}
+
+func (s *Setup) drawPolicy(d dice) {
+	policies := []Policy{RxAlone, RxAlone, RxAlone, N5Alone, N5Alone, N5Alone, BothByPool, BothAtOnce}
+	s.Policy = policies[d.below(len(policies))]
+	s.WantsMedia, s.CountsAgain = s.Policy == N5Alone && s.Nameless && !d.nth(1).oneIn(3), s.Policy != RxAlone && d.nth(2).oneIn(2)
+	if s.Policy == BothByPool || s.Policy == BothAtOnce {
+		s.PCRFs, s.SplitPCRFs = 2, true
+	}
 }
 
 // menu gives each seed its own mix, so that a rare action is common in some.

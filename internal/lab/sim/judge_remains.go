@@ -89,7 +89,7 @@ func (w *world) sampleWatch(p *phone) {
 
 func (w *world) judgeWatch(s watchSample) {
 	w.saw(registeredPhoneLeft)
-	if s.watched {
+	if s.watched || w.setup.WantsMedia {
 		return
 	}
 	e := s.registration.exchange
@@ -116,7 +116,7 @@ func (w *world) inspectDrop(m *sip, p *phone, by *association) {
 func (w *world) spotless() bool {
 	return len(w.redis.Keys("pcscf:")) == 0 && !slices.ContainsFunc(w.nodes, func(l *life) bool {
 		page := l.node.Metrics()
-		return l.kernel.size() > 0 || gauge(page, "pcscf_calls") > 0 || gauge(page, "pcscf_rx_sessions") > 0 || gauge(page, "pcscf_sip_transactions") > probes
+		return l.kernel.size() > 0 || gauge(page, "pcscf_calls") > 0 || sessionsIn(page) > 0 || gauge(page, "pcscf_sip_transactions") > probes
 	})
 }
 
@@ -172,8 +172,8 @@ func (w *world) inspectLeftovers() {
 			holders := slices.DeleteFunc(slices.Clone(unended), func(c *call) bool { return !slices.ContainsFunc(c.legs, func(l *leg) bool { return l.protected }) })
 			w.brokeUnless(unless(n <= len(holders), endMissed), associationLeft, "", "%s has %d", l.name, n)
 		}
-		if sessions := gauge(page, "pcscf_rx_sessions"); sessions > calls {
-			w.broke(stateLeft, "", "%s has %d Rx sessions", l.name, sessions)
+		if sessions := sessionsIn(page); sessions > calls {
+			w.broke(stateLeft, "", "%s has %d policy sessions", l.name, sessions)
 		}
 		if transactions := gauge(page, "pcscf_sip_transactions"); transactions > probes {
 			w.broke(stateLeft, "", "%s has %d transactions", l.name, transactions)
@@ -200,6 +200,10 @@ func (c *call) involves(key string) bool {
 		agents = append(agents, d.to)
 	}
 	return slices.ContainsFunc(agents, func(a *agent) bool { return strings.Contains(key, inKey(a.network)) })
+}
+
+func sessionsIn(page string) int {
+	return gauge(page, "pcscf_rx_sessions") + gauge(page, "pcscf_n5_sessions")
 }
 
 func gauge(page, series string) int {

@@ -58,7 +58,7 @@ func (w *world) noteMessage(l *life, party string, m *sip, d direction, fate str
 	w.ladder = append(w.ladder, r)
 }
 
-func (w *world) noteRx(link *rxLink, d direction, label string, s *session) {
+func (w *world) notePolicy(link *policyLink, d direction, label string, s *session) {
 	if !w.tracing || label == "" {
 		return
 	}

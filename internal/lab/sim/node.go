@@ -43,7 +43,7 @@ func (w *world) boot(host int) {
 	}
 	l.sockets, l.kernel = newSockets(l), &kernel{life: l, installed: map[netip.AddrPort]ipsec.Association{}, lives: map[secagree.End]kernelLife{}}
 	w.nodes[host], w.facts.lives = l, append(w.facts.lives, l)
-	machine := Machine{Config: l.config(), Logs: l, Sockets: l.sockets, Redis: skew(l.redis, w.clockOf(host)), DNS: w.dns.zone.Client(), Kernel: l.kernel, DialPCRF: l.dialPCRF}
+	machine := Machine{Config: l.config(), Logs: l, Sockets: l.sockets, Redis: skew(l.redis, w.clockOf(host)), DNS: w.dns.zone.Client(), Kernel: l.kernel, DialPCRF: l.dialPCRF, ConnectPCF: l.connectPCF}
 	w.running.Go(func() {
 		node, err := w.start(machine)
 		if err != nil {

@@ -23,38 +23,41 @@ const (
 	shortestCut, longestCut = 300 * time.Millisecond, 2500 * time.Millisecond
 )
 
-// pcrf knows the truth about addresses, and notes when it has told a node.
+// pcrf is a PCRF or a PCF. It knows the truth about addresses, and notes when it has told a node.
 type pcrf struct {
 	w        *world
 	index    int
 	identity diameter.Node
 	trouble  Action
 	backAt   time.Duration
-	links    []*rxLink
+	links    []*policyLink
 	sessions map[string]*session
 	requests uint32
+	created  int // numbers the sessions of a PCF
 }
 
-type rxLink struct {
+type policyLink struct {
 	pcrf   *pcrf
 	life   *life
-	socket net.Conn
-	conn   *diameter.Conn
 	closed bool
+	drop   func()
+	conn   *diameter.Conn // nil on N5
+	local  net.Addr
 }
 
-// session is an Rx session.
+// session is an Rx or an N5 session.
 type session struct {
-	id     string
-	nth    int // of its phone
-	pcrf   *pcrf
-	phone  *phone
-	opener *life
-	link   *rxLink // of its latest request
-	during span
-	media  []mediaRequest
-	busy   time.Duration // until its last message has been sent
-	// aborted is set once the PCRF has sent an ASR.
+	id        string
+	nth       int // of its phone
+	pcrf      *pcrf
+	phone     *phone
+	opener    *life
+	link      *policyLink // of its latest request
+	during    span
+	notifyURI string
+	media     []mediaRequest
+	busy      time.Duration // until its last message has been sent
+	// aborted is set once the PCRF has asked for its end.
 	aborted bool
 	// unmet is set if a request was ignored or refused, so that the node may believe that it has media.
 	unmet bool
@@ -75,46 +78,35 @@ func pcrfName(index int) string { return fmt.Sprint("PCRF", index+1) }
 
 func (p *pcrf) host() string { return hostOf(pcrfName(p.index)) }
 
+func (p *pcrf) isPCF() bool {
+	return p.w.setup.Policy == N5Alone || p.w.setup.Policy != RxAlone && p.index == 1
+}
+
 func (p *pcrf) knows(network netip.Addr) bool {
 	return !p.w.setup.SplitPCRFs || p.w.dice.on("PCRF", network.String()).below(len(p.w.pcrfs)) == p.index
 }
 
-func (l *life) dialPCRF(ctx context.Context, peer string) (net.Conn, error) {
-	w, accepted := l.w, make(chan net.Conn, 1)
+// dial waits until the PCRF can be reached, and returns what accept makes of the link.
+func dial[T any](ctx context.Context, l *life, peer string, accept func(*policyLink) T) (conn T, err error) {
+	w, accepted := l.w, make(chan T, 1)
 	p := w.pcrfs[slices.IndexFunc(w.pcrfs, func(p *pcrf) bool { return strings.Contains(peer, p.host()) })]
 	w.post(l.name+" "+p.host(), func() {
 		w.after(max(p.backAt-w.now(), rxLatency), func() {
 			if ctx.Err() == nil && l.alive() {
-				accepted <- p.accept(l)
+				link := &policyLink{pcrf: p, life: l}
+				p.links = append(p.links, link)
+				accepted <- accept(link)
 			}
 		})
 	})
 	select {
-	case conn := <-accepted:
+	case conn = <-accepted:
 		return conn, nil
 	case <-ctx.Done():
-		return nil, ctx.Err()
+		return conn, ctx.Err()
 	case <-l.over:
-		return nil, net.ErrClosed
+		return conn, net.ErrClosed
 	}
-}
-
-func (p *pcrf) accept(l *life) net.Conn {
-	near, far := net.Pipe()
-	link := &rxLink{pcrf: p, life: l, socket: far, conn: diameter.NewConn(far, false)}
-	p.links = append(p.links, link)
-	p.w.running.Go(func() {
-		defer link.conn.Close()
-		for {
-			m, _, err := link.conn.Read()
-			if err != nil {
-				p.w.post(l.name+"~", func() { link.closed = true })
-				return
-			}
-			p.w.post(l.name+" "+p.host(), func() { p.receive(link, m) })
-		}
-	})
-	return near
 }
 
 // dropLinks ends those of one node, or with nil all.
@@ -122,7 +114,7 @@ func (p *pcrf) dropLinks(of *life) {
 	for _, link := range p.links {
 		if of == nil || link.life == of {
 			link.closed = true
-			_ = link.socket.Close()
+			link.drop()
 		}
 	}
 }
@@ -139,6 +131,9 @@ func (p *pcrf) suffer(step Step) {
 		for _, s := range p.sessions {
 			p.close(s)
 		}
+		if w.setup.CountsAgain {
+			p.created = 0
+		}
 	}
 	w.after(step.For, func() {
 		w.noteText(pcrfName(p.index) + " is well")
@@ -148,100 +143,85 @@ func (p *pcrf) suffer(step Step) {
 
 func (p *pcrf) close(s *session) {
 	s.during.to = min(s.during.to, p.w.now())
-	delete(p.sessions, s.id)
+	if p.sessions[s.id] == s {
+		delete(p.sessions, s.id)
+	}
 }
 
-// send keeps the messages of one session in order. delivered is called as the node gets it.
-func (p *pcrf) send(link *rxLink, s *session, delay time.Duration, m *diameter.Message, label string, delivered func()) {
+// send keeps the messages of one session in order. deliver hands one to the node.
+func (p *pcrf) send(link *policyLink, s *session, delay time.Duration, label string, deliver func()) {
 	w := p.w
 	if s != nil {
 		s.busy = max(s.busy, w.now()+delay)
 		delay = s.busy - w.now()
 	}
 	w.after(delay, func() {
-		if link.closed {
-			return
+		if !link.closed {
+			w.notePolicy(link, inward, label, s)
+			deliver()
 		}
-		link.conn.Send(m)
-		w.noteRx(link, inward, label, s)
-		delivered()
 	})
 }
 
-func (p *pcrf) receive(link *rxLink, m *diameter.Message) {
-	s := p.sessions[m.Text(diameter.SessionID)]
-	switch {
-	case link.closed:
-	case m.Command == diameter.CapabilitiesExchange:
-		link.conn.Send(p.identity.Answer(m, diameter.Success).Add(p.identity.Capabilities(link.socket.LocalAddr())...))
-	case !m.IsRequest():
-		if m.Command == diameter.AbortSession && !m.Result().OK() && s != nil {
-			p.close(s) // no STR will come
-		}
-	case m.Application != diameter.RxApplication:
-		link.conn.Send(p.identity.Answer(m, diameter.Success))
-	case p.trouble == PCRFSilent:
-		if s != nil {
-			s.unmet = true
-		}
-	case m.Command == diameter.AA:
-		p.authorise(link, m, s)
-	case s == nil:
-		p.send(link, nil, rxLatency, p.identity.Answer(m, diameter.UnknownSessionID), "", func() {})
-	default:
-		p.w.noteRx(link, outward, "STR", s)
-		p.close(s)
-		p.send(link, s, rxLatency, p.identity.Answer(m, diameter.Success), "", func() {})
+// question is a request that opens or modifies a session, by Rx or by N5.
+type question struct {
+	name      string // in a ladder
+	id        string // that a new session gets
+	address   netip.Addr
+	flows     string
+	asksWho   bool
+	notifyURI string
+	// Each of these hands an answer to the node. who is nil if it names nobody.
+	accept func(s *session, who *subscriber)
+	refuse func()
+}
+
+func (p *pcrf) delay(address netip.Addr) time.Duration {
+	d := p.w.dice.on("Rx", address.String()).nth(int(p.w.now() / time.Second))
+	if p.trouble == PCRFSlow {
+		return d.between(300*time.Millisecond, slowestPCRF)
 	}
+	return d.between(rxLatency, 5*rxLatency)
 }
 
 // authorise answers by who holds the address when the request arrives, however late the answer then leaves.
-func (p *pcrf) authorise(link *rxLink, aar *diameter.Message, s *session) {
-	w, application := p.w, diameter.AuthApplicationID.Uint32(diameter.RxApplication)
-	address := networkIn(aar)
-	d := w.dice.on("Rx", address.String()).nth(int(w.now() / time.Second))
-	delay := d.between(rxLatency, 5*rxLatency)
-	if p.trouble == PCRFSlow {
-		delay = d.between(300*time.Millisecond, slowestPCRF)
-	}
-	holder := w.facts.holders[address]
+func (p *pcrf) authorise(link *policyLink, q question, s *session) {
+	w, delay := p.w, p.delay(q.address)
+	holder := w.facts.holders[q.address]
 	if s != nil {
 		holder = s.phone
 	}
-	known := s != nil || p.knows(address)
 	switch {
-	case s == nil && aar.Has(diameter.RxRequestType, updateRequest):
-		p.send(link, nil, delay, p.identity.Answer(aar, diameter.UnknownSessionID), "AAA 5002 "+address.String(), func() {})
-		return
-	case holder == nil || holder.agent.gone || !known:
+	case holder == nil || holder.agent.gone || s == nil && !p.knows(q.address):
 		if s != nil {
 			s.unmet = true
 		}
-		refusal := p.identity.ExperimentalAnswer(aar, diameter.IPCANSessionNotAvailable).Add(application)
-		p.send(link, s, delay, refusal, "AAA 5065 "+address.String(), func() {
+		p.send(link, s, delay, "nobody has "+q.address.String(), func() {
+			q.refuse()
 			if s == nil && p.refusesLast() {
 				holder.confirmAbort(link.life)
 			}
 		})
 		return
 	case s == nil:
-		s = &session{id: aar.Text(diameter.SessionID), nth: len(holder.sessions) + 1, pcrf: p, phone: holder, opener: link.life, during: span{w.now(), forever}}
+		s = &session{id: q.id, nth: len(holder.sessions) + 1, pcrf: p, phone: holder, opener: link.life, notifyURI: q.notifyURI, during: span{w.now(), forever}}
 		p.sessions[s.id], holder.sessions = s, append(holder.sessions, s)
 	}
 	s.link = link
-	label := "AAR"
-	if flows := flowsIn(aar); flows != "" {
-		s.media, label = append(s.media, mediaRequest{w.now(), flows}), "AAR with media"
+	if q.flows != "" {
+		s.media, q.name = append(s.media, mediaRequest{w.now(), q.flows}), q.name+" with media"
 	}
-	w.noteRx(link, outward, label, s)
-	aaa := p.identity.Answer(aar, diameter.Success).Add(application)
-	if w.setup.Nameless || !aar.Has(diameter.AFRequestedData, diameter.EPCLevelIdentities) {
-		p.send(link, s, delay, aaa, "AAA", func() {})
+	w.notePolicy(link, outward, q.name, s)
+	if w.setup.Nameless || !q.asksWho {
+		p.send(link, s, delay, "accepts", func() { q.accept(s, nil) })
 		return
 	}
-	p.send(link, s, delay, aaa.Add(p.identities(holder.subscriber)...), "AAA names "+holder.subscriber.name, func() {
+	p.send(link, s, delay, "names "+holder.subscriber.name, func() {
+		q.accept(s, holder.subscriber)
 		w.sawIf(p.index > 0 && !w.setup.SplitPCRFs, namedByStandby)
 		w.sawIf(p.index > 0 && w.setup.SplitPCRFs, namedAfterRefusal)
+		w.sawIf(p.isPCF(), namedOverN5)
+		w.sawIf(w.setup.Policy == BothAtOnce, namedInARace)
 		holder.named(link.life)
 	})
 }
@@ -249,16 +229,7 @@ func (p *pcrf) authorise(link *rxLink, aar *diameter.Message, s *session) {
 // refusesLast reports whether a node that has this PCRF's refusal has had every other's.
 func (p *pcrf) refusesLast() bool {
 	w := p.w
-	return len(w.pcrfs) == 1 || p.index == len(w.pcrfs)-1 && !w.facts.troubled(span{w.now() - rxPatience - rxRetry, w.now()}, pcrfTroubles...)
-}
-
-func networkIn(aar *diameter.Message) netip.Addr {
-	bytes := aar.Text(diameter.FramedIPAddress)
-	if prefix := aar.Text(diameter.FramedIPv6Prefix); prefix != "" {
-		bytes = prefix[2:] // after its length
-	}
-	address, _ := netip.AddrFromSlice([]byte(bytes))
-	return networkOf(address)
+	return len(w.pcrfs) == 1 || w.setup.Policy != RxAlone || p.index == len(w.pcrfs)-1 && !w.facts.troubled(span{w.now() - rxPatience - rxRetry, w.now()}, pcrfTroubles...)
 }
 
 // isFor reports whether some flow ends at a port of a phone.
@@ -271,33 +242,6 @@ func isFor(flows string, p *phone, port int) bool {
 		}
 	}
 	return false
-}
-
-func flowsIn(aar *diameter.Message) string {
-	var flows []string
-	for component := range aar.Groups(diameter.MediaComponentDescription) {
-		for sub := range component.Groups(diameter.MediaSubComponent) {
-			flows = slices.AppendSeq(flows, sub.Texts(diameter.FlowDescription))
-		}
-	}
-	return strings.Join(flows, " ")
-}
-
-func (p *pcrf) identities(s *subscriber) []diameter.AVP {
-	id := func(kind uint32, digits string) diameter.AVP {
-		return diameter.SubscriptionID.Group(diameter.SubscriptionIDType.Uint32(kind), diameter.SubscriptionIDData.Text(digits))
-	}
-	avps := []diameter.AVP{
-		id(diameter.EndUserIMSI, s.imsi),
-		diameter.UserEquipmentInfo.Group(diameter.UserEquipmentInfoType.Uint32(diameter.IMEISV), diameter.UserEquipmentInfoValue.Text(s.imei+"01")),
-	}
-	switch {
-	case s.number != "":
-		return append(avps, id(diameter.EndUserE164, s.number))
-	case p.w.setup.ZeroNumbers:
-		return append(avps, id(diameter.EndUserE164, "000000000000000"))
-	}
-	return avps
 }
 
 // release aborts the sessions of a phone that has detached.
@@ -319,25 +263,13 @@ func (p *phone) abortCalls(cause uint32) {
 	}
 }
 
-// abort forgets a session whose node it cannot reach. Otherwise it waits for the STR.
+// abort ends a session if its node cannot be reached. Otherwise it waits for the node to do so.
 func (p *pcrf) abort(s *session, cause uint32) {
-	if s.during.to != forever || s.aborted {
-		return
+	switch {
+	case s.during.to != forever || s.aborted:
+	case p.isPCF():
+		p.terminate(s, cause)
+	default:
+		p.sendASR(s, cause)
 	}
-	i := slices.IndexFunc(p.links, func(link *rxLink) bool { return !link.closed && link.life.host == s.link.life.host })
-	if i < 0 {
-		p.close(s)
-		return
-	}
-	link := p.links[i]
-	asr := diameter.NewRequest(diameter.AbortSession, diameter.SessionID.Text(s.id), p.identity.Host, p.identity.Realm,
-		diameter.DestinationRealm.Text("lab.test"), diameter.DestinationHost.Text(link.life.originHost()),
-		diameter.AuthApplicationID.Uint32(diameter.RxApplication), diameter.AbortCause.Uint32(cause))
-	p.requests++
-	asr.HopByHop, asr.EndToEnd, s.aborted = p.requests, p.requests, true
-	p.send(link, s, rxLatency, asr, "ASR", func() {
-		if s.phone.agent.gone && link == s.link && s.during.to == forever {
-			s.phone.abortedAt(link.life, len(s.media) > 0 || s.unmet)
-		}
-	})
 }

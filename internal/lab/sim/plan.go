@@ -28,6 +28,9 @@ type Setup struct {
 
 	TLS, IPsec, IPv6 bool // some phones use them
 
+	Policy      Policy
+	WantsMedia  bool // a PCF refuses a session without media, as the open ones do
+	CountsAgain bool // after a restart, a PCF gives out the same URIs
 	SplitPCRFs  bool // each knows half of the addresses, where otherwise both know all
 	Nameless    bool // the PCRF gives no identities
 	ZeroNumbers bool // it gives zeros for a subscriber without a number
@@ -35,6 +38,17 @@ type Setup struct {
 
 	Loss, Duplication, Jitter bool // on every SIP link
 }
+
+// Policy says how the nodes ask. Where they use both ways, the second PCRF is a PCF.
+type Policy string
+
+// The ways to ask.
+const (
+	RxAlone    Policy = ""
+	N5Alone    Policy = "N5"
+	BothByPool Policy = "Rx and N5, by pool"
+	BothAtOnce Policy = "Rx and N5 at once"
+)
 
 // Balancer says which replica gets a datagram.
 type Balancer string

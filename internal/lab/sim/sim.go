@@ -9,6 +9,7 @@ import (
 	"context"
 	"io"
 	"net"
+	"net/http"
 	"runtime"
 	"runtime/debug"
 	"testing"
@@ -18,17 +19,19 @@ import (
 
 	"github.com/pcscf/pcscf/internal/base/store"
 	"github.com/pcscf/pcscf/internal/ims/ipsec"
+	"github.com/pcscf/pcscf/internal/policy/sbi"
 )
 
 // Machine is all that a node has around it.
 type Machine struct {
-	Config   []byte // YAML
-	Logs     io.Writer
-	Sockets  *Sockets
-	Redis    store.Backend
-	DNS      *dns.Client
-	Kernel   ipsec.Kernel
-	DialPCRF func(context.Context, string) (net.Conn, error)
+	Config     []byte // YAML
+	Logs       io.Writer
+	Sockets    *Sockets
+	Redis      store.Backend
+	DNS        *dns.Client
+	Kernel     ipsec.Kernel
+	DialPCRF   func(context.Context, string) (net.Conn, error)
+	ConnectPCF sbi.Connect
 }
 
 // Node is a running node.
@@ -38,6 +41,8 @@ type Node interface {
 	Close()
 	// Metrics returns the page that Prometheus would get.
 	Metrics() string
+	// Notifications takes those of a PCF.
+	Notifications() http.Handler
 }
 
 // Simulator plays plans.

@@ -33,8 +33,8 @@ const (
 	messageAltered     Breach = "4: a body or a foreign header changed"
 	messageMalformed   Breach = "4: the node sent a malformed message"
 	bearerMissing      Breach = "5: a live call lacks its bearer"
-	unwatched          Breach = "5: a registration lacks its Rx session"
-	sessionLeft        Breach = "5: an Rx session is left"
+	unwatched          Breach = "5: a registration lacks its policy session"
+	sessionLeft        Breach = "5: a policy session is left"
 	associationLeft    Breach = "5: an association is left"
 	kernelMisused      Breach = "5: the kernel refused an association or its removal"
 	stateLeft          Breach = "5: a node holds state when all is quiet"
@@ -146,6 +146,10 @@ const (
 	callWithoutDNS           Situation = "call while DNS is dead"
 	namedByStandby           Situation = "phone named by the standby PCRF"
 	namedAfterRefusal        Situation = "phone named by the only PCRF of two that knows it"
+	namedOverN5              Situation = "phone named by a PCF"
+	namedInARace             Situation = "phone named while Rx and N5 are both asked"
+	createRefused            Situation = "N5 session refused for lack of media"
+	terminatedOverN5         Situation = "end of a PDU session reported"
 	callAtCutOffNode         Situation = "emergency request at a node that alone lacks Redis"
 	dialogOnAnotherClock     Situation = "request in a dialog through a replica with another clock"
 	answerPassedBy           Situation = "answer through another replica while they could not talk"
@@ -164,6 +168,7 @@ func situations() []Situation {
 		prackInCall, earlyUpdate, callReferred, requestAfterTransfer, registrationRevoked, calledWhenRevoked, chosenByCell,
 		fellBackToPSAP, callToNewSite, callWithoutDNS, namedByStandby, namedAfterRefusal, callAtCutOffNode, dialogOnAnotherClock,
 		answerPassedBy, ownerCutOff, nameServerAiling, redisFull, redisEvicted, misspeltURN, callbackInOtherForm,
+		namedOverN5, namedInARace, createRefused, terminatedOverN5,
 	}
 	for _, action := range troubles {
 		all = append(all, troubleSituation(action))

@@ -18,7 +18,8 @@ import (
 var (
 	errUnknownAddress = errors.New("nobody holds the address")
 	errNoLocation     = errors.New("its answer does not say where the session is")
-	errTimeout        = errors.New("n5: no answer in time")
+	errGone           = sbi.Problem{Status: http.StatusNotFound, Cause: "APPLICATION_SESSION_CONTEXT_NOT_FOUND"}
+	errTimeout        = errors.New("no answer in time")
 )
 
 func problemIn(err error) sbi.Problem {

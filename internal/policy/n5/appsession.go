@@ -31,13 +31,17 @@ type appSession struct {
 
 	granted map[int]int // the number of flows in each media component
 	resumed bool        // it may have more than that
+	shared  bool        // a 303 led to it, so it has another's key
 	forked  bool        // it may have the media of several dialogs
 
 	early       []*eventsNotification // that overtook the answer
 	named       string                // its URI, by a notification
 	termination string                // the cause, once the PCF has asked for it
 
+	released bool // its session has been told that the address is free
+
 	pcf     *pcf
+	epoch   int           // of its PCF, when it was last known to be there
 	place   *list.Element // nil unless it is enrolled
 	doubted bool          // its session has been told that it may be gone
 }
@@ -54,6 +58,9 @@ func (c *Client) enrol(a *appSession) {
 	c.sessions++
 	a.pcf = c.pcfAt(sbi.RootOf(a.uri, sbi.PolicyAuthorization))
 	a.place = a.pcf.sessions.PushBack(a)
+	if a.search != nil {
+		a.epoch = a.pcf.epoch
+	}
 	if a.resumed { // it may be the oldest
 		a.pcf.sessions.MoveToFront(a.place)
 	}
@@ -105,7 +112,7 @@ func (c *Client) abandon(a *appSession, inDoubt bool) {
 
 func (c *Client) deleteIfNamed(a *appSession) bool {
 	if a.named != "" && len(c.byURI[a.named]) == 0 {
-		c.delete(a.named, nil)
+		c.delete(&deletion{claim: claim{uri: a.named, key: a.key}})
 	}
 	return a.named != ""
 }
@@ -116,50 +123,58 @@ func (c *Client) end(a *appSession) {
 	if len(c.byURI[a.uri]) > 0 {
 		c.forget(a)
 	} else {
-		c.delete(a.uri, a)
+		c.delete(&deletion{claim: a.claim(), of: a})
 	}
 }
 
 // deletion is a delete that has not been answered yet.
 type deletion struct {
-	uri     string
+	claim   claim
 	of      *appSession // nil after the first try, or if it is another node's
 	tries   int
 	expires time.Time
 }
 
-func (c *Client) delete(uri string, of *appSession) {
-	d := &deletion{uri: uri, of: of, expires: time.Now().Add(deletionLife)}
-	c.deleting[uri] = d
+func (c *Client) delete(d *deletion) {
+	d.expires = time.Now().Add(deletionLife)
+	c.deleting[d.claim.uri] = d
 	c.spawn(func() { c.tryDelete(d) })
 }
 
-func (c *Client) tryDelete(d *deletion) {
-	path, query, hasQuery := strings.Cut(d.uri, "?")
+func (c *Client) sendDelete(uri string) error {
+	path, query, hasQuery := strings.Cut(uri, "?")
 	address := strings.TrimSuffix(path, "/") + "/delete"
 	if hasQuery {
 		address += "?" + query
 	}
-	_, err := c.do(sbi.Request{Service: sbi.PolicyAuthorization, Method: http.MethodPost, URL: address, Urgency: sbi.Deferrable})
+	_, err := c.do(sbi.Request{Service: sbi.PolicyAuthorization, Method: http.MethodPost, URL: address, Urgency: sbi.Deferrable, Once: true})
 	c.count("delete", err)
+	return err
+}
+
+func (c *Client) tryDelete(d *deletion) {
+	uri, err := d.claim.uri, c.confirm(&d.claim, sbi.Deferrable)
+	if err == nil {
+		err = c.sendDelete(uri)
+	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if d.of != nil {
 		c.forget(d.of)
 	}
-	d.of, d.tries = nil, d.tries+1
+	d.of, d.tries, d.claim.epoch = nil, d.tries+1, 0
 	switch settled := err == nil || isRefusal(err) || lacksPDUSession(err); {
-	case c.deleting[d.uri] != d:
+	case c.deleting[uri] != d:
 	case settled:
-		delete(c.deleting, d.uri)
+		delete(c.deleting, uri)
 	case len(c.deleting) > maxDeletions || time.Now().After(d.expires):
-		delete(c.deleting, d.uri)
-		c.config.Log.Warn("a session is left at a PCF that takes no delete", "pcf", sbi.RootOf(d.uri, sbi.PolicyAuthorization), "cause", err)
+		delete(c.deleting, uri)
+		c.config.Log.Warn("a session is left at a PCF that takes no delete", "pcf", sbi.RootOf(uri, sbi.PolicyAuthorization), "cause", err)
 	default:
 		time.AfterFunc(pauseAfter(d.tries), func() {
 			c.mu.Lock()
 			defer c.mu.Unlock()
-			if c.deleting[d.uri] == d {
+			if c.deleting[uri] == d {
 				c.spawn(func() { c.tryDelete(d) })
 			}
 		})

@@ -25,6 +25,8 @@ const (
 // pcf is what the client has at one root. Client.mu guards it.
 type pcf struct {
 	sessions list.List // of *appSession, the oldest first
+	// epoch counts from 1, and rises whenever it may have restarted.
+	epoch    int
 	auditing bool
 	doubted  bool // a connection has ended since the last audit began
 	reads    bool // it has answered a read with something other than 404
@@ -36,7 +38,7 @@ func (c *Client) pcfAt(root sbi.Root) *pcf {
 		if len(c.pcfs) >= maxPCFs {
 			maps.DeleteFunc(c.pcfs, func(_ sbi.Root, p *pcf) bool { return p.sessions.Len() == 0 })
 		}
-		c.pcfs[root] = new(pcf)
+		c.pcfs[root] = &pcf{epoch: 1}
 	}
 	return c.pcfs[root]
 }
@@ -64,6 +66,9 @@ func (c *Client) auditAll(doubted func(sbi.Root) bool) {
 	defer c.mu.Unlock()
 	for _, root := range slices.Sorted(maps.Keys(c.pcfs)) {
 		p := c.pcfs[root]
+		if doubted(root) {
+			p.epoch++
+		}
 		p.doubted = p.sessions.Len() > 0 && (p.doubted || doubted(root))
 		if p.sessions.Len() > 0 && !p.auditing && (p.doubted || !p.noReads) && c.ctx.Err() == nil {
 			p.auditing = true
@@ -123,29 +128,73 @@ func (c *Client) mayHaveLostAll(p *pcf, doubted bool) bool {
 	return doubted
 }
 
+// claim is a URI that was once given to the client. A PCF that has restarted may have given it to another node since.
+type claim struct {
+	uri   string
+	key   string // empty if the session has another's
+	epoch int
+}
+
+// claim needs c.mu.
+func (a *appSession) claim() claim {
+	if a.shared {
+		return claim{uri: a.uri, epoch: a.epoch}
+	}
+	return claim{a.uri, a.key, a.epoch}
+}
+
+// examine reads the session of a claim, which gets the PCF's epoch unless that fails.
+func (c *Client) examine(x *claim, u sbi.Urgency) (found finding, err error) {
+	c.mu.Lock()
+	p := c.pcfAt(sbi.RootOf(x.uri, sbi.PolicyAuthorization))
+	epoch := p.epoch
+	c.mu.Unlock()
+	res, err := c.read(x.uri, u)
+	var answer appSessionContext
+	sbi.Decode(res.Body, &answer)
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	switch owner := answer.Request.NotifyURI; {
+	case err == nil && owner != "" && !strings.HasSuffix(owner, x.key):
+		return gone, errGone
+	case err == nil:
+		found, p.reads = present, true
+	case res.Status == http.StatusNotFound && (p.reads || problemIn(err).Cause == errGone.Cause): // else it may lack the operation
+		return gone, errGone
+	case res.Status == http.StatusMethodNotAllowed || res.Status == http.StatusNotImplemented:
+		p.reads, p.noReads = true, true
+	case errors.Is(err, sbi.ErrDown) || res.Status == http.StatusBadGateway || res.Status == http.StatusGatewayTimeout:
+		return unreachable, err
+	case res.Status == 0:
+		return inconclusive, err
+	}
+	x.epoch = epoch
+	return found, nil
+}
+
+// confirm returns nil unless a modify or a delete could hit another call's session. It does not need c.mu.
+func (c *Client) confirm(x *claim, u sbi.Urgency) (err error) {
+	c.mu.Lock()
+	p := c.pcfAt(sbi.RootOf(x.uri, sbi.PolicyAuthorization))
+	inDoubt := x.epoch != p.epoch && !p.noReads
+	c.mu.Unlock()
+	if inDoubt {
+		_, err = c.examine(x, u)
+	}
+	return err
+}
+
 // check reads an appSession, and forgets it if it has gone. current is false if it was ended meanwhile.
 func (c *Client) check(a *appSession) (found finding, current bool) {
 	s := a.session
 	s.lock()
-	uri := a.uri
+	x := a.claim()
 	s.unlock()
-	res, err := c.read(uri, sbi.Ordinary)
-	var answer appSessionContext
-	sbi.Decode(res.Body, &answer)
+	found, _ = c.examine(&x, sbi.Ordinary)
 	s.lock()
 	defer s.unlock()
-	p, owner := a.pcf, answer.Request.NotifyURI
-	switch {
-	case err == nil && owner != "" && !strings.HasSuffix(owner, a.key) && (a.search == nil || !a.resumed): // its URI has been given out again
-		found = gone
-	case err == nil:
-		found, p.reads, a.doubted = present, true, false
-	case res.Status == http.StatusNotFound && (p.reads || problemIn(err).Cause == "APPLICATION_SESSION_CONTEXT_NOT_FOUND"): // else it may lack the operation
-		found = gone
-	case res.Status == http.StatusMethodNotAllowed || res.Status == http.StatusNotImplemented:
-		p.reads, p.noReads = true, true
-	case errors.Is(err, sbi.ErrDown) || res.Status == http.StatusBadGateway || res.Status == http.StatusGatewayTimeout:
-		found = unreachable
+	if found == present {
+		a.epoch, a.doubted = x.epoch, false
 	}
 	current = s.current == a
 	if current && found == gone {
@@ -163,6 +212,7 @@ func (c *Client) checkResumed(a *appSession) {
 
 // interruptAll tells each session once. It releases c.mu meanwhile.
 func (c *Client) interruptAll(p *pcf) {
+	p.epoch++
 	var sessions []*session
 	for e := p.sessions.Front(); e != nil; e = e.Next() {
 		if a := e.Value.(*appSession); !a.doubted {

@@ -177,7 +177,7 @@ func (s *session) failed(a *appSession, u update, err error) (pause time.Duratio
 		s.client.end(a)
 		s.current, s.losses = nil, 1
 	}
-	if !s.again(u) {
+	if !s.again(u) || u.tries == 1 && errors.Is(err, sbi.ErrLost) { // connections end as a matter of course
 		return 0
 	}
 	return pauseAfter(u.tries)
@@ -214,14 +214,19 @@ func (s *session) modify(a *appSession, u update) error {
 	case a.forked:
 		data.Forking = "SINGLE_DIALOGUE"
 	}
-	request := sbi.Request{Service: sbi.PolicyAuthorization, Method: http.MethodPatch, URL: a.uri, ContentType: "application/merge-patch+json", Urgency: s.urgency()}
+	request := sbi.Request{Service: sbi.PolicyAuthorization, Method: http.MethodPatch, URL: a.uri, ContentType: "application/merge-patch+json", Urgency: s.urgency(), Once: true}
+	claim := a.claim()
 	s.unlock()
 	if c.config.BarePatch {
 		request.Body = sbi.Encode(data)
 	} else {
 		request.Body = sbi.Encode(wrapped[appSessionContextUpdateData]{data})
 	}
-	res, err := c.do(request)
+	var res sbi.Response
+	err := c.confirm(&claim, request.Urgency)
+	if err == nil {
+		res, err = c.do(request)
+	}
 	c.count("modify", err)
 	var answer appSessionContext
 	sbi.Decode(res.Body, &answer)
@@ -230,7 +235,7 @@ func (s *session) modify(a *appSession, u update) error {
 		return err
 	}
 	a.grant(u.media)
-	a.doubted = false
+	a.epoch, a.doubted = claim.epoch, false
 	if res.Moved != "" {
 		c.withdraw(a)
 		a.uri = res.Moved

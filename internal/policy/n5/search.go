@@ -155,7 +155,7 @@ func (x *search) blame(kind sbi.NFType, root sbi.Root, err error) error {
 	if err == nil || errors.Is(err, errUnknownAddress) {
 		return err
 	}
-	if !isRefusal(err) {
+	if !isRefusal(err) && !errors.Is(err, errTimeout) {
 		x.session.client.sbi.Avoid(root)
 	}
 	return fmt.Errorf("%s %s: %w", kind, root, err)
@@ -220,6 +220,13 @@ func (c *Client) knownAs(root sbi.Root) sbi.Root {
 // create asks one PCF. Each create has a key of its own, by which its notifications are known even before its answer.
 func (x *search) create(pcf sbi.Root, supi string) error {
 	s, c := x.session, x.session.client
+	var sendBy time.Time
+	if x.first { // a later one could name the address's next holder
+		sendBy = x.began.Add(c.config.Timeout)
+	}
+	if x.first && time.Now().After(sendBy) {
+		return errTimeout
+	}
 	a := &appSession{session: s, search: x, key: rand.Text(), granted: map[int]int{}}
 	s.lock()
 	c.byKey[a.key] = a
@@ -229,7 +236,7 @@ func (x *search) create(pcf sbi.Root, supi string) error {
 	began := time.Now()
 	res, err := c.do(sbi.Request{
 		Service: sbi.PolicyAuthorization, Method: http.MethodPost, URL: pcf.URL(sbi.PolicyAuthorization, "/app-sessions"),
-		Body: sbi.Encode(content), Urgency: s.urgency(), Once: true,
+		Body: sbi.Encode(content), Urgency: s.urgency(), Once: true, SendBy: sendBy,
 	})
 	existed := res.Status == http.StatusSeeOther && res.Location != ""
 	switch {
@@ -256,7 +263,7 @@ func (x *search) create(pcf sbi.Root, supi string) error {
 	}
 	a.uri = res.Location
 	if existed {
-		a.resumed = true
+		a.resumed, a.shared = true, true
 	} else {
 		a.grant(x.media)
 		c.supplant(a.uri)

@@ -74,7 +74,7 @@ func (c *Client) End(h policy.Handle) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if h.IsN5() {
-		c.delete(h.SessionID, nil)
+		c.delete(&deletion{claim: claim{uri: h.SessionID, key: h.Key}})
 	}
 }
 
@@ -127,7 +127,7 @@ func (s *session) timeOut() {
 	s.lock()
 	defer s.unlock()
 	if s.deadline != nil {
-		s.answer(policy.Answer{Err: errTimeout})
+		s.answer(policy.Answer{Err: fmt.Errorf("n5: %w", errTimeout)})
 	}
 }
 
@@ -191,7 +191,8 @@ func (s *session) abort(a *appSession) {
 		s.tell(policy.Event{Kind: policy.Aborted})
 		s.close()
 	}
-	if a.won && a.termination == pduSessionTermination {
+	if a.termination == pduSessionTermination && !a.released {
+		a.released = true
 		s.tell(policy.Event{Kind: policy.Released, Subscriber: a.subscriber})
 	}
 }

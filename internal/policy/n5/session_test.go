@@ -333,7 +333,7 @@ func TestTerminationThatOvertakesTheAnswer(t *testing.T) {
 			w.WriteHeader(http.StatusCreated)
 		})
 		client = c.client(n5.Config{PCFs: roots(first)})
-		c.dial(client).want(policy.Accepted, nobody).wantEvents(policy.Aborted, policy.Released)
+		c.dial(client).want(policy.Accepted, nobody).wantEvents(policy.Released, policy.Aborted)
 		if deletes != 1 {
 			c.t.Errorf("there were %d deletes", deletes)
 		}
@@ -376,6 +376,40 @@ func TestURIThatIsGivenOutAgainIsNotDeletedByItsOldOwner(t *testing.T) {
 		old.Close()
 		sleep(time.Minute)
 		f.wantSessions(1)
+	})
+}
+
+func TestURIThatAnotherNodeHasGotSinceIsLeftAlone(t *testing.T) {
+	for name, use := range map[string]func(*call){"delete": func(s *call) { s.Close() }, "modify": func(s *call) { s.Authorise(voice, false) }} {
+		t.Run(name, func(t *testing.T) {
+			withPCF(t, pcf.Options{}, func(c *core, f *function, client *n5.Client) {
+				c.dial(client).want(policy.Accepted, alice) // the one that is audited
+				old := c.dial(client).want(policy.Accepted, alice)
+				f.Close()
+				sleep(5 * time.Second)
+				f = c.pcf(first, pcf.Options{Subscribers: pcrf.Directory{identity.PhoneAt(aliceAt): bob}})
+				other := c.client(n5.Config{PCFs: roots(first)})
+				c.dial(other).want(policy.Accepted, bob)
+				c.dial(other).want(policy.Accepted, bob)
+				use(old)
+				sleep(time.Minute)
+				if n := len(f.take(pcf.Delete)) + len(f.take(pcf.Modify)); n != 0 {
+					c.t.Errorf("%d requests reached the other node's sessions", n)
+				}
+			})
+		})
+	}
+}
+
+func TestQuestionIsNotSentOnceTheAddressMayHaveChangedHands(t *testing.T) {
+	play(t, func(c *core) {
+		f := c.pcf(first, pcf.Options{})
+		f.misbehave(pcf.Binding, 1, pcf.Fault{Delay: 2 * time.Second})
+		s := c.dial(c.client(n5.Config{BSFs: roots(first)})).want(policy.Unanswered, nobody)
+		sleep(time.Minute)
+		f.wantSessions(0)
+		s.Authorise(voice, false)
+		s.wantEvents(policy.Identified) // which need not be who held it at first
 	})
 }
 

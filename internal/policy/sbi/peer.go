@@ -195,8 +195,9 @@ func (p *peer) disconnect() {
 }
 
 // stream returns a connection on which one is reserved.
-func (p *peer) stream(ctx context.Context) (Conn, error) {
+func (p *peer) stream(ctx context.Context, by time.Time) (Conn, error) {
 	c := p.client
+	var late <-chan time.Time
 	for {
 		c.mu.Lock()
 		links, down, changed := p.links, p.down(), c.changes()
@@ -212,8 +213,13 @@ func (p *peer) stream(ctx context.Context) (Conn, error) {
 		if len(links) < maxConnections {
 			p.want()
 		}
+		if late == nil && !by.IsZero() {
+			late = time.After(time.Until(by))
+		}
 		select {
 		case <-changed:
+		case <-late:
+			return nil, ErrDown
 		case <-ctx.Done():
 			return nil, ctx.Err()
 		}

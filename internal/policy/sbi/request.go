@@ -61,6 +61,8 @@ type Request struct {
 	MaxBody     int64
 	// Once is set if a copy must not be sent when its answer is lost.
 	Once bool
+	// SendBy, if set, ends the wait for a connection.
+	SendBy time.Time
 }
 
 // Response is the last of any redirects.
@@ -161,7 +163,7 @@ func (c *Client) send(ctx context.Context, r Request, scp Root) (Response, error
 	}
 	var res Response
 	defer func() { c.leave(p, res.Status) }()
-	conn, err := p.stream(ctx)
+	conn, err := p.stream(ctx, r.SendBy)
 	if err != nil {
 		return Response{}, err
 	}

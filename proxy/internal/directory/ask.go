@@ -1,6 +1,7 @@
 package directory
 
 import (
+	"cmp"
 	"slices"
 	"sync"
 	"time"
@@ -62,7 +63,7 @@ func (w *witness) Heard(e policy.Event) {
 	case policy.Aborted:
 		w.aborted = d.Now()
 	case policy.Released: // by now the address may have its next holder
-		d.release(w.phone, e.Subscriber, w.asked, w.aborted)
+		d.release(w.phone, e.Subscriber, w.asked, cmp.Or(w.aborted, d.Now()))
 	}
 	w.listener.Heard(e)
 }
