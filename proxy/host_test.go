@@ -2,6 +2,7 @@ package proxy
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"maps"
 	"net"
@@ -19,6 +20,7 @@ import (
 	"github.com/pcscf/pcscf/internal/lab/memredis"
 	"github.com/pcscf/pcscf/internal/lab/pcrf"
 	"github.com/pcscf/pcscf/internal/lab/rig"
+	"github.com/pcscf/pcscf/internal/policy/sbi"
 	"github.com/pcscf/pcscf/internal/sip/message"
 	"github.com/pcscf/pcscf/internal/sip/transport"
 )
@@ -69,11 +71,15 @@ func (h *host) start() {
 	h.dead, h.tried = false, map[netip.AddrPort]bool{}
 	w.mu.Unlock()
 	h.redis = w.redis.Connect()
-	h.node, err = startNode(cfg, surroundings{
+	world := surroundings{
 		logs: w, sockets: h, routes: &transport.Routes{Endpoints: cfg.values.Endpoints()}, dns: w.dns.Client(), dialPCRF: h.dialPCRF,
 		openKernel: func([]secagree.Suite, func(netip.AddrPort) bool) (ipsec.Kernel, error) { return &h.kernel, nil },
 		dialRedis:  func(store.Server) (store.Backend, error) { return h.redis, nil },
-	})
+	}
+	if cfg.values.N5.Enabled() {
+		world.connectN5, world.n5Listener = sbi.OverHTTP2(h.dialPCF, nil), w.streams.Listen(fmt.Sprint("127.0.0.1:", 7778+slices.Index(w.hosts, h)))
+	}
+	h.node, err = startNode(cfg, world)
 	if err != nil {
 		w.t.Fatal(err)
 	}
@@ -91,6 +97,19 @@ func (h *host) dialPCRF(context.Context, string) (net.Conn, error) {
 	}
 	server.ServeConn(far)
 	return near, nil
+}
+
+func (h *host) dialPCF(ctx context.Context, network, address string) (net.Conn, error) {
+	conn, err := h.w.streams.Dial(ctx, network, address)
+	h.w.mu.Lock()
+	defer h.w.mu.Unlock()
+	if err == nil && h.dead {
+		return nil, errors.Join(net.ErrClosed, conn.Close())
+	}
+	if err == nil {
+		h.rx = append(h.rx, conn)
+	}
+	return conn, err
 }
 
 func (h *host) stop() {

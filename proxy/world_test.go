@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"github.com/pcscf/pcscf/internal/ims/identity"
+	"github.com/pcscf/pcscf/internal/lab/memnet"
 	"github.com/pcscf/pcscf/internal/lab/memredis"
 	"github.com/pcscf/pcscf/internal/lab/pcrf"
 	"github.com/pcscf/pcscf/internal/policy/diameter"
@@ -65,6 +66,7 @@ type world struct {
 	environ []string
 	file    string // the configuration
 	dns     fakeDNS
+	streams memnet.Network // for N5
 	serial  int
 	raw     func([]byte) // if set, gets all that the node sends
 

@@ -15,7 +15,7 @@ import (
 	"github.com/pcscf/pcscf/internal/lab/rig"
 )
 
-// capture records the site's own SIP and Diameter ports.
+// capture records the site's own SIP, Diameter and HTTP/2 ports.
 type capture struct {
 	file    string
 	decode  []string
@@ -33,6 +33,10 @@ func (s *site) startCapture() {
 		filter += fmt.Sprint(" or port ", port)
 		c.decode = append(c.decode, "-d", fmt.Sprintf("udp.port==%d,sip", port), "-d", fmt.Sprintf("tcp.port==%d,sip", port))
 	}
+	for _, port := range []int{s.pcf, s.notifications} {
+		filter += fmt.Sprint(" or port ", port)
+		c.decode = append(c.decode, "-d", fmt.Sprintf("tcp.port==%d,http2", port))
+	}
 	s.serve("dumpcap", "Capturing on", "sh", "-c", `exec dumpcap -q -i lo -f "$0" -w - >"$1"`, filter, c.file)
 	s.capture = c
 	s.mark()
@@ -41,7 +45,7 @@ func (s *site) startCapture() {
 		if s.t.Failed() {
 			return
 		}
-		const objectionable = `_ws.malformed or (sip and _ws.expert.group == "Malformed") or (diameter and _ws.expert.group in {"Malformed", "Undecoded", "Protocol"})`
+		const objectionable = `_ws.malformed or (sip and _ws.expert.group == "Malformed") or ((diameter or http2) and _ws.expert.group in {"Malformed", "Undecoded", "Protocol"})`
 		if bad := s.decoded(objectionable, "frame.number", "_ws.col.Info", "_ws.expert.message"); len(bad) > 0 {
 			s.t.Errorf("tshark objects to:\n%s", strings.Join(bad, "\n"))
 		}

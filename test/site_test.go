@@ -17,7 +17,7 @@ import (
 	"github.com/pcscf/pcscf/internal/lab/rig"
 )
 
-// binary has the race detector. plainBuilds is a directory with a pcscf and a test binary that do not.
+// binary has the race detector. plainBuilds is a directory with a pcscf and a test binary that do not, and n5judge.
 var binary, plainBuilds = os.Getenv("TEST_BINARY"), os.Getenv("TEST_PLAIN_BUILDS")
 
 func plainBinary() string { return filepath.Join(plainBuilds, "pcscf") }
@@ -29,6 +29,7 @@ func TestMain(m *testing.M) {
 		binary, plainBuilds = must(rig.Build(dir, "-race")), filepath.Join(dir, "plain")
 		must(rig.Build(plainBuilds))
 		must(exec.Command("go", "test", "-tags", "peers", "-c", "-o", plainBuilds+"/test.test").Output())
+		must(exec.Command("go", "-C", "n5judge", "build", "-o", plainBuilds).Output())
 	}
 	m.Run()
 }
@@ -57,7 +58,7 @@ const (
 type site struct {
 	t *testing.T
 	*rig.Rig
-	access, core, ecscf, rx, redisPort, admin, control int // ports
+	access, core, ecscf, rx, redisPort, admin, control, pcf, notifications int // ports
 
 	proxy, pcrf, redis     *rig.Process
 	capture                *capture
@@ -69,7 +70,7 @@ type site struct {
 // newSite chooses ports, and starts nothing.
 func newSite(t *testing.T) *site {
 	s := &site{t: t, binary: binary, Rig: &rig.Rig{Dir: t.TempDir()}}
-	for _, port := range []*int{&s.access, &s.core, &s.ecscf, &s.rx, &s.redisPort, &s.admin, &s.control} {
+	for _, port := range []*int{&s.access, &s.core, &s.ecscf, &s.rx, &s.redisPort, &s.admin, &s.control, &s.pcf, &s.notifications} {
 		*port = rig.Port()
 	}
 	t.Cleanup(func() {
@@ -175,7 +176,7 @@ func pcrfStats(control int) (stats pcrf.Stats) {
 
 func (s *site) wantSessions(n int) {
 	s.t.Helper()
-	s.until(fmt.Sprint(n, " Rx sessions"), func() bool { return pcrfStats(s.control).Open == n })
+	s.until(fmt.Sprint(n, " policy sessions"), func() bool { return pcrfStats(s.control).Open == n })
 }
 
 // sipp is a running scenario.
