@@ -120,8 +120,11 @@ func (s *station) fromPhone(req *message.Message, from transport.Flow) {
 	}
 	// sip:sos@ names a PSAP when another PSAP has said it. tel:112 and a service URN name none.
 	if referral, ok := s.site.Referred(from, req.URI); ok && req.Method == message.INVITE && (service == "" || referral.HasHost()) {
-		req.URI, service, dialled = referral.Target, cmp.Or(service, referral.Service), false
-	} else if service != "" && !dialled && emergency.Misspelt(req.URI) {
+		req.URI = referral.Target
+		s.sos.Transfer(req, from, cmp.Or(service, referral.Service))
+		return
+	}
+	if service != "" && !dialled && emergency.Misspelt(req.URI) {
 		req.URI, req.Flaw = service.URN(), "a misspelt service URN"
 	}
 	switch {

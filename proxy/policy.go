@@ -69,7 +69,7 @@ func (n *node) n5Config(world surroundings) n5.Config {
 	// The same node is the same instance after a restart. TS 29.571 asks for the form of version 4.
 	instance := uuid.NewHash(sha256.New(), uuid.NameSpaceURL, []byte(n.name+" "+string(own)), 4)
 	return n5.Config{
-		PCFs: c.PCFs, BSFs: c.BSFs, SCPs: c.SCPs, Timeout: c.Timeout,
+		PCFs: c.PCFs, BSFs: c.BSFs, SCPs: c.SCPs, Type: sbi.NFType(c.NFType), Timeout: c.Timeout,
 		NRF: sbi.NRFOptions{
 			Roots: c.NRFs, Register: c.Register, Tokens: c.OAuth2, InstanceID: cmp.Or(string(c.InstanceID), instance.String()), Own: own, Gm: gmAddresses(world.routes),
 		},

@@ -62,6 +62,20 @@ func TestRegisteredNumberIsAssertedInItsGlobalForm(t *testing.T) {
 	}
 }
 
+func TestExtensionIsNotMadeIntoAGlobalNumber(t *testing.T) {
+	t.Parallel()
+	for _, extension := range []string{"tel:0123;phone-context=home.test", "tel:07700900099;phone-context=acme.test", "tel:00123456;phone-context=acme.test"} {
+		for others, want := range map[string]string{"": extension, ", <" + danaTel + ">": danaTel} {
+			playHome(t, func(h *homeWorld) {
+				h.nameless()
+				h.registeredAs("P-Associated-URI: <" + danaSIP + ">, <" + extension + ">" + others)
+				h.callAndHangUp(h.phone, danaFrom).want(message.PAssertedIdentity, "<"+want+">, <"+danaSIP+">")
+				h.reaches(want, h.phone)
+			}, "NODE_COUNTRY_CODE=44")
+		}
+	}
+}
+
 func TestWhatPlainlyMeansAnEmergencyIsOne(t *testing.T) {
 	t.Parallel()
 	play(t, func(w *world) {

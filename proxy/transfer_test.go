@@ -2,6 +2,7 @@ package proxy
 
 import (
 	"cmp"
+	"strings"
 	"testing"
 	"time"
 
@@ -64,6 +65,47 @@ func TestTransferKeepsATargetThatLooksLikeAnEmergency(t *testing.T) {
 		phone.wantRefused("sip:sos.smith@auburn.test")
 		phone.wantRefused("sip:sos.services.example.test")
 	})
+}
+
+func TestTransferBetweenNodesThatCannotTalk(t *testing.T) {
+	t.Parallel()
+	for _, referAtOwner := range []bool{true, false} {
+		playReplicas(t, func(w *world, b *host) {
+			phone, other := w.phone(aliceAt), w.phone(bobAt)
+			c := w.call(phone)
+			w.a.redis.SetDown(true)
+			b.redis.SetDown(true)
+			w.sleep(5 * time.Second)
+			first, second := w.a, b
+			if !referAtOwner {
+				first, second = b, w.a
+			}
+			c.moveTo(first)
+			refer, _ := c.psap.exchange(c.phone, "REFER", `Refer-To: "Bridge" <`+bridge+"?Subject=x>;isfocus")
+			refer.has(`"Bridge" <`+bridge+";pcscf-referral=", "?Subject=x>;isfocus")
+			target, _, _ := strings.Cut(message.ParseAddress(refer.Get(message.ReferTo)).URI, "?")
+			other.through(second).wantRefused(target)
+			phone.through(second).wantRefused(strings.Replace(target, "bridge-7", "bridge-8", 1))
+			phone.send(phone.request("INVITE", target))
+			phone.expect("100")
+			w.answer(phone, w.ecscf.through(second).expect("INVITE").has("INVITE "+bridge+" SIP"))
+			w.sleep(2 * time.Minute)
+			phone.drain()
+			phone.wantRefused(target)
+		})
+	}
+}
+
+func TestTransferNeedsNoEmergencyRegistration(t *testing.T) {
+	t.Parallel()
+	playHome(t, func(h *homeWorld) {
+		h.registered()
+		h.phone.send(h.phone.request("INVITE", "tel:112", danaFrom))
+		h.phone.expect("100")
+		h.answer(h.phone, h.ecscf.expect("INVITE")).refer(bridge)
+		h.phone.send(h.phone.request("INVITE", bridge, danaFrom))
+		h.ecscf.expect("INVITE").has("INVITE " + bridge)
+	}, "EMERGENCY_REQUIRE_REGISTRATION=true")
 }
 
 func TestOnlyAPSAPsReferOpensAWay(t *testing.T) {

@@ -194,7 +194,7 @@ func defaults() *Config {
 	c.Rx.OriginHost, c.Rx.OriginRealm, c.Rx.DestinationRealm = "pcscf.lab.test", "lab.test", "lab.test"
 	c.Rx.Timeout, c.Rx.Watchdog = 500*time.Millisecond, 6*time.Second
 	c.Rx.Media, c.Rx.Priority, c.Rx.Location, c.Rx.NCIBits = true, 15, true, "high"
-	c.N5.Listen, c.N5.Timeout, c.N5.Priority = "127.0.0.1:7778", 500*time.Millisecond, 16
+	c.N5.Listen, c.N5.Timeout, c.N5.Priority, c.N5.NFType = "127.0.0.1:7778", 500*time.Millisecond, 16, "PCSCF"
 	c.PSAP.Timeout = 500 * time.Millisecond
 	c.Callback.TTL = 30 * time.Minute
 	c.Redis.Timeout = 100 * time.Millisecond

@@ -30,6 +30,7 @@ type N5 struct {
 	Register   bool       `yaml:"register"`
 	OAuth2     bool       `yaml:"oauth2"`
 	InstanceID InstanceID `yaml:"instance_id"`
+	NFType     NFType     `yaml:"nf_type"`
 
 	Priority      int    `yaml:"reservation_priority"`
 	ApplicationID string `yaml:"application_id"`
@@ -51,6 +52,19 @@ func (i *InstanceID) UnmarshalText(text []byte) error {
 		return errors.New("write a UUID, such as 6ba7b810-9dad-41d1-80b4-00c04fd430c8")
 	}
 	*i = InstanceID(id.String())
+	return nil
+}
+
+// NFType is PCSCF or AF.
+type NFType sbi.NFType
+
+// UnmarshalText implements encoding.TextUnmarshaler.
+func (t *NFType) UnmarshalText(text []byte) error {
+	named := sbi.NFType(strings.ToUpper(strings.ReplaceAll(string(text), "-", "")))
+	if named != sbi.PCSCF && named != sbi.AF {
+		return errors.New("write PCSCF or AF")
+	}
+	*t = NFType(named)
 	return nil
 }
 

@@ -23,6 +23,18 @@ type Cell struct {
 	NetworkProvided bool
 }
 
+// Or fills the gaps of c from another report, unless that contradicts it.
+func (c Cell) Or(o Cell) Cell {
+	switch {
+	case c.PLMN == "":
+		return o
+	case c.PLMN != o.PLMN || c.NR != o.NR || c.TAC != 0 && c.TAC != o.TAC || c.HasID && (!o.HasID || c.ID != o.ID):
+		return c
+	}
+	c.TAC, c.ID, c.HasID = o.TAC, o.ID, o.HasID
+	return c
+}
+
 // String returns text such as "001-01 LTE tac 0x1 cell 0x19B01", or "" for the zero Cell.
 func (c Cell) String() string {
 	if c.PLMN == "" {
@@ -54,6 +66,7 @@ func appendHex(b []byte, n uint64) []byte {
 type layout struct {
 	nr             bool
 	tac, cell, nid int
+	networkOnly    bool // from a phone, so many digits are a cell without its tracking area
 }
 
 // layouts are the forms of utran-cell-id-3gpp (TS 24.229 7.2A.4.3). Those of
@@ -62,7 +75,7 @@ var layouts = [...]layout{
 	{tac: 4, cell: 7},
 	{tac: 6, cell: 7}, // attached to a 5G core
 	{tac: 4},          // the network reported no cell
-	{tac: 6},
+	{tac: 6, networkOnly: true},
 	{nr: true, tac: 6, cell: 9},
 	{nr: true, tac: 6, cell: 9, nid: 11}, // a non-public network
 	{nr: true, tac: 6},
@@ -81,7 +94,7 @@ func ParseCell(value string) (Cell, bool) {
 	id := strings.Trim(params.Get("utran-cell-id-3gpp"), `"`)
 	for _, l := range layouts {
 		plmn := len(id) - l.tac - l.cell - l.nid
-		if l.nr != nr || plmn < 0 || !identity.Digits(id[:plmn], 5, 6) || strings.Trim(id, "0123456789abcdefABCDEF") != "" {
+		if l.nr != nr || l.networkOnly && !params.Has("network-provided") || plmn < 0 || !identity.Digits(id[:plmn], 5, 6) || strings.Trim(id, "0123456789abcdefABCDEF") != "" {
 			continue
 		}
 		return Cell{

@@ -21,8 +21,8 @@ var cellValues = map[string]string{
 	lte + "3104101234560ABCDEF":             "310-410 LTE tac 0x123456 cell 0xABCDEF",
 	nr + "00101000007123456789":             "001-01 NR tac 0x7 cell 0x123456789",
 	nr + "310410000007F23456789":            "310-410 NR tac 0x7 cell 0xF23456789",
-	nr + "99970000007123456789000007ed9d5":  "999-70 NR tac 0x7 cell 0x123456789",
-	nr + "999070000007123456789000007ed9d5": "999-070 NR tac 0x7 cell 0x123456789",
+	nr + "99970000007123456789000007ed9d5":  "999-70-000007ED9D5 NR tac 0x7 cell 0x123456789",
+	nr + "999070000007123456789000007ed9d5": "999-070-000007ED9D5 NR tac 0x7 cell 0x123456789",
 
 	"3gpp-e-utran-tdd ; UTRAN-CELL-ID-3GPP = 0010100010000000": "001-01 LTE tac 0x1 cell 0x0",
 
@@ -89,8 +89,20 @@ func FuzzParseCell(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, value string) {
 		c, ok := ParseCell(value)
-		if ok != identity.Digits(string(c.PLMN), 5, 6) || c.TAC >= 1<<24 || c.ID >= 1<<36 || !c.NR && c.ID >= 1<<28 {
+		if ok != identity.Digits(string(c.PLMN.Public()), 5, 6) || c.TAC >= 1<<24 || c.ID >= 1<<36 || !c.NR && c.ID >= 1<<28 {
 			t.Errorf("got %#v, %v", c, ok)
 		}
 	})
+}
+
+func TestPhoneFillsOnlyTheGapsOfTheNetworksCell(t *testing.T) {
+	own := Cell{PLMN: "00101", TAC: 7, ID: 9, HasID: true}
+	for network, filled := range map[Cell]bool{
+		{}: true, {PLMN: "00101", TAC: 7}: true, {PLMN: "00101", ID: 9, HasID: true}: true,
+		{PLMN: "00101", TAC: 8}: false, {PLMN: "00102", TAC: 7}: false, {PLMN: "00101", TAC: 7, NR: true}: false, {PLMN: "00101", ID: 8, HasID: true}: false,
+	} {
+		if got := network.Or(own); filled && got != own || !filled && got != network {
+			t.Errorf("%v becomes %v", network, got)
+		}
+	}
 }

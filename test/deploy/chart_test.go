@@ -71,6 +71,8 @@ func TestChartRefuses(t *testing.T) {
 		{"a delay that fills the drain", "--set drain.delaySeconds=40", "must be greater"},
 		{"a secret in the ConfigMap", "--set config.node.secret=x", "secrets.nodeSecret"},
 		{"one Origin-Host for all", "--set config.rx.origin_host=x", "originHostDomain"},
+		{"Rx without a realm", "--set config.rx.origin_realm=null", "config.rx.origin_realm"},
+		{"one N5 URL for all", "-f " + examples + "n5.yaml --set network.n5.url=http://edge.example.org", "one pod"},
 		{"a misspelt value", "--set drain.delay=1", "'delay'"},
 		{"a PLMN that lost its zeros", "--set-json config.home.plmns=[101]", "/config/home/plmns"},
 		{"a number that lost its zeros", "--set config.emergency.numbers.0=sos", "'0'"},
@@ -113,6 +115,16 @@ func TestChartPassesSettingsOn(t *testing.T) {
 	} {
 		want(t, name, environment["PCSCF_"+name], value)
 	}
+}
+
+func TestChartGivesEachPodItsOwnNotifications(t *testing.T) {
+	t.Parallel()
+	alone := []string{"-f", examples + "n5.yaml", "--set", "config.rx=null"}
+	environment := render(t, alone...).environment(1)
+	want(t, "the listener", environment["PCSCF_N5_LISTEN"], "[192.0.2.101]:7778")
+	want(t, "the Origin-Host", environment["PCSCF_RX_ORIGIN_HOST"], "")
+	environment = render(t, append(alone, "--set", "network.n5.url=http://$(POD_NAME).example.org:7778")...).environment(1)
+	want(t, "the listener and its URL", environment["PCSCF_N5_LISTEN"]+" "+environment["PCSCF_N5_URL"], ":7778 http://edge-pcscf-1.example.org:7778")
 }
 
 func TestChartRestartsPodsOnlyForWhatIsNotReloaded(t *testing.T) {

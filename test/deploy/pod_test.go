@@ -44,6 +44,8 @@ func (p pod) environment(ordinal int) map[string]string {
 				v.Value = strings.ReplaceAll(v.Value, "$("+name+")", value)
 			}
 			environment[v.Name] = v.Value
+		case from.FieldRef != nil && from.FieldRef.FieldPath == "status.podIP":
+			environment[v.Name] = fmt.Sprint("192.0.2.", 100+ordinal)
 		case from.FieldRef != nil:
 			want(p.t, "the field", from.FieldRef.FieldPath, "metadata.name")
 			environment[v.Name] = fmt.Sprint(p.set.Name, "-", ordinal)

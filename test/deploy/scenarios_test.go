@@ -8,6 +8,8 @@ import (
 const (
 	ecscfA, ecscfB = `pcscf_ecscf_up{uri="a"}`, `pcscf_ecscf_up{uri="b"}`
 	pcrfA, pcrfB   = `pcscf_rx_peer_up{peer="a"}`, `pcscf_rx_peer_up{peer="b"}`
+	pcfA, pcfB     = `pcscf_n5_peer_up{role="PCF",peer="a"}`, `pcscf_n5_peer_up{role="PCF",peer="b"}`
+	bsf, nrf       = `pcscf_n5_peer_up{role="BSF",peer="c"}`, `pcscf_n5_peer_up{role="NRF",peer="d"}`
 	icscf          = `pcscf_icscf_up{uri="a"}`
 	redis          = `pcscf_store_up{table="mappings"}`
 	started        = `process_start_time_seconds{}`
@@ -15,6 +17,7 @@ const (
 	// Each happens at step 20.
 	once  = "0+0x19 1+0x40"
 	first = "_x20 1+0x40" // in a series that begins with it
+	up    = "1+0x60"
 	down  = "1+0x19 0+0x40"
 
 	minute, hour, day = time.Minute, time.Hour, 24 * time.Hour
@@ -83,6 +86,11 @@ var scenarios = []scenario{
 	{name: "one E-CSCF is down", at: 26 * minute, history: history{ecscfA: down}, firing: "ECSCFDown"},
 	{name: "the I-CSCF is down", at: 22 * minute, history: history{icscf: down}, firing: "NoICSCF"},
 	{name: "every PCRF is down", at: 26 * minute, history: history{pcrfA: down, pcrfB: down}, firing: "PCRFDown"},
+	{name: "N5 is well", at: 26 * minute, history: history{pcfA: up, bsf: up, nrf: up}},
+	{name: "every PCF is down", at: 26 * minute, history: history{pcfA: down, pcfB: down, bsf: up, nrf: up}, firing: "N5Down"},
+	{name: "one PCF is down", at: 26 * minute, history: history{pcfA: up, pcfB: down}, firing: "N5PeerDown"},
+	{name: "the NRF is down", at: 26 * minute, history: history{pcfA: up, nrf: down}, firing: "N5PeerDown"},
+	{name: "the NRF has named nobody", at: 26 * minute, history: history{nrf: up}, firing: "N5Down"},
 	{name: "one PCRF is down", at: 26 * minute, history: history{pcrfB: down}, firing: "RxPeerDown"},
 	{name: "Redis is down", at: 22 * minute, history: history{redis: down}, firing: "RedisDown"},
 	{name: "Redis may evict", at: 26 * minute, history: history{`pcscf_redis_evicting{}`: once}, firing: "RedisMayEvict"},

@@ -10,6 +10,9 @@ network:
   access: {port: 5060, tlsPort: 5061}   # a TLS port is opened if config.SIDE.tls.cert is set
   core: {port: 5062, tlsPort: 5063}
   adminPort: 8060
+  # With config.n5, PCFs post to each pod's own address. If they cannot reach that, give a URL
+  # that leads to one pod, such as "http://$(POD_NAME).ims.example.org:7778".
+  n5: {port: 7778, url: ""}
   multus:
     networks: []       # NetworkAttachmentDefinitions, as NAME or NAMESPACE/NAME
   service:
@@ -26,7 +29,7 @@ image:
 replicas: 2            # more than one needs Redis
 
 # The configuration file (docs/configuration.md), less the keys that the other values set.
-# The chart requires node.domain, core.trusted and rx.origin_realm, whose defaults suit only a lab.
+# The chart requires node.domain, core.trusted and, unless there is N5 alone, rx.origin_realm. Their defaults suit only a lab.
 # Quote numbers such as "000" and "00101": Helm drops their zeros.
 config: {}
 

@@ -41,3 +41,12 @@ func Misspelt(requestURI string) bool {
 
 // IsURN is true of a service's URN, and of a responder's such as urn:emergency:service:responder.fire.
 func IsURN(uri string) bool { return len(uri) > 4 && strings.EqualFold(uri[:4], "urn:") }
+
+// ResponderIn returns the service of a responder's URN, or "" if it is none that this node knows.
+func ResponderIn(uri string) Service {
+	name, ok := strings.CutPrefix(strings.ToLower(uri), "urn:emergency:service:responder.")
+	if s := serviceNamed("sos." + strings.Replace(name, "ems", "ambulance", 1)); ok && s.Category() != "other" && s != SOS {
+		return s
+	}
+	return ""
+}

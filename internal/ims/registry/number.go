@@ -1,6 +1,7 @@
 package registry
 
 import (
+	"cmp"
 	"strings"
 
 	"github.com/pcscf/pcscf/internal/ims/identity"
@@ -10,15 +11,21 @@ import (
 // DialledIn returns the user of a tel or SIP URI as a telephone number, which it need not be.
 func DialledIn(uri message.URI) identity.Dialled {
 	d := identity.Dialled{Digits: uri.Number()}
-	_, params, _ := strings.Cut(uri.User, ";")
-	context := message.URI{User: message.Params(params).Get("phone-context")}
-	if context.User == "" { // some put it after the host
-		context.User = uri.Params.Get("phone-context")
-	}
-	if prefix := context.Number(); strings.HasPrefix(prefix, "+") {
+	if prefix := (message.URI{User: contextOf(uri)}).Number(); strings.HasPrefix(prefix, "+") {
 		d.Context = prefix
 	}
 	return d
+}
+
+func contextOf(uri message.URI) string {
+	_, params, _ := strings.Cut(uri.User, ";")
+	return cmp.Or(message.Params(params).Get("phone-context"), uri.Params.Get("phone-context")) // some put it after the host
+}
+
+// isPrivate reports whether a number is of the dial plan of some domain other than the operator's, such as a company's.
+func isPrivate(uri message.URI, home string) bool {
+	context, d := strings.ToLower(contextOf(uri)), DialledIn(uri)
+	return context != "" && d.Context == "" && !strings.HasPrefix(d.Digits, "+") && !strings.EqualFold(context, home) && !strings.HasSuffix(context, ".3gppnetwork.org")
 }
 
 // isTelephone reports whether a URI says that its user is a number. The digits of any other may be an IMSI.
@@ -27,7 +34,7 @@ func isTelephone(uri message.URI) bool {
 }
 
 func globalIn(uri message.URI) identity.MSISDN {
-	if !isTelephone(uri) {
+	if !isTelephone(uri) || isPrivate(uri, uri.Host) {
 		return ""
 	}
 	return DialledIn(uri).Global()
@@ -39,14 +46,18 @@ func NumberIn(text string) identity.MSISDN {
 	return globalIn(uri)
 }
 
-// NumberWithin is NumberIn in a country, whose national numbers it reads too.
-func NumberWithin(text string, country identity.CountryCode) identity.MSISDN {
+// NumberWithin is NumberIn for an operator's domain and country, whose national numbers it reads too.
+func NumberWithin(text, home string, country identity.CountryCode) identity.MSISDN {
+	const shortestNational = 7
 	uri, _ := message.ParseURI(text)
-	if d := DialledIn(uri); isTelephone(uri) && country != "" && d.Global() == "" && strings.HasPrefix(d.Digits, "0") {
-		d.Context = "+" + string(country)
-		return d.Global()
+	d := DialledIn(uri)
+	if !isTelephone(uri) || isPrivate(uri, home) {
+		return ""
 	}
-	return globalIn(uri)
+	if country != "" && d.Global() == "" && strings.HasPrefix(d.Digits, "0") && len(d.Digits) > shortestNational {
+		d.Context = "+" + string(country)
+	}
+	return d.Global()
 }
 
 // Same reports whether two URIs name one public identity. A number is the same however it is written (RFC 3261 19.1.6).

@@ -7,6 +7,7 @@ import (
 	"io"
 	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/pcscf/pcscf/internal/sip/message"
@@ -109,11 +110,16 @@ func (b *Binding) Listed(res *message.Message) (params message.Params) {
 		case len(contacts) == 1 && (instance == "" || b.Instance == ""):
 			likeness = 1
 		}
-		if likeness > best {
+		if likeness > best || likeness == best && best > 0 && expiresIn(address.Params) > expiresIn(params) { // the device's older binding ends sooner
 			best, params = likeness, address.Params
 		}
 	}
 	return params
+}
+
+func expiresIn(params message.Params) int {
+	seconds, _ := strconv.Atoi(params.Get("expires"))
+	return seconds
 }
 
 // Apply follows the registrar's news of the binding's identities (TS 24.229 5.2.4, 5.2.5.2).

@@ -13,6 +13,7 @@ import (
 
 	"github.com/pcscf/pcscf/internal/ims/identity"
 	"github.com/pcscf/pcscf/internal/lab"
+	"github.com/pcscf/pcscf/internal/lab/pcf"
 	"github.com/pcscf/pcscf/internal/lab/pcrf"
 	"github.com/pcscf/pcscf/internal/ops/admin"
 	"github.com/pcscf/pcscf/internal/sip/transport"
@@ -25,6 +26,7 @@ core:   {listen: ["udp://127.0.0.1:0", "tcp://127.0.0.1:0"], ecscf: ["sip:%s;tra
 home:   {plmns: ["001-01"]}
 emergency: {visited_numbers: {"999-70": {"110": sos.police}}}
 rx:     {peers: ["tcp://%s"], timeout: 3s, location_wait: 2s}
+n5:     {pcfs: ["http://%s"], listen: "127.0.0.1:0", timeout: 3s, ranges: [127.0.0.15]}
 limits: {exempt: ["127.0.0.0/8"]}
 admin:  {listen: "127.0.0.1:0"}
 log:    {level: error}
@@ -40,6 +42,7 @@ type stage struct {
 	out     io.Writer
 	ladder  recorder
 	pcrf    *pcrf.Server
+	pcf     *pcf.Server
 	psap    *lab.PSAP
 	proxy   *proxy.Proxy
 	closers []func()
@@ -79,6 +82,14 @@ func (s *stage) start(logs io.Writer) error {
 	s.pcrf.Serve(rx)
 	s.closers = append(s.closers, s.pcrf.Close)
 
+	n5, err := net.Listen("tcp", loopback.String())
+	if err != nil {
+		return err
+	}
+	s.pcf = pcf.New(pcf.Options{Subscribers: pcrf.Directory{}, PLMN: "99970:000007ED9D5", Cell: pcf.Cell{TAC: 1, NCI: 0x101}, Observe: s.ladder.n5Tap})
+	s.pcf.Serve(n5)
+	s.closers = append(s.closers, s.pcf.Close)
+
 	s.psap, err = lab.NewPSAP(nil)
 	if err != nil {
 		return err
@@ -94,7 +105,7 @@ func (s *stage) start(logs io.Writer) error {
 	}
 	s.closers = append(s.closers, registrar.Close)
 
-	config, err := proxy.ParseConfig("demo", fmt.Appendf(nil, configuration, s.psap.Addr(), registrar.Addr(), rx.Addr()), nil)
+	config, err := proxy.ParseConfig("demo", fmt.Appendf(nil, configuration, s.psap.Addr(), registrar.Addr(), rx.Addr(), n5.Addr()), nil)
 	if err != nil {
 		return err
 	}
@@ -111,7 +122,7 @@ func address(url string) netip.AddrPort {
 	return netip.MustParseAddrPort(hostPort)
 }
 
-// attach switches a phone on, and tells the PCRF who holds its address.
+// attach switches a phone on, and tells the PCRF and the PCF who holds its address.
 func (s *stage) attach(host byte, subscriber identity.Subscriber) (*lab.Phone, error) {
 	pcscf, tap := address(s.proxy.Addresses().Access[0]), s.ladder.sipTap(phoneColumn)
 	phone, err := lab.NewPhone(netip.AddrPortFrom(netip.AddrFrom4([4]byte{127, 0, 0, host}), 0), pcscf, subscriber, tap)
@@ -122,6 +133,7 @@ func (s *stage) attach(host byte, subscriber identity.Subscriber) (*lab.Phone, e
 		}
 	}
 	s.pcrf.Change(func(o *pcrf.Options) { o.Subscribers[identity.PhoneAt(phone.Addr().Addr())] = subscriber })
+	s.pcf.Change(func(o *pcf.Options) { o.Subscribers[identity.PhoneAt(phone.Addr().Addr())] = subscriber })
 	s.closers = append(s.closers, phone.Close)
 	return phone, nil
 }
@@ -150,11 +162,13 @@ func (s *stage) play(ctx context.Context, number int, story story) error {
 	return err
 }
 
-// settle waits until the PCRF holds no more than this many sessions.
+func (s *stage) sessions() int { return s.pcrf.Stats().Open + s.pcf.Stats().Open }
+
+// settle waits until the PCRF and the PCF hold no more than this many sessions.
 func (s *stage) settle(ctx context.Context, sessions int) error {
-	for s.pcrf.Stats().Open > sessions {
+	for s.sessions() > sessions {
 		if ctx.Err() != nil {
-			return fmt.Errorf("the PCRF holds %d Rx sessions, not %d", s.pcrf.Stats().Open, sessions)
+			return fmt.Errorf("there are %d policy sessions, not %d", s.sessions(), sessions)
 		}
 		time.Sleep(time.Millisecond)
 	}

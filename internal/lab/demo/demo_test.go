@@ -22,7 +22,8 @@ func TestDemoShowsWhatPassed(t *testing.T) {
 		"1. ", "420 Bad Extension", "P-Associated-URI: <tel:+447700900001>", "caller   tel:+447700900001",
 		"2. ", "INVITE tel:112", "INVITE urn:service:sos", "caller   tel:+447700900002",
 		"3. ", "P-Asserted-Identity: <sip:sos", "STR", "sip:phone@127.0.0.", "caller   sip:sos",
-		"4. ", "I-CSCF", "SUBSCRIBE", "INVITE tel:110", "380 Alternative Service", "urn:service:sos.police", "stories passed",
+		"4. ", "I-CSCF", "SUBSCRIBE", "INVITE tel:110", "380 Alternative Service", "urn:service:sos.police",
+		"5. ", "PCF", "create 127.0.0.15", "nai-crane7@plant.example", "delete", "caller   sip:crane7@plant.example", "000007ED9D5", "stories passed",
 	} {
 		var found bool
 		if _, rest, found = strings.Cut(rest, want); !found {

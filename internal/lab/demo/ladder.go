@@ -3,11 +3,14 @@ package demo
 import (
 	"fmt"
 	"io"
+	"net/http"
+	"regexp"
 	"slices"
 	"strings"
 	"sync"
 
 	"github.com/pcscf/pcscf/internal/lab"
+	"github.com/pcscf/pcscf/internal/lab/pcf"
 	"github.com/pcscf/pcscf/internal/lab/pcrf"
 	"github.com/pcscf/pcscf/internal/ops/ladder"
 	"github.com/pcscf/pcscf/internal/policy/diameter"
@@ -18,6 +21,7 @@ var (
 	phoneColumn = ladder.Party{Name: "Phone", Column: 4}
 	proxyColumn = ladder.Party{Name: "P-CSCF", Column: 38}
 	pcrfColumn  = ladder.Party{Name: "PCRF", Column: 68}
+	pcfColumn   = ladder.Party{Name: "PCF", Column: 68}
 	psapColumn  = ladder.Party{Name: "PSAP", Column: 78}
 	homeColumn  = ladder.Party{Name: "I-CSCF", Column: 78}
 )
@@ -96,17 +100,38 @@ func (l *recorder) rxTap(m *diameter.Message, arriving bool) {
 	l.add(r)
 }
 
+// n5Notes finds what a reader should see of a body.
+var n5Notes = regexp.MustCompile(`"(?:supi|gpsi|ueIpv4|medType)":"([^"]+)"|(nrLocation)`)
+
+func (l *recorder) n5Tap(m pcf.Message, arriving bool) {
+	if m.Operation == pcf.Read { // audits are no part of a story
+		return
+	}
+	var found []string
+	for _, match := range n5Notes.FindAllSubmatch(m.Body, -1) {
+		found = append(found, string(match[1])+string(match[2]))
+	}
+	r := rung{party: pcfColumn, arriving: arriving, label: strings.Join(append([]string{string(m.Operation)}, found...), " ")}
+	if m.Status != 0 {
+		r.label = fmt.Sprint(m.Status, " ", http.StatusText(m.Status))
+		r.notes = found[min(1, len(found)):] // after the address
+	}
+	l.add(r)
+}
+
 // print draws what was recorded since the last time.
 func (l *recorder) print(out io.Writer) {
 	l.mu.Lock()
 	rungs := l.rungs
 	l.rungs = nil
 	l.mu.Unlock()
-	far := psapColumn // no story has both
-	if slices.ContainsFunc(rungs, func(r ladder.Rung) bool { return r.To == homeColumn }) {
-		far = homeColumn
+	either := func(usual, other ladder.Party) ladder.Party { // no story has both
+		if slices.ContainsFunc(rungs, func(r ladder.Rung) bool { return r.To == other }) {
+			return other
+		}
+		return usual
 	}
-	ladder.Draw(out, []ladder.Party{phoneColumn, proxyColumn, pcrfColumn, far}, rungs)
+	ladder.Draw(out, []ladder.Party{phoneColumn, proxyColumn, either(pcrfColumn, pcfColumn), either(psapColumn, homeColumn)}, rungs)
 }
 
 // say prints a line. Output that nobody reads is no reason to stop.

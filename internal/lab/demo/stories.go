@@ -41,6 +41,11 @@ var stories = []story{
 		identity.Subscriber{IMSI: "001010000000004", IMEI: "00100000000004", MSISDN: "447700900004"},
 		dialAbroad,
 	},
+	{
+		"On a private 5G core, a subscriber without an IMSI registers with GIBA, and calls",
+		identity.Subscriber{NAI: "crane7@plant.example", IMEI: "00100000000005", MSISDN: "447700900005"},
+		registerAndCallOn5G,
+	},
 }
 
 func registerAndCall(ctx context.Context, s *stage, phone *lab.Phone, who identity.Subscriber) error {
@@ -57,6 +62,13 @@ func registerAndCall(ctx context.Context, s *stage, phone *lab.Phone, who identi
 	return s.callAs(ctx, phone, "urn:service:sos", who.MSISDN.URI())
 }
 
+func registerAndCallOn5G(ctx context.Context, s *stage, phone *lab.Phone, who identity.Subscriber) error {
+	if _, err := phone.Register(ctx, false); err != nil {
+		return fmt.Errorf("GIBA REGISTER: %w", err)
+	}
+	return s.callAs(ctx, phone, "urn:service:sos", who.MSISDN.URI())
+}
+
 func callAnonymously(ctx context.Context, s *stage, phone *lab.Phone, who identity.Subscriber) error {
 	return s.callAs(ctx, phone, "tel:112", who.MSISDN.URI())
 }
@@ -65,7 +77,7 @@ func callAndBeCalledBack(ctx context.Context, s *stage, phone *lab.Phone, _ iden
 	if err := s.callAs(ctx, phone, "urn:service:sos.fire", "sip:sos"); err != nil {
 		return err
 	}
-	sessions := s.pcrf.Stats().Open
+	sessions := s.sessions()
 	callback, err := s.psap.CallBack(ctx, "")
 	if err != nil {
 		return fmt.Errorf("callback: %w", err)
@@ -84,7 +96,7 @@ func callAndBeCalledBack(ctx context.Context, s *stage, phone *lab.Phone, _ iden
 func dialAbroad(ctx context.Context, s *stage, phone *lab.Phone, _ identity.Subscriber) error {
 	s.pcrf.Change(func(o *pcrf.Options) { o.PLMN = "99970" })
 	defer s.pcrf.Change(func(o *pcrf.Options) { o.PLMN = "" })
-	sessions := s.pcrf.Stats().Open + 1 // the registration keeps one
+	sessions := s.sessions() + 1 // the registration keeps one
 	registered, err := phone.RegisterNormally(ctx)
 	if err != nil {
 		return fmt.Errorf("REGISTER: %w", err)
@@ -105,7 +117,7 @@ func dialAbroad(ctx context.Context, s *stage, phone *lab.Phone, _ identity.Subs
 
 // callAs places a call, and checks that the PSAP is given an identity that starts as expected.
 func (s *stage) callAs(ctx context.Context, phone *lab.Phone, uri, expected string) error {
-	sessions, reports := s.pcrf.Stats().Open, len(s.psap.Reports())
+	sessions, reports := s.sessions(), len(s.psap.Reports())
 	call, err := phone.Call(ctx, uri)
 	if err != nil {
 		return fmt.Errorf("INVITE: %w", err)

@@ -94,10 +94,11 @@ type nfService struct {
 func (s *Server) discover(r request) Answer {
 	const registered = "REGISTERED"
 	result := searchResult{Validity: validity, Instances: []nfProfile{}}
+	query := r.http.URL.Query()
 	fqdn, point := endPointOf(r.http.Host)
 	scheme, _, _ := strings.Cut(string(r.root()), ":")
 	for i, service := range [...]sbi.Service{sbi.PolicyAuthorization, sbi.Binding} {
-		if r.http.URL.Query().Get("target-nf-type") == string(service.Producer()) {
+		if query.Get("target-nf-type") == string(service.Producer()) && (!s.options.Open5GS || query.Get("requester-nf-type") == string(sbi.AF)) {
 			offer := nfService{"1", service, []map[string]string{{"apiVersionInUri": "v1", "apiFullVersion": "1.0.0"}}, scheme, registered, []sbi.EndPoint{point}}
 			result.Instances = append(result.Instances, nfProfile{
 				ID: "00000000-0000-4000-8000-00000000000" + strconv.Itoa(i), Type: service.Producer(), Status: registered,

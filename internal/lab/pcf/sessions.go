@@ -115,6 +115,7 @@ func (s *Server) create(r request) Answer {
 		return Problem(http.StatusServiceUnavailable, "NF_CONGESTION")
 	}
 	s.stats.Opened++
+	delete(asked.Media, "0") // the signalling has its flow already
 	s.stats.Bearers += len(asked.Media)
 	id := strconv.Itoa(s.stats.Opened) // as the open cores do, so a restart gives the same URIs out again
 	a := &session{id: id, uri: r.root().URL(sbi.PolicyAuthorization, "/app-sessions/"+id), subscriber: subscriber, asked: asked}

@@ -227,6 +227,15 @@ func (w *world) toldOfSuccessor(left *phone, nodes []*life, at time.Duration) bo
 
 // Rule 3: a caller can be called back.
 
+// borrowed reports whether another subscriber has been asserted as this one. Rule 2 judges that.
+func (w *world) borrowed(s *subscriber, by time.Duration) bool {
+	return slices.ContainsFunc(w.facts.inOrder, func(e *exchange) bool {
+		return e.sent < by && e.sender.phone != nil && e.sender.phone.subscriber != s && slices.ContainsFunc(e.deliveries, func(d *delivery) bool {
+			return slices.ContainsFunc(d.packet.sip.asserted(), func(uri string) bool { return w.facts.owners[uri] == s })
+		})
+	})
+}
+
 func (w *world) judgeCallback(b *callback) {
 	e, a := b.call.invite.exchange, b.attempt
 	s := a.place.phone.subscriber
@@ -236,7 +245,7 @@ func (w *world) judgeCallback(b *callback) {
 		return
 	}
 	lesson := w.lessonFor(b)
-	if lesson == nil || e.arrived+time.Second > w.heldUntil(b, func(*call) bool { return true }) {
+	if lesson == nil || w.setup.WantsMedia && w.borrowed(s, e.sent) || e.arrived+time.Second > w.heldUntil(b, func(*call) bool { return true }) {
 		return
 	}
 	node := e.takers[0]

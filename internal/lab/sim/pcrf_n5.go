@@ -147,7 +147,7 @@ func (p *pcrf) create(x n5Exchange, q question) {
 	q.asksWho, q.notifyURI = data.Requested == "UE_IDENTITY", data.NotifyURI
 	if p.w.setup.WantsMedia && q.flows == "" {
 		p.w.saw(createRefused)
-		p.send(x.link, nil, p.delay(q.address), "wants media for "+q.address.String(), x.problem(http.StatusBadRequest, ""))
+		p.send(x.link, nil, p.delay(q.address), "wants media for "+q.address.String(), x.problem(http.StatusBadRequest, "ERROR_REQUEST_PARAMETERS"))
 		return
 	}
 	q.accept = func(s *session, who *subscriber) {

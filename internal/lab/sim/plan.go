@@ -29,7 +29,7 @@ type Setup struct {
 	TLS, IPsec, IPv6 bool // some phones use them
 
 	Policy      Policy
-	WantsMedia  bool // a PCF refuses a session without media, as the open ones do
+	WantsMedia  bool // a PCF refuses a session without media, as that of free5GC does
 	CountsAgain bool // after a restart, a PCF gives out the same URIs
 	SplitPCRFs  bool // each knows half of the addresses, where otherwise both know all
 	Nameless    bool // the PCRF gives no identities

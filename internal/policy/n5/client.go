@@ -2,6 +2,7 @@
 package n5
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"log/slog"
@@ -22,6 +23,8 @@ type Config struct {
 	PCFs, BSFs, SCPs []sbi.Root
 	// NRF has the client's own root and instance, even without Roots.
 	NRF sbi.NRFOptions
+	// Type is what the client calls itself: PCSCF, unless it is AF.
+	Type sbi.NFType
 	// Timeout bounds the wait for an answer, failover included.
 	Timeout time.Duration
 
@@ -63,7 +66,8 @@ func NewClient(config Config) *Client {
 		byKey: map[string]*appSession{}, byURI: map[string][]*appSession{}, pcfs: map[sbi.Root]*pcf{}, deleting: map[string]*deletion{},
 	}
 	c.sbi = sbi.NewClient(sbi.Options{
-		Connect: config.Connect, SCPs: config.SCPs, UserAgent: string(sbi.PCSCF) + "-" + config.NRF.InstanceID, Log: config.Log, OnLoss: c.doubt,
+		Connect: config.Connect, SCPs: config.SCPs, Type: cmp.Or(config.Type, sbi.PCSCF), InstanceID: config.NRF.InstanceID,
+		Log: config.Log, OnLoss: c.doubt,
 	})
 	c.sbi.Keep(sbi.PCF, config.PCFs)
 	c.sbi.Keep(sbi.BSF, config.BSFs)

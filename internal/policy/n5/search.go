@@ -30,9 +30,10 @@ type search struct {
 
 // way is a BSF or a PCF to ask.
 type way struct {
-	root sbi.Root
-	bsf  bool
-	supi string // from a binding
+	root       sbi.Root
+	bsf        bool
+	supi       string // from a binding
+	signalling bool   // the create has that component, for want of media
 }
 
 func (s *session) newSearch(first bool, media []policy.Media) *search {
@@ -141,12 +142,18 @@ func (x *search) try(w way) (err error) {
 	if repeated { // its own answer is on the way, or has been counted
 		return errUnknownAddress
 	}
-	err = x.create(w.root, w.supi)
+	err = x.create(w)
 	if errors.Is(err, sbi.ErrLost) && !errors.Is(err, context.DeadlineExceeded) { // a connection has ended under it
-		err = x.create(w.root, w.supi)
+		err = x.create(w)
 	}
 	if w.supi != "" && errors.Is(err, errUnknownAddress) { // the binding may be an earlier holder's
-		err = x.create(w.root, "")
+		w.supi = ""
+		err = x.create(w)
+	}
+	// Open5GS wants some component, and gives no cause. Without a session it would never say that the phone has gone.
+	if x.media == nil && problemIn(err) == (sbi.Problem{Status: http.StatusBadRequest}) {
+		w.signalling = true
+		err = x.create(w)
 	}
 	return x.blame(sbi.PCF, w.root, err)
 }
@@ -218,7 +225,7 @@ func (c *Client) knownAs(root sbi.Root) sbi.Root {
 }
 
 // create asks one PCF. Each create has a key of its own, by which its notifications are known even before its answer.
-func (x *search) create(pcf sbi.Root, supi string) error {
+func (x *search) create(w way) error {
 	s, c := x.session, x.session.client
 	var sendBy time.Time
 	if x.first { // a later one could name the address's next holder
@@ -230,12 +237,15 @@ func (x *search) create(pcf sbi.Root, supi string) error {
 	a := &appSession{session: s, search: x, key: rand.Text(), granted: map[int]int{}}
 	s.lock()
 	c.byKey[a.key] = a
-	content := s.creation(a.key, supi, x.media)
+	content := s.creation(a.key, w.supi, x.media)
 	s.unlock()
+	if w.signalling {
+		content.Data.Media = signalling
+	}
 
 	began := time.Now()
 	res, err := c.do(sbi.Request{
-		Service: sbi.PolicyAuthorization, Method: http.MethodPost, URL: pcf.URL(sbi.PolicyAuthorization, "/app-sessions"),
+		Service: sbi.PolicyAuthorization, Method: http.MethodPost, URL: w.root.URL(sbi.PolicyAuthorization, "/app-sessions"),
 		Body: sbi.Encode(content), Urgency: s.urgency(), Once: true, SendBy: sendBy,
 	})
 	existed := res.Status == http.StatusSeeOther && res.Location != ""

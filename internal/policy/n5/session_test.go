@@ -13,6 +13,7 @@ import (
 	"github.com/pcscf/pcscf/internal/lab/pcrf"
 	"github.com/pcscf/pcscf/internal/policy"
 	"github.com/pcscf/pcscf/internal/policy/n5"
+	"github.com/pcscf/pcscf/internal/policy/sbi"
 	"github.com/pcscf/pcscf/rx"
 )
 
@@ -213,11 +214,14 @@ func TestOpenCoresGiveTheVoiceItsFlow(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			play(t, func(c *core) {
 				f := c.pcf(first, options)
-				s := c.dial(c.client(n5.Config{BSFs: roots(first), BarePatch: options.Free5GC}), locating).want(policy.Refused, nobody)
+				s := c.dial(c.client(n5.Config{NRF: sbi.NRFOptions{Roots: roots(first)}, BarePatch: options.Free5GC}), locating)
 				s.Authorise([]policy.Media{line(1, rx.Text, rx.Enabled), line(2, rx.Audio, rx.Enabled)}, false)
 				want, events := "TEXT/ENABLED AUDIO/ENABLED", []policy.EventKind{policy.NotLocated, policy.Reopened}
 				if options.Open5GS {
-					want, events = "AUDIO/ENABLED", append(events, policy.MediaRefused)
+					want, events = "AUDIO/ENABLED", []policy.EventKind{policy.NotLocated, policy.MediaRefused}
+					s.want(policy.Accepted, nobody)
+				} else {
+					s.want(policy.Refused, nobody)
 				}
 				f.wantMedia(want)
 				s.Authorise([]policy.Media{line(1, rx.Text, rx.Enabled), line(2, rx.Audio, rx.Disabled)}, false)

@@ -119,6 +119,11 @@ func componentsOf(media []policy.Media, granted map[int]int) map[string]mediaCom
 	return components
 }
 
+// signalling is the component by which an AF follows a phone's signalling path. It asks for no flow.
+var signalling = map[string]mediaComponent{"0": {
+	Type: "CONTROL", Status: flowStatuses[rx.Enabled], Flows: map[string]mediaSubComponent{"0": {Status: flowStatuses[rx.Enabled], Usage: "AF_SIGNALLING"}},
+}}
+
 func subComponentOf(number int, f rx.Flow, status rx.FlowStatus) mediaSubComponent {
 	rules := diameter.FlowRules(f.Phone, f.Remote, f.TCP)
 	sub := mediaSubComponent{Number: number, Descriptions: rules[:], Status: flowStatuses[status], Usage: "NO_INFO"}

@@ -17,9 +17,11 @@ const avoidFor = 5 * time.Second
 type Options struct {
 	Connect Connect
 	// SCPs, if there are any, carry every request but those for an NRF.
-	SCPs      []Root
-	UserAgent string
-	Log       *slog.Logger
+	SCPs []Root
+	// Type and InstanceID say who asks.
+	Type       NFType
+	InstanceID string
+	Log        *slog.Logger
 	// OnLoss, if set, hears of each connection that has ended.
 	OnLoss func(origin Root)
 }

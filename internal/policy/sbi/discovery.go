@@ -71,25 +71,33 @@ func (r *Registry) Found(s Service) []Instance {
 	return r.found[s]
 }
 
-func (r *Registry) discover(ctx context.Context, s Service) (time.Duration, error) {
-	query := "/nf-instances?target-nf-type=" + string(s.Producer()) + "&requester-nf-type=" + string(PCSCF) + "&service-names=" + string(s)
+func (r *Registry) search(ctx context.Context, s Service, as NFType) (found []Instance, validity int64, err error) {
+	query := "/nf-instances?target-nf-type=" + string(s.Producer()) + "&requester-nf-type=" + string(as) + "&service-names=" + string(s)
 	res, err := r.ask(ctx, Request{Service: Discovery, Method: http.MethodGet, URL: Root("").URL(Discovery, query), MaxBody: maxSearchBody})
 	if err != nil {
-		return 0, err
+		return nil, 0, err
 	}
 	var result searchResult
 	whole := Decode(res.Body, &result)
-	var found []Instance
 	for _, p := range result.Instances {
 		if i := p.offering(s, r.options.Roots[0].Secure()); len(i.Roots) > 0 {
 			found = append(found, i)
 		}
 	}
-	switch {
-	case len(found) == 0 && !whole:
-		return 0, errors.New("its answer cannot be read")
-	case len(found) == 0: // it may have restarted, and not have heard from them yet
-		return slowestNRFRetry, nil
+	if len(found) == 0 && !whole {
+		return nil, 0, errors.New("its answer cannot be read")
+	}
+	return found, result.ValidityPeriod, nil
+}
+
+func (r *Registry) discover(ctx context.Context, s Service) (time.Duration, error) {
+	own := r.client.options.Type
+	found, validity, err := r.search(ctx, s, own)
+	if err == nil && len(found) == 0 && own != AF { // the PCF and the BSF of Open5GS admit a P-CSCF only as that
+		found, validity, _ = r.search(ctx, s, AF)
+	}
+	if len(found) == 0 { // it may have restarted, and not have heard from them yet
+		return slowestNRFRetry, err
 	}
 	slices.SortStableFunc(found, func(a, b Instance) int { return cmp.Compare(a.priority, b.priority) })
 	found = found[:min(len(found), maxInstances)]
@@ -102,7 +110,7 @@ func (r *Registry) discover(ctx context.Context, s Service) (time.Duration, erro
 	defer r.mu.Unlock()
 	r.found[s] = found
 	// The node subscribes to no changes, so it looks again soon, whatever the validity.
-	return seconds(result.ValidityPeriod, time.Second, 30*time.Second), nil
+	return seconds(validity, time.Second, 30*time.Second), nil
 }
 
 // offering returns no roots unless the function offers the service. secure is for one that does not give its scheme.

@@ -38,13 +38,13 @@ func byFamily(addrs ...netip.Addr) (v4, v6 []netip.Addr) {
 }
 
 func (r *Registry) profile() profile {
-	p := profile{ID: r.options.InstanceID, Type: PCSCF, Status: "REGISTERED"}
+	p := profile{ID: r.options.InstanceID, Type: r.client.options.Type, Status: "REGISTERED"}
 	if addr, err := netip.ParseAddr(r.options.Own.Host()); err == nil {
 		p.IPv4, p.IPv6 = byFamily(addr)
 	} else {
 		p.FQDN = r.options.Own.Host()
 	}
-	if len(r.options.Gm) > 0 {
+	if len(r.options.Gm) > 0 && p.Type == PCSCF {
 		v4, v6 := byFamily(r.options.Gm...)
 		p.Info = map[string]pcscfInfo{"gm": {v4, v6}}
 	}

@@ -216,13 +216,13 @@ func (c *Client) leave(p *peer, status int) {
 const targetRoot = "3gpp-Sbi-Target-Apiroot"
 
 func (c *Client) build(ctx context.Context, r Request, scp Root) (*http.Request, error) {
-	header, address := http.Header{"User-Agent": {c.options.UserAgent}, "Accept": {JSON + ", application/problem+json"}}, r.URL
+	header, address := http.Header{"User-Agent": {string(c.options.Type) + "-" + c.options.InstanceID}, "Accept": {JSON + ", application/problem+json"}}, r.URL
 	if scp != "" {
 		switch root := RootOf(r.URL, r.Service); {
 		case root == "":
 			address = string(scp) + r.URL
 			header.Set("3gpp-Sbi-Discovery-Target-Nf-Type", string(r.Service.Producer()))
-			header.Set("3gpp-Sbi-Discovery-Requester-Nf-Type", string(PCSCF))
+			header.Set("3gpp-Sbi-Discovery-Requester-Nf-Type", string(c.options.Type))
 			header.Set("3gpp-Sbi-Discovery-Service-Names", string(r.Service))
 		case root.Origin() != scp.Origin():
 			address = string(scp) + r.URL[len(root):]

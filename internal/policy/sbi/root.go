@@ -27,6 +27,7 @@ type NFType string
 // The kinds.
 const (
 	PCSCF NFType = "PCSCF"
+	AF    NFType = "AF" // which a P-CSCF also is
 	PCF   NFType = "PCF"
 	BSF   NFType = "BSF"
 	NRF   NFType = "NRF"

@@ -49,7 +49,7 @@ func (r *Registry) fetchToken(ctx context.Context, s Service) (time.Duration, er
 	const usualLife = 600
 	form := url.Values{
 		"grant_type": {"client_credentials"}, "nfInstanceId": {r.options.InstanceID},
-		"nfType": {string(PCSCF)}, "targetNfType": {string(s.Producer())}, "scope": {string(s)},
+		"nfType": {string(r.client.options.Type)}, "targetNfType": {string(s.Producer())}, "scope": {string(s)},
 	}
 	res, err := r.ask(ctx, Request{Method: http.MethodPost, URL: "/oauth2/token", ContentType: "application/x-www-form-urlencoded", Body: []byte(form.Encode())})
 	if p, _ := errors.AsType[Problem](err); p.Status/100 == 4 && s != PolicyAuthorization { // many an NRF or BSF wants none

@@ -164,7 +164,7 @@ func (m *midDialog) checkSource(req *message.Message) {
 			req.RemoveMentions(message.Priority, edge.PSAPCallback)
 		}
 		if referral, ok := m.referral(req); ok {
-			cs.refer(req.CallID, referral, func() { m.route(req) })
+			cs.refer(req, referral, func() { m.route(req) })
 		} else {
 			m.route(req)
 		}

@@ -1,6 +1,12 @@
 package call
 
 import (
+	"cmp"
+	"crypto/hmac"
+	"crypto/sha256"
+	"encoding/hex"
+	"fmt"
+	"strconv"
 	"strings"
 	"time"
 
@@ -40,6 +46,10 @@ func (r Referral) HasHost() bool {
 func (s *Site) Referred(from transport.Flow, uri string) (Referral, bool) {
 	phone := identity.PhoneAt(from.Remote.Addr())
 	r, ok := s.referrals.Local(phone.String())
+	if target, pass, has := strings.Cut(uri, passParameter); has {
+		uri = target
+		r, ok = s.readPass(phone, target, pass)
+	}
 	if !ok || s.directory.ReleasedSince(phone, r.Since.UnixMicro()) {
 		return Referral{}, false
 	}
@@ -71,13 +81,15 @@ func (m *midDialog) referral(req *message.Message) (Referral, bool) {
 	v := m.elsewhere
 	if d := m.calls.dialogs[m.id]; d != nil {
 		v = d.view()
+	} else if v == nil {
+		v = &view{Service: m.apparentService(req)}
 	}
 	target, _, _ := strings.Cut(message.ParseAddress(req.Get(message.ReferTo)).URI, "?")
 	uri, _ := message.ParseURI(target)
 	method := uri.Params.Get("method")
 	settings := m.calls.site.rules.Settings.Load()
 	switch {
-	case v == nil || v.Service == "" || !registry.Storable(target) || !uri.IsSIP() && uri.Scheme != "tel" && !emergency.IsURN(target):
+	case v.Service == "" || !registry.Storable(target) || !uri.IsSIP() && uri.Scheme != "tel" && !emergency.IsURN(target):
 	case method != "" && !strings.EqualFold(method, string(message.INVITE)):
 	case settings.Config.Loaded.PSAPs != nil && !settings.Trusts(m.from): // no E-CSCF would stand between the phone and the target
 	default:
@@ -86,18 +98,70 @@ func (m *midDialog) referral(req *message.Message) (Referral, bool) {
 			phone = identity.PhoneAt(v.Ends[0].Flow.Remote.Addr())
 		}
 		target = strings.Replace(target, ";method="+method, "", 1) // no Request-URI has it (RFC 3261 19.1.1)
-		return Referral{Phone: phone.String(), Target: strings.Clone(target), Service: v.Service}, true
+		return Referral{Phone: phone.String(), Target: strings.Clone(target), Service: cmp.Or(emergency.ResponderIn(target), v.Service)}, true
 	}
 	return Referral{}, false
 }
 
-// refer goes on once the other nodes have a referral, or cannot be told.
-func (cs *Calls) refer(callID string, r Referral, then func()) {
+// apparentService is for a dialog that only its token tells of. It returns "" unless that must be an emergency call or a callback.
+func (m *midDialog) apparentService(req *message.Message) emergency.Service {
+	cs := m.calls
+	settings := cs.site.rules.Settings.Load()
+	service, _ := settings.Config.Emergency.Numbers.Detect(message.ParseAddress(req.Get(message.From)).URI) // it was the phone's To
+	switch {
+	case !settings.Trusts(m.from) || cs.ended.has(m.id.callID, m.id.phone):
+		return ""
+	case !settings.ServesHome() || settings.Config.Core.PSAPSources.Contains(m.from.Remote.Addr()):
+		return cmp.Or(service, emergency.SOS)
+	case settings.Config.Loaded.PSAPs != nil: // a phone's word must not open a way past the E-CSCF
+		return ""
+	}
+	return service
+}
+
+// refer goes on once the other nodes have a referral. If they cannot be told, the phone carries it to them.
+func (cs *Calls) refer(req *message.Message, r Referral, then func()) {
 	cs.site.keepReferral(r)
-	cs.shard.Hold(callID)
-	cs.site.referring.Ask(r, func(struct{}, replica.Outcome) {
-		cs.shard.Post(func() { cs.shard.Release(callID, then) })
+	cs.shard.Hold(req.CallID)
+	cs.site.referring.Ask(r, func(_ struct{}, outcome replica.Outcome) {
+		cs.shard.Post(func() {
+			if outcome == replica.Unknown && !emergency.IsURN(r.Target) {
+				req.Set(message.ReferTo, withPass(req.Get(message.ReferTo), r.Target+passParameter+cs.site.pass(r, time.Now().Unix())))
+			}
+			cs.shard.Release(req.CallID, then)
+		})
 	})
+}
+
+// A pass is a signed referral in a parameter of its target, which the phone copies into its INVITE (RFC 3261 19.1.5).
+const passParameter = ";pcscf-referral="
+
+func (s *Site) pass(r Referral, issued int64) string {
+	text := fmt.Sprint(r.Service, "~", issued, "~")
+	mac := hmac.New(sha256.New, s.keys.Current())
+	mac.Write(fmt.Appendf(nil, "referral %s %q %s", r.Phone, r.Target, text))
+	return text + hex.EncodeToString(mac.Sum(nil)[:12])
+}
+
+func (s *Site) readPass(phone identity.Phone, target, pass string) (r store.Record[Referral], ok bool) {
+	pass, _, _ = strings.Cut(pass, ";")
+	service, rest, _ := strings.Cut(pass, "~")
+	seconds, _, _ := strings.Cut(rest, "~")
+	issued, _ := strconv.ParseInt(seconds, 10, 64)
+	r.Value, r.Since = Referral{phone.String(), target, emergency.Service(service)}, time.Unix(issued, 0)
+	return r, time.Since(r.Since) < referralTime && hmac.Equal([]byte(pass), []byte(s.pass(r.Value, issued)))
+}
+
+// withPass puts another target into a Refer-To, and keeps the headers of its URI and its own parameters.
+func withPass(referTo, target string) string {
+	address := message.ParseAddress(referTo)
+	if _, headers, has := strings.Cut(address.URI, "?"); has {
+		target += "?" + headers
+	}
+	if !strings.Contains(referTo, "<") {
+		target = "<" + target + ">"
+	}
+	return strings.Replace(referTo, address.URI, target, 1)
 }
 
 // service returns that of an emergency call, or sos for a callback; else "".

@@ -30,7 +30,9 @@ func (r *Rules) Screen(m *message.Message, from transport.Flow) {
 		message.SecurityClient, message.SecurityVerify,
 	)
 	for _, h := range [...]message.Header{message.Require, message.ProxyRequire} {
-		m.RemoveValues(h, func(tag string) bool { return strings.EqualFold(tag, "sec-agree") })
+		m.RemoveValues(h, func(tag string) bool {
+			return strings.EqualFold(tag, "sec-agree") || strings.EqualFold(tag, "resource-priority")
+		})
 	}
 	m.RemoveMentions(message.PAccessNetworkInfo, "network-provided")
 	m.RemoveMentions(message.Priority, PSAPCallback)

@@ -103,11 +103,16 @@ func (a *attempt) homeIdentity(caller directory.Caller) asserted {
 	sip, tel = cmp.Or(sip, firstSIP), cmp.Or(tel, firstTel)
 	party := directory.PartyOf(b)
 	party.Subscriber = caller.Subscriber
-	if number := cmp.Or(registry.NumberIn(sip), party.Number, caller.Subscriber.MSISDN); tel == "" && number != "" {
+	home, _ := message.ParseURI(cmp.Or(sip, b.AOR))
+	numberIn := func(uri string) identity.MSISDN {
+		return registry.NumberWithin(uri, home.Host, a.procedures.Settings.Load().Config.Node.CountryCode)
+	}
+	// An extension means nothing to a PSAP.
+	if number := cmp.Or(registry.NumberIn(sip), party.Number, caller.Subscriber.MSISDN); numberIn(tel) == "" && number != "" {
 		tel = number.URI()
 	}
 	who := asserted{uris: [2]string{tel, sip}, party: party}
-	if number := registry.NumberWithin(tel, a.procedures.Settings.Load().Config.Node.CountryCode); number != "" {
+	if number := numberIn(tel); number != "" {
 		if !strings.HasPrefix(tel, "tel:+") { // a PSAP may be abroad, or know no phone-context
 			who.uris[0] = number.URI()
 		}

@@ -35,13 +35,15 @@ type attempt struct {
 
 	service emergency.Service
 	dialled bool // as a number, not a URN
-	claim   emergency.Claim
-	arrived time.Duration
-	source  emergency.Source
-	path    string             // what the phone believes a 380 from
-	outcome callrecord.Outcome // if the final status does not tell
-	psaps   map[*relay.Target]choice
-	revised *revision // nil unless a late answer has changed who is asserted
+	// referred is set if a PSAP has told the phone to make it. What let the first call through holds for this one.
+	referred bool
+	claim    emergency.Claim
+	arrived  time.Duration
+	source   emergency.Source
+	path     string             // what the phone believes a 380 from
+	outcome  callrecord.Outcome // if the final status does not tell
+	psaps    map[*relay.Target]choice
+	revised  *revision // nil unless a late answer has changed who is asserted
 }
 
 // revision has the callback identities that the hops of one attempt were given.
@@ -61,6 +63,15 @@ func (r *revision) givenTo(h relay.Hop) string {
 func (p *Procedures) Invite(req *message.Message, from transport.Flow, service emergency.Service, dialled bool) {
 	if r := p.Gate.Admit(req, from, overload.Emergency); r != nil {
 		p.newAttempt(p.Calls.Begin(call.Emergency, r, from), service, dialled).askNetwork()
+	}
+}
+
+// Transfer takes the INVITE with which a phone follows a PSAP's REFER.
+func (p *Procedures) Transfer(req *message.Message, from transport.Flow, service emergency.Service) {
+	if r := p.Gate.Admit(req, from, overload.Emergency); r != nil {
+		a := p.newAttempt(p.Calls.Begin(call.Emergency, r, from), service, false)
+		a.referred = true
+		a.askNetwork()
 	}
 }
 
@@ -150,12 +161,12 @@ func (a *attempt) authorise(caller directory.Caller) {
 
 // barred reports whether the caller is known to lack the registration that the operator requires.
 func (a *attempt) barred(caller directory.Caller) bool {
-	return !caller.Registered() && !caller.InDoubt && !a.procedures.Settings.Load().Config.Emergency.Anonymous
+	return !caller.Registered() && !caller.InDoubt && !a.referred && !a.procedures.Settings.Load().Config.Emergency.Anonymous
 }
 
 // redirection returns the reason for a 380 to a call on a normal registration, or "" (Q.3647 7.1.1).
 func (a *attempt) redirection(caller directory.Caller) (string, emergency.Action) {
-	if caller.Home == nil || caller.Home.Emergency {
+	if caller.Home == nil || caller.Home.Emergency || a.referred {
 		return "", emergency.NoAction
 	}
 	home, serving, r := a.procedures.Settings.Load().Config.HomePolicy(), a.call.ServingNetwork(), a.call.Record

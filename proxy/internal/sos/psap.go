@@ -63,13 +63,12 @@ func (a *attempt) choosePSAPs(then func(relay.Plan)) {
 	}
 }
 
-// whereabouts returns the caller's cell, the network's if there is one, and its position.
+// whereabouts returns the caller's cell, as far as the network has given it, and its position.
 func (a *attempt) whereabouts() psap.Query {
 	p, req := a.procedures, a.relay.Request()
-	cell, known := location.ParseCell(a.call.Location())
-	if !known {
-		cell, _ = location.CellOf(req)
-	}
+	networks, _ := location.ParseCell(a.call.Location())
+	own, _ := location.CellOf(req)
+	cell := networks.Or(own)
 	position, err := location.PositionOf(req)
 	if err == nil {
 		a.call.Record.Position = record.Keep(position.String())

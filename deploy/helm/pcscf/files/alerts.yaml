@@ -212,6 +212,27 @@ groups:
           summary: "{{ $labels.instance }} has lost the Diameter peer {{ $labels.peer }}. Another takes its requests."
           runbook: docs/runbook.md#pcscfrxpeerdown
 
+      - alert: PcscfN5Down
+        expr: |
+          max by (namespace, instance, role) (pcscf_n5_peer_up{role!="NRF"}) == 0
+            or max by (namespace, instance, role) (pcscf_n5_peer_up{role="NRF"})
+              unless on (namespace, instance) pcscf_n5_peer_up{role!="NRF"}
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} has no working {{ $labels.role }}. Calls go through, but may lack identity and bearer."
+          runbook: docs/runbook.md#pcscfn5down
+
+      - alert: PcscfN5PeerDown
+        expr: |
+          pcscf_n5_peer_up{role="NRF"} == 0
+            or pcscf_n5_peer_up == 0 and on (namespace, instance, role) pcscf_n5_peer_up == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has lost the {{ $labels.role }} {{ $labels.peer }}."
+          runbook: docs/runbook.md#pcscfn5peerdown
+
       - alert: PcscfRedisDown
         expr: min by (namespace, instance) (pcscf_store_up) == 0
         for: 2m

@@ -36,9 +36,20 @@
 {{- fail "drain.timeoutSeconds includes drain.delaySeconds, and must be greater" -}}
 {{- end -}}
 
+{{- if and (or (not .Values.config.n5) (dig "rx" "peers" "" .Values.config)) (not (dig "rx" "origin_realm" "" .Values.config)) -}}
+{{- fail "config.rx.origin_realm is required, unless there is config.n5 and no config.rx.peers" -}}
+{{- end -}}
+{{- if and (gt (int .Values.replicas) 1) (dig "n5" "instance_id" "" .Values.config) -}}
+{{- fail "several replicas cannot share config.n5.instance_id; without it, each pod makes its own" -}}
+{{- end -}}
+{{- if and (gt (int .Values.replicas) 1) .Values.config.n5 $network.n5.url (not (contains "$(POD_" $network.n5.url)) -}}
+{{- fail "network.n5.url must lead to one pod: put $(POD_NAME) or $(POD_IP) in it" -}}
+{{- end -}}
+
 {{- $owned := dict
   "access.listen" "network.access" "core.listen" "network.core" "admin.listen" "network.adminPort"
   "node.drain_delay" "drain.delaySeconds" "node.drain_timeout" "drain.timeoutSeconds"
+  "n5.listen" "network.n5.port" "n5.url" "network.n5.url"
   "rx.origin_host" "originHostDomain" "ipsec.enabled" "ipsec.enabled" "records.path" "records.destination" -}}
 {{- range include "pcscf.secretKeys" . | fromYamlArray -}}
 {{- $_ := set $owned .setting (print "secrets." .value) -}}

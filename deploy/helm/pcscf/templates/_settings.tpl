@@ -49,11 +49,26 @@
 {{- print (toJson $config) (toJson .Values.files) (include "pcscf.secrets" .) | sha256sum -}}
 {{- end -}}
 
+{{/* Empty without Rx. */}}
+{{- define "pcscf.originHostDomain" -}}
+{{- .Values.originHostDomain | default (dig "rx" "origin_realm" "" .Values.config) -}}
+{{- end -}}
+
 {{- define "pcscf.environment" -}}
 - name: POD_NAME
   valueFrom: {fieldRef: {fieldPath: metadata.name}}
+{{- with include "pcscf.originHostDomain" . }}
 - name: PCSCF_RX_ORIGIN_HOST
-  value: "$(POD_NAME).{{ .Values.originHostDomain | default .Values.config.rx.origin_realm }}"
+  value: "$(POD_NAME).{{ . }}"
+{{- end }}
+{{- if .Values.config.n5 }}
+- name: POD_IP
+  valueFrom: {fieldRef: {fieldPath: status.podIP}}
+- name: PCSCF_N5_LISTEN
+  value: "{{ empty .Values.network.n5.url | ternary "[$(POD_IP)]" "" }}:{{ .Values.network.n5.port }}"
+- name: PCSCF_N5_URL
+  value: {{ quote .Values.network.n5.url }}
+{{- end }}
 - name: PCSCF_ACCESS_LISTEN
   value: {{ include "pcscf.listen" (list . "access") | quote }}
 - name: PCSCF_CORE_LISTEN

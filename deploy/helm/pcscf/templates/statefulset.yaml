@@ -71,6 +71,9 @@ spec:
             {{- include "pcscf.environment" . | nindent 12 }}
           ports:
             - {name: admin, protocol: TCP, containerPort: {{ .Values.network.adminPort }}}
+            {{- if .Values.config.n5 }}
+            - {name: n5, protocol: TCP, containerPort: {{ .Values.network.n5.port }}}
+            {{- end }}
             {{- range $side := list "access" "core" }}
             {{- range include "pcscf.ports" (list $ $side) | fromYamlArray }}
             - {name: {{ .name }}, protocol: {{ .protocol }}, containerPort: {{ .port }}}
