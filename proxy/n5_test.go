@@ -1,6 +1,8 @@
 package proxy
 
 import (
+	"fmt"
+	"math/rand/v2"
 	"net/netip"
 	"strings"
 	"testing"
@@ -137,6 +139,40 @@ func TestSlowerOfRxAndN5LosesItsSession(t *testing.T) {
 			w.t.Error("the call has no flow")
 		}
 	}, withPCF)
+}
+
+func TestTenThousandCallsOnRxAndN5LeaveNoSession(t *testing.T) {
+	t.Parallel()
+	const calls = 10_000
+	play(t, func(w *world) {
+		random, faults := rand.New(rand.NewPCG(1, 1)), rand.New(rand.NewPCG(2, 2))
+		w.pcrf.Change(func(o *pcrf.Options) { o.DeriveOthers, o.Observe = true, nil })
+		server := w.startPCF("127.0.0.11", alice, pcf.Options{DeriveOthers: true, PLMN: "00101", LocationDelay: time.Millisecond, Misbehave: func(pcf.Message) pcf.Fault {
+			switch n := faults.IntN(1000); {
+			case n >= 200:
+				return pcf.Fault{}
+			case n < 30:
+				return pcf.Fault{Reset: true}
+			case n < 60:
+				return pcf.Fault{Answer: pcf.Problem(503, "")}
+			default:
+				return pcf.Fault{Delay: time.Duration(n) * 10 * time.Millisecond}
+			}
+		}})
+		for i := range calls {
+			phone := w.phone(fmt.Sprintf("127.%d.%d.%d:5060", min(2, 1+i%4), i/250, 1+i%250))
+			w.playCall(phone, random.IntN(8))
+			phone.leave()
+			w.sleep(50 * time.Millisecond)
+		}
+		w.sleep(3 * time.Minute)
+		if stats := server.Stats(); stats.Open != 0 || stats.Opened < calls/2 || stats.Bearers < calls/4 || w.pcrf.Stats().Opened != calls/4 {
+			w.t.Errorf("the PCF has %+v, and the PCRF %+v", stats, w.pcrf.Stats())
+		}
+		w.wantSessions(0)
+		w.wantMetric(0, "pcscf_n5_sessions")
+		w.wantMetric(calls, "pcscf_emergency_requests_total")
+	}, withPCF, "N5_RANGES=127.2.0.0/16", "LOG_LEVEL=error")
 }
 
 func TestReplicaEndsTheN5SessionOfADeadNode(t *testing.T) {

@@ -141,7 +141,7 @@ func (s *Server) refusal(asked requestData, create bool) Answer {
 }
 
 func (s *Server) contextOf(a *session) appSessionContext {
-	c := appSessionContext{Request: a.asked}
+	c := appSessionContext{Request: requestData{IPv4: a.asked.IPv4, IPv6: a.asked.IPv6, Features: a.asked.Features, NotifyURI: a.asked.NotifyURI}}
 	switch ids := identitiesOf(a.subscriber); {
 	case s.options.Open5GS:
 		c.Request.Features = "10"

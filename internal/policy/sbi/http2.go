@@ -43,9 +43,16 @@ func OverHTTP2(dial Dial, secure *tls.Config) Connect {
 		}
 		return nil
 	}
+	gathering := func(ctx context.Context, network, address string) (net.Conn, error) {
+		conn, err := dial(ctx, network, address)
+		if err != nil {
+			return nil, err
+		}
+		return gather(conn), nil
+	}
 	transport := &http.Transport{
-		DialContext: dial, TLSClientConfig: secure, Protocols: new(http.Protocols), DisableCompression: true, MaxResponseHeaderBytes: MaxBody,
-		HTTP2: &http.HTTP2Config{SendPingTimeout: pingAfter, PingTimeout: pingAfter, WriteByteTimeout: 2 * pingAfter},
+		DialContext: gathering, TLSClientConfig: secure, Protocols: new(http.Protocols), DisableCompression: true, MaxResponseHeaderBytes: MaxBody,
+		HTTP2: &http.HTTP2Config{SendPingTimeout: pingAfter, PingTimeout: pingAfter},
 	}
 	transport.Protocols.SetHTTP2(true)
 	transport.Protocols.SetUnencryptedHTTP2(true)
@@ -78,7 +85,7 @@ func Serve(listener net.Listener, secure *tls.Config, handler http.Handler) (sto
 	server.Protocols.SetHTTP1(true)
 	server.Protocols.SetHTTP2(true)
 	server.Protocols.SetUnencryptedHTTP2(true)
-	listener = netutil.LimitListener(listener, maxConnections)
+	listener = bufferedListener{netutil.LimitListener(listener, maxConnections)}
 	var serving sync.WaitGroup
 	serving.Go(func() { // until stop
 		if secure != nil {

@@ -184,11 +184,16 @@ func ReadBody(body io.Reader, length, limit int64) []byte {
 	if length == 0 || length > limit {
 		return nil
 	}
-	buffer := bytes.NewBuffer(make([]byte, 0, max(length, 0)+bytes.MinRead))
-	if n, err := buffer.ReadFrom(io.LimitReader(body, limit+1)); err != nil || n > limit {
+	data, err := make([]byte, max(length, 0)), error(nil)
+	if length > 0 {
+		_, err = io.ReadFull(body, data)
+	} else {
+		data, err = io.ReadAll(io.LimitReader(body, limit+1))
+	}
+	if err != nil || int64(len(data)) > limit {
 		return nil
 	}
-	return buffer.Bytes()
+	return data
 }
 
 func (c *Client) enter(origin Root, u Urgency) (*peer, error) {
