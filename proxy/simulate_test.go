@@ -73,7 +73,7 @@ func simulator(t *testing.T) sim.Simulator {
 }
 
 // fixedSeeds have short histories, and between them bring about every situation.
-var fixedSeeds = []uint64{48, 119, 170, 196, 209, 267, 338, 438, 490, 510}
+var fixedSeeds = []uint64{18, 27, 48, 119, 170, 196, 209, 267, 338, 438, 490, 510}
 
 // TestSimulate plays the fixed seeds, unless the flags ask for others.
 func TestSimulate(t *testing.T) {

@@ -16,7 +16,7 @@ const nidDigits = 11
 // ParsePLMN reads 001-01, 001/01, "001 01" or 00101, and a NID after any of them, as in 999-70-000007ED9D5.
 func ParsePLMN(s string) (PLMN, error) {
 	var nid string
-	if i := len(s) - nidDigits - 1; i > 0 && strings.Contains("-/: ", s[i:i+1]) {
+	if i := len(s) - nidDigits - 1; i > 0 && strings.ContainsAny(s[i:i+1], "-/: ") {
 		s, nid = s[:i], s[i+1:]
 	}
 	if i := strings.IndexAny(s, "-/ "); i == 3 {

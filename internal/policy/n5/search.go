@@ -83,7 +83,7 @@ func (x *search) inTurn(ways []way) error {
 			sound = append(sound, w)
 		}
 	}
-	ways = append(sound, ailing...)
+	ways = slices.Concat(sound, ailing)
 	outcomes, share := make(chan error, len(ways)), time.NewTimer(patience)
 	defer share.Stop()
 	result := errUnknownAddress

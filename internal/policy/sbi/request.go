@@ -86,7 +86,7 @@ func Encode[T any](value T) []byte {
 }
 
 // Problem is a status other than success, and the cause in its ProblemDetails.
-type Problem struct {
+type Problem struct { //nolint:errname // the name is that of TS 29.571
 	Status int    `json:"status"`
 	Cause  string `json:"cause,omitempty"`
 }

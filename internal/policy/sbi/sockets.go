@@ -59,7 +59,7 @@ func (g *gatherer) send() {
 		sending, g.waiting = g.waiting, sending[:0]
 		g.room.Broadcast()
 		g.mu.Unlock()
-		_ = g.Conn.SetWriteDeadline(time.Now().Add(2 * pingAfter))
+		_ = g.SetWriteDeadline(time.Now().Add(2 * pingAfter))
 		if _, err := g.Conn.Write(sending); err != nil {
 			_ = g.Close() // the reader reports it
 		}
