@@ -118,10 +118,10 @@ func (s *station) fromPhone(req *message.Message, from transport.Flow) {
 	if req.Method == message.INVITE || req.Method == message.MESSAGE {
 		service, dialled = settings.Config.Emergency.Numbers.Detect(req.URI)
 	}
-	// sip:sos@ names a PSAP when another PSAP has said it. tel:112 and a service URN name none.
-	if referral, ok := s.site.Referred(from, req.URI); ok && req.Method == message.INVITE && (service == "" || referral.HasHost()) {
+	if referral, ok := s.site.Referred(from, req.URI); ok && req.Method == message.INVITE {
+		// sip:112@ names a PSAP when another PSAP has said it. tel:112 names none.
 		req.URI = referral.Target
-		s.sos.Transfer(req, from, cmp.Or(service, referral.Service))
+		s.sos.Transfer(req, from, cmp.Or(service, referral.Service), dialled && !message.URIOf(req.URI).IsSIP())
 		return
 	}
 	if service != "" && !dialled && emergency.Misspelt(req.URI) {

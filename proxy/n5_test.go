@@ -265,6 +265,7 @@ func TestNIDTellsPrivateNetworksApart(t *testing.T) {
 				h.scscf.send(h.scscf.expect("MESSAGE").reply("200 OK", "x"))
 				h.phone.expect("200")
 			}
+			h.callAndHangUp(h.phone, danaFrom, in("")) // a cell without a NID may be at home
 			sent := h.phone.send(h.phone.request("INVITE", "tel:110", danaFrom, in(port)))
 			h.phone.expect("100")
 			h.phone.expectFailure("380", sent).want(message.Contact, "<urn:service:sos.police>")

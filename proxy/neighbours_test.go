@@ -58,6 +58,7 @@ func TestEachAssertedURILeadsToItsOwnCaller(t *testing.T) {
 	t.Parallel()
 	for name, numbers := range map[string][2]string{
 		"a shared number": {danaTel, danaTel},
+		"extensions":      {"tel:+441632960000;ext=139", "tel:+441632960000;ext=140"},
 		"local numbers":   {"tel:1001;phone-context=a.test", "tel:1001;phone-context=b.test"},
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -52,7 +52,7 @@ func TestClaimOfOnesOwnNumberInAnotherFormIsNoMismatch(t *testing.T) {
 
 func TestRegisteredNumberIsAssertedInItsGlobalForm(t *testing.T) {
 	t.Parallel()
-	for _, form := range []string{"tel:07700900021;phone-context=home.test", "tel:7700900021;phone-context=+44", "sip:00447700900021@home.test;user=phone"} {
+	for _, form := range []string{"tel:07700900021;phone-context=" + homeDomain, "tel:7700900021;phone-context=+44", "sip:00447700900021@home.test;user=phone"} {
 		playHome(t, func(h *homeWorld) {
 			h.nameless()
 			h.registeredAs("P-Associated-URI: <" + danaSIP + ">, <" + form + ">")
@@ -64,7 +64,7 @@ func TestRegisteredNumberIsAssertedInItsGlobalForm(t *testing.T) {
 
 func TestExtensionIsNotMadeIntoAGlobalNumber(t *testing.T) {
 	t.Parallel()
-	for _, extension := range []string{"tel:0123;phone-context=home.test", "tel:07700900099;phone-context=acme.test", "tel:00123456;phone-context=acme.test"} {
+	for _, extension := range []string{"tel:0123;phone-context=" + homeDomain, "tel:07700900099;phone-context=home.test", "tel:00123456;phone-context=acme.test", "tel:2001;phone-context=+44"} {
 		for others, want := range map[string]string{"": extension, ", <" + danaTel + ">": danaTel} {
 			playHome(t, func(h *homeWorld) {
 				h.nameless()

@@ -96,15 +96,56 @@ func TestTransferBetweenNodesThatCannotTalk(t *testing.T) {
 	}
 }
 
+func TestPassSurvivesThePhonesOwnSpelling(t *testing.T) {
+	t.Parallel()
+	playReplicas(t, func(w *world, b *host) {
+		phone := w.phone(aliceAt)
+		c := w.call(phone)
+		w.sleep(time.Second)
+		w.a.redis.SetDown(true) // the other node alone has Redis, and takes the call over
+		w.sleep(30 * time.Second)
+		c.moveTo(b)
+		refer, _ := c.psap.exchange(c.phone, "REFER", "Refer-To: tel:+44-7700-900998")
+		_, pass, _ := strings.Cut(message.ParseAddress(refer.Get(message.ReferTo)).URI, ";")
+		for _, uri := range []string{"sip:+447700900998;" + pass + "@evil.test;user=phone", "sip:+447700900998@evil.test;user=phone;" + pass} {
+			phone.through(w.a).send(phone.request("INVITE", uri))
+			phone.expect("100")
+			w.sleep(200 * time.Millisecond)
+			w.answer(phone, w.ecscf.through(w.a).expect("INVITE").has("INVITE tel:+447700900998 SIP"))
+		}
+	})
+}
+
+func TestNodeThatHasLostADialogKnowsAPSAPsReferByItsRoute(t *testing.T) {
+	t.Parallel()
+	playHome(t, func(h *homeWorld) {
+		h.registered()
+		phone, far := h.ordinaryCall("", "")
+		c := h.call(h.world.phone(aliceAt))
+		h.a.kill()
+		h.a.start()
+		far.exchange(phone, "REFER", "Refer-To: <"+bridge+">")
+		h.phone.send(h.phone.request("INVITE", bridge, danaFrom))
+		h.ecscf.expectNothing()
+		c.refer(bridge)
+		c.phone.send(c.phone.party.request("INVITE", bridge))
+		h.ecscf.expect("INVITE")
+	}, "CORE_PSAP_SOURCES=127.0.0.2")
+}
+
 func TestTransferNeedsNoEmergencyRegistration(t *testing.T) {
 	t.Parallel()
 	playHome(t, func(h *homeWorld) {
 		h.registered()
 		h.phone.send(h.phone.request("INVITE", "tel:112", danaFrom))
 		h.phone.expect("100")
-		h.answer(h.phone, h.ecscf.expect("INVITE")).refer(bridge)
-		h.phone.send(h.phone.request("INVITE", bridge, danaFrom))
-		h.ecscf.expect("INVITE").has("INVITE " + bridge)
+		c := h.answer(h.phone, h.ecscf.expect("INVITE"))
+		for _, target := range []string{bridge, sosURN + ".fire"} {
+			c.refer(target)
+			h.phone.send(h.phone.request("INVITE", target, danaFrom))
+			h.phone.expect("100")
+			h.answer(h.phone, h.ecscf.expect("INVITE").has("INVITE "+target))
+		}
 	}, "EMERGENCY_REQUIRE_REGISTRATION=true")
 }
 

@@ -37,6 +37,7 @@ type peer struct {
 
 	link       *link  // nil while down
 	host       string // its Origin-Host, once learnt
+	relay      bool   // it offers that application
 	role       role
 	plain      bool // it takes no subscription to the PLMN
 	tried      bool
@@ -209,8 +210,8 @@ func (p *peer) open(conn *diameter.Conn, local net.Addr, cea *diameter.Message) 
 	c := p.client
 	c.mu.Lock()
 	defer c.unlock()
-	p.host = cea.Text(diameter.OriginHost)
-	if cea.Offers(diameter.RelayApplication) {
+	p.host, p.relay = cea.Text(diameter.OriginHost), cea.Offers(diameter.RelayApplication)
+	if p.relay {
 		p.role = agent
 	}
 	switch {

@@ -286,7 +286,7 @@ func (l *leg) failed(err error) {
 	}
 	peerFailed := !diameter.Result(result).Permanent()
 	// Without a routing agent to find it, the phone's session may be at another PCRF.
-	elsewhere := diameter.Result(result) == diameter.IPCANSessionNotAvailable && l.route.peer.role != agent
+	elsewhere := diameter.Result(result) == diameter.IPCANSessionNotAvailable && !l.route.peer.relay
 	if peerFailed {
 		l.route.peer.penalise()
 		s.failure = err

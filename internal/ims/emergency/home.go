@@ -65,7 +65,8 @@ func (h Home) hasDomain(domain, networkID string) bool {
 
 // Abroad reports whether a subscriber served by this network is roaming.
 func (h Home) Abroad(serving identity.PLMN) bool {
-	return serving != "" && len(h.PLMNs) > 0 && !serving.In(h.PLMNs)
+	mayBeHome := func(home identity.PLMN) bool { return home.Public() == serving } // some leave the NID out
+	return serving != "" && len(h.PLMNs) > 0 && !serving.In(h.PLMNs) && !slices.ContainsFunc(h.PLMNs, mayBeHome)
 }
 
 // ServiceAbroad returns the emergency service that a Request-URI means in the

@@ -37,7 +37,8 @@ func (s Subscriber) Differs(o Subscriber) bool {
 // shared returns the strongest kind of identity that both have.
 func (s Subscriber) shared(o Subscriber) (a, b string) {
 	switch {
-	case s.SUPI() != "" && o.SUPI() != "":
+	// On Rx a NAI may be a login that many share, so it does not outweigh their numbers.
+	case s.SUPI() != "" && o.SUPI() != "" && (s.IMSI != "" || s.NAI != o.NAI || s.MSISDN == "" || o.MSISDN == ""):
 		return s.SUPI(), o.SUPI()
 	case s.MSISDN != "" && o.MSISDN != "":
 		return string(s.MSISDN), string(o.MSISDN)

@@ -197,6 +197,16 @@ func (b *Binding) Numbers() (numbers []identity.MSISDN) {
 	return numbers
 }
 
+// PlainNumber returns the first that is written with its plus sign, and so needs no guess.
+func (b *Binding) PlainNumber() identity.MSISDN {
+	for _, text := range b.Identities {
+		if uri, _ := message.ParseURI(text); strings.HasPrefix(uri.Number(), "+") && NumberIn(text) != "" {
+			return NumberIn(text)
+		}
+	}
+	return ""
+}
+
 // SIM returns the IMSI from which the private or the registered identity is derived, if either is (TS 23.003 13.3).
 func (b *Binding) SIM() identity.IMSI {
 	user, _, _ := strings.Cut(b.Private, "@")

@@ -34,10 +34,7 @@ func isTelephone(uri message.URI) bool {
 }
 
 func globalIn(uri message.URI) identity.MSISDN {
-	if !isTelephone(uri) || isPrivate(uri, uri.Host) {
-		return ""
-	}
-	return DialledIn(uri).Global()
+	return numberWithin(uri, "", "")
 }
 
 // NumberIn returns the global number that a tel or SIP URI stands for, if it does.
@@ -48,8 +45,12 @@ func NumberIn(text string) identity.MSISDN {
 
 // NumberWithin is NumberIn for an operator's domain and country, whose national numbers it reads too.
 func NumberWithin(text, home string, country identity.CountryCode) identity.MSISDN {
-	const shortestNational = 7
 	uri, _ := message.ParseURI(text)
+	return numberWithin(uri, home, country)
+}
+
+func numberWithin(uri message.URI, home string, country identity.CountryCode) identity.MSISDN {
+	const shortestNational = 7
 	d := DialledIn(uri)
 	if !isTelephone(uri) || isPrivate(uri, home) {
 		return ""
@@ -57,7 +58,10 @@ func NumberWithin(text, home string, country identity.CountryCode) identity.MSIS
 	if country != "" && d.Global() == "" && strings.HasPrefix(d.Digits, "0") && len(d.Digits) > shortestNational {
 		d.Context = "+" + string(country)
 	}
-	return d.Global()
+	if number := d.Global(); len(number) > shortestNational || strings.HasPrefix(d.Digits, "+") {
+		return number
+	}
+	return ""
 }
 
 // Same reports whether two URIs name one public identity. A number is the same however it is written (RFC 3261 19.1.6).

@@ -69,6 +69,8 @@ func (a *appSessionContext) lacks(feature int) bool {
 // subscriber reads the identities (TS 23.167 K.3 step 7b), and counts those that cannot be believed.
 func (a *appSessionContext) subscriber(asked netip.Addr) (s identity.Subscriber, discarded int) {
 	contradictory := false
+	// What stands beside the SUPI is surely that subscriber's.
+	slices.SortStableFunc(a.Response.Identities, func(x, y ueIdentityInfo) int { return cmp.Compare(len(y.SUPI), len(x.SUPI)) })
 	for _, ids := range a.Response.Identities {
 		for _, field := range [...]struct{ text, forms string }{{ids.SUPI, "imsi nai gci gli"}, {ids.GPSI, "msisdn extid"}, {ids.PEI, "imei imeisv mac eui"}} {
 			found, ok := parseIdentity(field.text, field.forms)

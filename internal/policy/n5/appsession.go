@@ -10,11 +10,13 @@ import (
 	"github.com/pcscf/pcscf/internal/ims/identity"
 	"github.com/pcscf/pcscf/internal/policy"
 	"github.com/pcscf/pcscf/internal/policy/sbi"
+	"github.com/pcscf/pcscf/rx"
 )
 
 const (
 	// Bounds on deletes that could not be delivered at once.
 	maxDeletions, deletionLife = 100_000, time.Hour
+	maxDeleters                = 512 // at one PCF
 	// doubtLife is how long a create whose answer was lost can still be known by a notification.
 	doubtLife = time.Minute
 )
@@ -24,7 +26,8 @@ type appSession struct {
 	session    *session
 	search     *search // nil if another node created it
 	key        string
-	uri        string // empty until the PCF has answered
+	otherKeys  []string // of those that shared it, and have ended
+	uri        string   // empty until the PCF has answered
 	subscriber identity.Subscriber
 	won        bool // it is or was its session's own
 	abandoned  bool // its create had no usable answer
@@ -81,8 +84,10 @@ func (c *Client) withdraw(a *appSession) {
 
 func (c *Client) forget(a *appSession) {
 	c.withdraw(a)
-	if c.byKey[a.key] == a {
-		delete(c.byKey, a.key)
+	for _, key := range append(a.otherKeys, a.key) {
+		if c.byKey[key] == a {
+			delete(c.byKey, key)
+		}
 	}
 }
 
@@ -120,10 +125,34 @@ func (c *Client) deleteIfNamed(a *appSession) bool {
 // end deletes an appSession, unless another session shares it. Its key stays good meanwhile, for a termination that crosses the delete.
 func (c *Client) end(a *appSession) {
 	c.withdraw(a)
-	if len(c.byURI[a.uri]) > 0 {
-		c.forget(a)
+	if sharers := c.byURI[a.uri]; len(sharers) > 0 {
+		c.bequeath(a, sharers)
 	} else {
 		c.delete(&deletion{claim: a.claim(), of: a})
+	}
+}
+
+// bequeath leaves a shared session to the others. The PCF may go on using a's keys, and has its media to remove.
+func (c *Client) bequeath(a *appSession, sharers []*appSession) {
+	const maxKeys = 16 // the first is that of terminations, and the last that of events
+	heir := sharers[0]
+	for _, key := range append(a.otherKeys, a.key) {
+		delete(c.byKey, key)
+		if len(heir.otherKeys) == maxKeys {
+			delete(c.byKey, heir.otherKeys[maxKeys/2])
+			heir.otherKeys = slices.Delete(heir.otherKeys, maxKeys/2, maxKeys/2+1)
+		}
+		c.byKey[key], heir.otherKeys = heir, append(heir.otherKeys, key)
+	}
+	var removed []policy.Media
+	for _, m := range a.session.latest {
+		if a.has(m.Number) && !slices.ContainsFunc(sharers, func(o *appSession) bool { return o.has(m.Number) }) {
+			removed = append(removed, policy.Media{Number: m.Number, Type: m.Type, Status: rx.Removed})
+			heir.granted[m.Number] = a.granted[m.Number]
+		}
+	}
+	if removed != nil {
+		heir.session.queue(update{media: removed})
 	}
 }
 
@@ -138,7 +167,40 @@ type deletion struct {
 func (c *Client) delete(d *deletion) {
 	d.expires = time.Now().Add(deletionLife)
 	c.deleting[d.claim.uri] = d
-	c.spawn(func() { c.tryDelete(d) })
+	c.queue(d)
+}
+
+// queue has a delete wait its turn, so that none is turned away when a node that stops sends all at once.
+func (c *Client) queue(d *deletion) {
+	p := c.pcfAt(sbi.RootOf(d.claim.uri, sbi.PolicyAuthorization))
+	p.deletions = append(p.deletions, d)
+	if p.deleters == maxDeleters {
+		return
+	}
+	p.deleters++
+	c.spawn(func() {
+		for d := c.nextDeletion(p); d != nil; d = c.nextDeletion(p) {
+			c.tryDelete(d)
+		}
+	})
+}
+
+// nextDeletion does not need c.mu.
+func (c *Client) nextDeletion(p *pcf) *deletion {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for len(p.deletions) > 0 && c.ctx.Err() == nil {
+		d := p.deletions[0]
+		p.deletions[0], p.deletions = nil, p.deletions[1:]
+		if c.deleting[d.claim.uri] == d {
+			return d
+		}
+		if d.of != nil {
+			c.forget(d.of)
+		}
+	}
+	p.deleters--
+	return nil
 }
 
 func (c *Client) sendDelete(uri string) error {
@@ -175,7 +237,7 @@ func (c *Client) tryDelete(d *deletion) {
 			c.mu.Lock()
 			defer c.mu.Unlock()
 			if c.deleting[uri] == d {
-				c.spawn(func() { c.tryDelete(d) })
+				c.queue(d)
 			}
 		})
 	}

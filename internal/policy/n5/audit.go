@@ -18,6 +18,7 @@ import (
 
 const (
 	auditInterval = 4 * time.Second
+	auditRest     = 250 * time.Millisecond // some peers end a connection after each answer
 	maxAuditReads = 64
 	maxPCFs       = 256
 )
@@ -26,17 +27,20 @@ const (
 type pcf struct {
 	sessions list.List // of *appSession, the oldest first
 	// epoch counts from 1, and rises whenever it may have restarted.
-	epoch    int
-	auditing bool
-	doubted  bool // a connection has ended since the last audit began
-	reads    bool // it has answered a read with something other than 404
-	noReads  bool // it has refused the method
+	epoch     int
+	deletions []*deletion
+	deleters  int
+	audited   time.Time
+	auditing  bool
+	doubted   bool // a connection has ended since the last audit began
+	reads     bool // it has answered a read with something other than 404
+	noReads   bool // it has refused the method
 }
 
 func (c *Client) pcfAt(root sbi.Root) *pcf {
 	if c.pcfs[root] == nil {
 		if len(c.pcfs) >= maxPCFs {
-			maps.DeleteFunc(c.pcfs, func(_ sbi.Root, p *pcf) bool { return p.sessions.Len() == 0 })
+			maps.DeleteFunc(c.pcfs, func(_ sbi.Root, p *pcf) bool { return p.sessions.Len() == 0 && p.deleters == 0 })
 		}
 		c.pcfs[root] = &pcf{epoch: 1}
 	}
@@ -70,8 +74,8 @@ func (c *Client) auditAll(doubted func(sbi.Root) bool) {
 			p.epoch++
 		}
 		p.doubted = p.sessions.Len() > 0 && (p.doubted || doubted(root))
-		if p.sessions.Len() > 0 && !p.auditing && (p.doubted || !p.noReads) && c.ctx.Err() == nil {
-			p.auditing = true
+		if p.sessions.Len() > 0 && !p.auditing && time.Since(p.audited) >= auditRest && (p.doubted || !p.noReads) && c.ctx.Err() == nil {
+			p.auditing, p.audited = true, time.Now()
 			c.running.Go(func() { c.audit(p) })
 		}
 	}
@@ -90,12 +94,10 @@ const (
 func (c *Client) audit(p *pcf) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	for again := true; again; again = p.doubted && c.ctx.Err() == nil {
-		doubted := p.doubted
-		p.doubted = false
-		if c.mayHaveLostAll(p, doubted) {
-			c.interruptAll(p)
-		}
+	doubted := p.doubted
+	p.doubted = false
+	if c.mayHaveLostAll(p, doubted) {
+		c.interruptAll(p)
 	}
 	p.auditing = false
 }

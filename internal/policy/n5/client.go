@@ -168,6 +168,9 @@ func (c *Client) Shutdown(ctx context.Context) {
 	}
 	c.mu.Lock()
 	c.stop()
+	if len(c.deleting) > 0 {
+		c.config.Log.Warn("sessions are left at a PCF that has not taken their deletes", "sessions", len(c.deleting))
+	}
 	c.mu.Unlock()
 	c.running.Wait()
 	c.sbi.Close()

@@ -153,7 +153,7 @@ func (s *session) send(u update) (pause time.Duration) {
 		s.again(u)
 		s.losses++
 		return time.Second << min(s.losses-2, 8)
-	case errors.Is(err, errUnknownAddress):
+	case errors.Is(err, errUnknownAddress) || errors.Is(err, errNoLocation): // each further create would leave a session
 		s.unknown = true
 	case !isRefusal(err):
 		return s.failed(a, u, err)

@@ -5,6 +5,7 @@ import (
 	"net/http"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/pcscf/pcscf/internal/policy"
 	"github.com/pcscf/pcscf/internal/policy/sbi"
@@ -29,6 +30,7 @@ type eventsNotification struct {
 		Flows  []flows `json:"flows"`
 	} `json:"failedResourcAllocReports"`
 	Location userLocation `json:"ueLoc"`
+	Located  string       `json:"ueLocTime"`
 	NoNetLoc string       `json:"noNetLocSupp"`
 	PLMN     plmnIDNid    `json:"plmnId"`
 }
@@ -157,9 +159,11 @@ func (s *session) hear(e *eventsNotification) {
 		s.client.countNotification(label)
 	}
 	s.plmn = cmp.Or(e.PLMN.network(), s.plmn)
+	at, _ := time.Parse(time.RFC3339, e.Located)
 	switch location := e.Location.accessNetworkInfo(); {
+	case location != "" && !at.IsZero() && at.Before(s.locatedAt): // it was overtaken
 	case location != "":
-		s.located = true
+		s.located, s.locatedAt = true, at
 		s.tell(policy.Event{Kind: policy.Located, Location: location})
 	case reported || e.NoNetLoc != "" && e.NoNetLoc != "TZR_NOT_SUPPORTED":
 		s.cannotLocate()

@@ -1,6 +1,7 @@
 package n5
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -25,16 +26,19 @@ type search struct {
 	first   bool // Open began it, before the address could change hands
 	media   []policy.Media
 	began   time.Time
-	asked   []sbi.Root // the PCFs; Client.mu guards it
+	asked   []way // of the PCFs; Client.mu guards it
 }
 
-// way is a BSF or a PCF to ask.
+// way is one route to a BSF or a PCF.
 type way struct {
-	root       sbi.Root
+	root, scp  sbi.Root
 	bsf        bool
 	supi       string // from a binding
 	signalling bool   // the create has that component, for want of media
 }
+
+// hop returns the peer that the client connects to.
+func (w way) hop() sbi.Root { return cmp.Or(w.scp, w.root) }
 
 func (s *session) newSearch(first bool, media []policy.Media) *search {
 	return &search{session: s, first: first, media: media, began: time.Now()}
@@ -43,82 +47,111 @@ func (s *session) newSearch(first bool, media []policy.Media) *search {
 // run returns nil once a PCF has accepted.
 func (x *search) run() error {
 	c := x.session.client
-	bsfs, pcfs := c.config.BSFs, c.config.PCFs
+	bsfs, pcfs := slices.Collect(slices.Chunk(c.config.BSFs, 1)), slices.Collect(slices.Chunk(c.config.PCFs, 1))
 	for _, i := range c.registry.Found(sbi.Binding) {
 		if i.Serves(x.session.address()) {
-			bsfs = append(bsfs, i.Roots[0])
+			bsfs = append(bsfs, i.Roots)
 		}
 	}
 	for _, i := range c.registry.Found(sbi.PolicyAuthorization) {
-		pcfs = append(pcfs, i.Roots[0])
+		pcfs = append(pcfs, i.Roots)
 	}
 	if len(bsfs)+len(pcfs) == 0 && c.sbi.Indirect(sbi.PCF) {
-		bsfs, pcfs = []sbi.Root{""}, []sbi.Root{""}
+		bsfs, pcfs = [][]sbi.Root{{""}}, [][]sbi.Root{{""}}
 	}
-	var ways []way
-	for _, root := range bsfs[:min(len(bsfs), maxWays)] {
-		ways = append(ways, way{root: root, bsf: true})
+	var functions []turn
+	for _, roots := range bsfs[:min(len(bsfs), maxWays)] {
+		functions = append(functions, x.function(roots, way{bsf: true}))
 	}
-	for _, root := range pcfs[:min(len(pcfs), maxWays)] {
-		ways = append(ways, way{root: root})
+	for _, roots := range pcfs[:min(len(pcfs), maxWays)] {
+		functions = append(functions, x.function(roots, way{}))
 	}
-	if len(ways) == 0 {
+	if len(functions) == 0 {
 		c.count("create", sbi.ErrDown)
 		return errors.New("the NRF has named no PCF or BSF")
 	}
-	return x.inTurn(ways)
+	return x.inTurn(functions, false)
 }
 
-// inTurn tries the next way as soon as one has failed or has had its share of the time. A slow one may still win.
-func (x *search) inTurn(ways []way) error {
-	c := x.session.client
-	if len(ways) == 1 {
-		return x.try(ways[0])
+// turn is one thing to try, and the peer that is to blame if it is slow.
+type turn struct {
+	peer sbi.Root
+	try  func() error
+}
+
+// function returns the turn of one BSF or PCF, by each of its roots and through each SCP.
+func (x *search) function(roots []sbi.Root, kind way) turn {
+	scps := x.session.client.config.SCPs
+	if len(scps) == 0 {
+		scps = []sbi.Root{""}
 	}
-	var sound, ailing []way
-	for _, w := range ways {
-		if w.root != "" && c.sbi.Ailing(w.root) {
-			ailing = append(ailing, w)
-		} else {
-			sound = append(sound, w)
+	var ways []turn
+	for _, root := range roots {
+		for _, scp := range scps {
+			w := way{root: root, scp: scp, bsf: kind.bsf, supi: kind.supi}
+			ways = append(ways, turn{w.hop(), func() error { return x.try(w) }})
 		}
 	}
-	ways = slices.Concat(sound, ailing)
-	outcomes, share := make(chan error, len(ways)), time.NewTimer(patience)
+	return turn{roots[0], func() error { return x.inTurn(ways, true) }}
+}
+
+// inTurn takes the next turn as soon as one has failed or has had its share of the time. A slow one may still win.
+// If the turns are alike, they lead to one function, whose first word is final.
+func (x *search) inTurn(turns []turn, alike bool) error {
+	c := x.session.client
+	if len(turns) == 1 {
+		return turns[0].try()
+	}
+	var sound, ailing []turn
+	for _, t := range turns {
+		if t.peer != "" && c.sbi.Ailing(t.peer) {
+			ailing = append(ailing, t)
+		} else {
+			sound = append(sound, t)
+		}
+	}
+	turns = slices.Concat(sound, ailing)
+	outcomes, share := make(chan error, len(turns)), time.NewTimer(patience)
 	defer share.Stop()
 	result := errUnknownAddress
-	for next, underWay := 0, 0; next < len(ways) || underWay > 0; {
-		if next < len(ways) && x.start(ways[next], outcomes) {
+	for next, underWay := 0, 0; next < len(turns) || underWay > 0; {
+		if next < len(turns) && x.start(turns[next], outcomes) {
 			left := max(c.config.Timeout-time.Since(x.began), c.config.Timeout/2)
-			share.Reset(left / time.Duration(min(len(ways)-next, 3)))
+			if alike { // other functions may need their turn
+				left /= 2
+			}
+			share.Reset(left / time.Duration(min(len(turns)-next, 3)))
 			underWay++
 		}
-		next = min(next+1, len(ways))
+		next = min(next+1, len(turns))
 		if underWay == 0 {
 			return errTimeout // the session has been closed
 		}
 		select {
 		case err := <-outcomes:
-			if err == nil {
-				return nil
+			if err == nil || alike && (isRefusal(err) || errors.Is(err, errUnknownAddress)) {
+				return err
 			}
 			underWay--
 			result = moreTelling(result, err)
 		case <-share.C:
-			c.sbi.Avoid(ways[next-1].root)
+			c.sbi.Avoid(turns[next-1].peer)
+			if next == len(turns) && x.first && isRefusal(result) { // that PCF may take media, which must not wait for a hung one
+				return errTimeout
+			}
 		}
 	}
 	return result
 }
 
-func (x *search) start(w way, outcomes chan<- error) bool {
+func (x *search) start(t turn, outcomes chan<- error) bool {
 	s := x.session
 	s.lock()
 	defer s.unlock()
 	if s.closed && s.deadline == nil || s.client.ctx.Err() != nil {
 		return false
 	}
-	s.client.spawn(func() { outcomes <- x.try(w) })
+	s.client.spawn(func() { outcomes <- t.try() })
 	return true
 }
 
@@ -132,12 +165,12 @@ func moreTelling(a, b error) error {
 
 func (x *search) try(w way) (err error) {
 	if w.bsf {
-		return x.followBinding(w.root)
+		return x.followBinding(w)
 	}
 	s := x.session
 	s.lock()
-	repeated := slices.Contains(x.asked, w.root)
-	x.asked = append(x.asked, w.root)
+	repeated := slices.ContainsFunc(x.asked, func(o way) bool { return o.root == w.root && o.scp == w.scp })
+	x.asked = append(x.asked, w)
 	s.unlock()
 	if repeated { // its own answer is on the way, or has been counted
 		return errUnknownAddress
@@ -175,8 +208,8 @@ type pcfBinding struct {
 }
 
 // followBinding asks a BSF which PCF has the phone (TS 29.521), and then asks that.
-func (x *search) followBinding(bsf sbi.Root) error {
-	s, c := x.session, x.session.client
+func (x *search) followBinding(w way) error {
+	s, c, bsf := x.session, x.session.client, w.root
 	query := url.Values{"ipv6Prefix": {s.address().String() + "/128"}}
 	if s.address().Is4() {
 		query = url.Values{"ipv4Addr": {s.address().String()}}
@@ -184,7 +217,9 @@ func (x *search) followBinding(bsf sbi.Root) error {
 			query.Set("ipDomain", c.config.IPDomain)
 		}
 	}
-	res, err := c.do(sbi.Request{Service: sbi.Binding, Method: http.MethodGet, URL: bsf.URL(sbi.Binding, "/pcfBindings?"+query.Encode()), Urgency: s.urgency()})
+	res, err := c.do(sbi.Request{
+		Service: sbi.Binding, Method: http.MethodGet, URL: bsf.URL(sbi.Binding, "/pcfBindings?"+query.Encode()), Urgency: s.urgency(), SCP: w.scp, Address: s.address(),
+	})
 	var binding pcfBinding
 	sbi.Decode(res.Body, &binding)
 	secure := bsf.Secure() || bsf == "" && c.config.SCPs[0].Secure() // a binding has no scheme
@@ -204,11 +239,10 @@ func (x *search) followBinding(bsf sbi.Root) error {
 	if found, _ := parseIdentity(binding.SUPI, "imsi nai"); !found.Known() {
 		binding.SUPI = ""
 	}
-	var ways []way
-	for _, root := range roots {
-		ways = append(ways, way{root: c.knownAs(root), supi: binding.SUPI})
+	for i, root := range roots {
+		roots[i] = c.knownAs(root)
 	}
-	return x.inTurn(ways)
+	return x.function(roots, way{supi: binding.SUPI}).try()
 }
 
 // knownAs gives a binding's PCF the scheme and prefix that the configuration or the NRF has for it.
@@ -246,7 +280,7 @@ func (x *search) create(w way) error {
 	began := time.Now()
 	res, err := c.do(sbi.Request{
 		Service: sbi.PolicyAuthorization, Method: http.MethodPost, URL: w.root.URL(sbi.PolicyAuthorization, "/app-sessions"),
-		Body: sbi.Encode(content), Urgency: s.urgency(), Once: true, SendBy: sendBy,
+		Body: sbi.Encode(content), Urgency: s.urgency(), SCP: w.scp, Once: true, SendBy: sendBy,
 	})
 	existed := res.Status == http.StatusSeeOther && res.Location != ""
 	switch {

@@ -171,6 +171,8 @@ func TestNRFsProfiles(t *testing.T) {
 	const service = `"serviceName":"npcf-policyauthorization","scheme":"http"`
 	for name, profile := range map[string]string{
 		"a map of services":       `"nfServiceList":{"a":{"serviceName":"npcf-smpolicycontrol"},"b":{` + service + `,"ipEndPoints":[{"ipv4Address":"192.0.2.2","port":7777}]}}`,
+		"a dead address first":    `"nfServices":[{` + service + `,"ipEndPoints":[{"ipv4Address":"192.0.2.3","port":7777},{"ipv4Address":"192.0.2.2","port":7777}]}]`,
+		"a dead service first":    `"nfServices":[{` + service + `,"fqdn":"dead.test"},{` + service + `,"ipEndPoints":[{"ipv4Address":"192.0.2.2","port":7777}]}]`,
 		"a port and an address":   `"ipv4Addresses":["192.0.2.2"],"nfServices":[{` + service + `,"ipEndPoints":[{"port":7777}]}]`,
 		"a field of another type": `"load":"x","priority":"high","nfServices":[{` + service + `,"ipEndPoints":[{"ipv4Address":"192.0.2.2","port":7777}]}]`,
 	} {
@@ -210,6 +212,62 @@ func TestSCPCarriesEveryRequest(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestSecondSCPTakesOverFromOneThatKeepsItsConnection(t *testing.T) {
+	for name, fault := range map[string]pcf.Fault{"congested": {Answer: pcf.Problem(503, "NF_CONGESTION")}, "hung": {Delay: time.Hour}} {
+		t.Run(name, func(t *testing.T) {
+			play(t, func(c *core) {
+				c.pcf(first, pcf.Options{Misbehave: func(pcf.Message) pcf.Fault { return fault }})
+				f := c.pcf(second, pcf.Options{}) // it stands for an SCP and all behind it
+				s := c.dial(c.client(n5.Config{SCPs: roots(first, second)})).want(policy.Accepted, alice)
+				sleep(20 * time.Second)
+				s.Authorise(voice, false)
+				f.wantMedia("AUDIO/ENABLED")
+			})
+		})
+	}
+}
+
+func TestHungPCFDoesNotDelayTheFlowAtAnotherThatWantsMedia(t *testing.T) {
+	play(t, func(c *core) {
+		c.pcf(first, pcf.Options{}).misbehave(pcf.Create, 100, pcf.Fault{Delay: time.Hour})
+		f := c.pcf(second, pcf.Options{Free5GC: true})
+		c.dial(c.client(n5.Config{PCFs: roots(first, second)})).want(policy.Unanswered, nobody).Authorise(voice, false)
+		sleep(timeout)
+		f.wantMedia("AUDIO/ENABLED")
+	})
+}
+
+func TestSessionThatA303HasSharedOutlivesEachOfItsUsers(t *testing.T) {
+	withPCF(t, pcf.Options{}, func(c *core, f *function, client *n5.Client) {
+		registration := c.dial(client).want(policy.Accepted, alice)
+		f.misbehave(pcf.Create, 2, pcf.Fault{Answer: pcf.Answer{Status: 303, Location: registration.Handle().SessionID}})
+		refresh, s := c.dial(client).want(policy.Accepted, alice), c.dial(client).want(policy.Accepted, alice)
+		registration.Close()
+		s.Authorise(voice, false)
+		f.wantMedia("AUDIO/ENABLED")
+		s.Close()
+		f.wantMedia("AUDIO/REMOVED")
+		f.Release(aliceAt)
+		refresh.wantEvents(policy.Aborted, policy.Released)
+		f.wantSessions(0)
+	})
+}
+
+func TestShutdownWaitsForEveryDelete(t *testing.T) {
+	withPCF(t, pcf.Options{}, func(c *core, f *function, client *n5.Client) {
+		var all []*call
+		for range 1500 {
+			all = append(all, c.dial(client).want(policy.Accepted, alice))
+		}
+		f.misbehave(pcf.Delete, len(all), pcf.Fault{Delay: 20 * time.Millisecond})
+		for _, s := range all {
+			s.Close()
+		}
+		client.Shutdown(c.t.Context())
+		f.wantSessions(0)
+	})
 }
 
 func TestTLSWithClientCertificates(t *testing.T) {

@@ -26,7 +26,8 @@ type session struct {
 	unknown  bool // nobody holds the address, so media opens no session
 	losses   int  // 1 once a PCF has forgotten it, and one more each time that the phone was unknown since
 
-	located     bool // or it is known that no location will come
+	located     bool      // or it is known that no location will come
+	locatedAt   time.Time // by the PCF
 	plmn        identity.PLMN
 	fellBack    bool
 	relocations int

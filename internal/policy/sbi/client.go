@@ -121,6 +121,9 @@ func (c *Client) Avoid(root Root) {
 		clear(c.avoided)
 	}
 	c.avoided[root] = time.Now().Add(avoidFor)
+	if slices.Contains(c.options.SCPs, root) { // any other does as well, and a call's later requests must not meet it
+		c.avoided[root] = time.Now().Add(time.Minute)
+	}
 }
 
 // Ailing reports whether a function is down, or had better be asked last.

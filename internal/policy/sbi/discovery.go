@@ -44,10 +44,13 @@ type foundProfile struct {
 	Priority    int                  `json:"priority"`
 	Services    []nfService          `json:"nfServices"`
 	ServiceList map[string]nfService `json:"nfServiceList"`
-	BSFInfo     struct {
-		IPv4 []addressRange `json:"ipv4AddressRanges"`
-		IPv6 []addressRange `json:"ipv6PrefixRanges"`
-	} `json:"bsfInfo"`
+	BSFInfo     bsfInfo              `json:"bsfInfo"`
+	BSFInfoList map[string]bsfInfo   `json:"bsfInfoList"`
+}
+
+type bsfInfo struct {
+	IPv4 []addressRange `json:"ipv4AddressRanges"`
+	IPv6 []addressRange `json:"ipv6PrefixRanges"`
 }
 
 type nfService struct {
@@ -124,12 +127,25 @@ func (p foundProfile) offering(s Service, secure bool) Instance {
 	for _, id := range slices.Sorted(maps.Keys(p.ServiceList)) {
 		services = append(services, p.ServiceList[id])
 	}
-	offer := nfService{Scheme: map[bool]string{false: "http", true: "https"}[secure]}
-	if n := slices.IndexFunc(services, func(o nfService) bool { return o.Name == s && cmp.Or(o.Status, registered) == registered }); n >= 0 {
-		offer = services[n]
-	} else if len(services) > 0 {
-		return i
+	if len(services) == 0 {
+		services = []nfService{{Name: s, Scheme: map[bool]string{false: "http", true: "https"}[secure]}}
 	}
+	for _, offer := range services {
+		if offer.Name == s && cmp.Or(offer.Status, registered) == registered && len(i.Roots) < maxEndPoints {
+			i.Roots = append(i.Roots, p.rootsOf(offer)...)
+		}
+	}
+	for _, info := range append(slices.Collect(maps.Values(p.BSFInfoList)), p.BSFInfo) {
+		for _, pool := range slices.Concat(info.IPv4, info.IPv6) {
+			if first, last := endOf(pool.Start, false), endOf(pool.End, true); first.IsValid() && last.IsValid() {
+				i.pools = append(i.pools, [2]netip.Addr{first, last})
+			}
+		}
+	}
+	return i
+}
+
+func (p foundProfile) rootsOf(offer nfService) []Root {
 	points := offer.EndPoints
 	if !slices.ContainsFunc(points, func(e EndPoint) bool { return e.IPv4+e.IPv6 != "" }) && offer.FQDN == "" {
 		port := slices.Concat(points, []EndPoint{{}})[0].Port
@@ -137,13 +153,7 @@ func (p foundProfile) offering(s Service, secure bool) Instance {
 			points = append(points, EndPoint{IPv4: addr, Port: port})
 		}
 	}
-	i.Roots = RootsOf(offer.Scheme == "https", cmp.Or(offer.FQDN, p.FQDN), points, offer.Prefix)
-	for _, pool := range slices.Concat(p.BSFInfo.IPv4, p.BSFInfo.IPv6) {
-		if first, last := endOf(pool.Start, false), endOf(pool.End, true); first.IsValid() && last.IsValid() {
-			i.pools = append(i.pools, [2]netip.Addr{first, last})
-		}
-	}
-	return i
+	return RootsOf(offer.Scheme == "https", cmp.Or(offer.FQDN, p.FQDN), points, offer.Prefix)
 }
 
 // endOf returns an address, or the first or last of a prefix.

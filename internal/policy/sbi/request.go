@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"net/netip"
 	"net/url"
 	"slices"
 	"strings"
@@ -61,6 +62,10 @@ type Request struct {
 	MaxBody     int64
 	// Once is set if a copy must not be sent when its answer is lost.
 	Once bool
+	// SCP, if set, carries it. Otherwise the first sound one does.
+	SCP Root
+	// Address, if set, is the phone by which an SCP is to choose.
+	Address netip.Addr
 	// SendBy, if set, ends the wait for a connection.
 	SendBy time.Time
 }
@@ -108,9 +113,8 @@ func (r Response) Err() error {
 
 // Do sends a request, and follows 307 and 308.
 func (c *Client) Do(ctx context.Context, r Request) (Response, error) {
-	var scp Root
 	var moved string
-	permanent := true
+	scp, permanent := r.SCP, true
 	for range 1 + maxRedirects {
 		res, err := c.insist(ctx, r, scp)
 		if err != nil || res.Status != http.StatusTemporaryRedirect && res.Status != http.StatusPermanentRedirect {
@@ -168,6 +172,9 @@ func (c *Client) send(ctx context.Context, r Request, scp Root) (Response, error
 		return Response{}, err
 	}
 	answer, err := conn.RoundTrip(req)
+	if scp != "" && (err != nil || answer.StatusCode >= http.StatusBadGateway) {
+		c.Avoid(scp)
+	}
 	if err != nil {
 		return Response{}, fmt.Errorf("%w: %w", ErrLost, cmp.Or(ctx.Err(), err))
 	}
@@ -229,6 +236,11 @@ func (c *Client) build(ctx context.Context, r Request, scp Root) (*http.Request,
 			header.Set("3gpp-Sbi-Discovery-Target-Nf-Type", string(r.Service.Producer()))
 			header.Set("3gpp-Sbi-Discovery-Requester-Nf-Type", string(c.options.Type))
 			header.Set("3gpp-Sbi-Discovery-Service-Names", string(r.Service))
+			if r.Address.Is4() {
+				header.Set("3gpp-Sbi-Discovery-Ue-Ipv4-Address", r.Address.String())
+			} else if r.Address.IsValid() {
+				header.Set("3gpp-Sbi-Discovery-Ue-Ipv6-Prefix", r.Address.String()+"/128")
+			}
 		case root.Origin() != scp.Origin():
 			address = string(scp) + r.URL[len(root):]
 			header.Set(targetRoot, string(root))

@@ -264,7 +264,7 @@ func (d *Delivery) Inbound(res *message.Message, from relay.Hop) {
 	if !formsDialog(res) {
 		return
 	}
-	c.calls.tokens.rebuildForCore(res, d.from, from.Answering(), d.peer.routes)
+	c.calls.tokens.rebuildForCore(res, d.from, from.Answering(), d.peer.routes, c.needsMark())
 	if !c.confirmed {
 		c.flow, c.contact, c.vouched = from.Flow, t.way.Contact, t.asserted != ""
 	}

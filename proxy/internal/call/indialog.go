@@ -22,12 +22,13 @@ import (
 // midDialog is a request of any method within a dialog, in either direction.
 // Its token routes it. The call's state, on whichever node has it, only follows along.
 type midDialog struct {
-	calls *Calls
-	relay *relay.Relay // nil for an ACK
-	from  transport.Flow
-	id    dialogID
-	token routetoken.Token
-	back  relay.Hop // to the sender of a NOTIFY
+	calls  *Calls
+	relay  *relay.Relay // nil for an ACK
+	from   transport.Flow
+	id     dialogID
+	token  routetoken.Token
+	back   relay.Hop // to the sender of a NOTIFY
+	marked bool      // its Route has the emergencyMark
 
 	// elsewhere is what another node knows of the dialog, if one has it.
 	elsewhere  *view
@@ -39,6 +40,7 @@ type midDialog struct {
 
 // InDialog serves a request that has a To tag, and an ACK.
 func (cs *Calls) InDialog(req *message.Message, from transport.Flow) {
+	marked := req.Method == message.REFER && message.URIOf(req.First(message.Route)).Params.Has(emergencyMark)
 	text, holder := cs.tokens.take(req), ""
 	if from.Side == transport.Access {
 		holder = holderOf(from)
@@ -46,9 +48,9 @@ func (cs *Calls) InDialog(req *message.Message, from transport.Flow) {
 	token, err := cs.tokens.open(text, req, holder)
 	switch {
 	case err == nil && from.Side == transport.Core:
-		cs.serve(req, from, token, identity.PhoneAt(token.Flow.Remote.Addr()))
+		cs.serve(req, from, token, identity.PhoneAt(token.Flow.Remote.Addr()), marked)
 	case err == nil:
-		cs.serve(req, from, token, identity.PhoneAt(from.Remote.Addr()))
+		cs.serve(req, from, token, identity.PhoneAt(from.Remote.Addr()), false)
 	case from.Side == transport.Access && !routetoken.Resembles(text):
 		cs.shard.InOrder(req.CallID, func() { cs.reroute(req, from) })
 	case text != "" && cs.site.shared() && !cs.site.keys.Settled():
@@ -81,8 +83,8 @@ func retryStatus(to transport.Flow) message.Status {
 	return message.ServiceUnavailable
 }
 
-func (cs *Calls) serve(req *message.Message, from transport.Flow, token routetoken.Token, phone identity.Phone) {
-	m := &midDialog{calls: cs, from: from, token: token, id: dialogID{req.CallID, req.ToTag, req.FromTag, phone}}
+func (cs *Calls) serve(req *message.Message, from transport.Flow, token routetoken.Token, phone identity.Phone, marked bool) {
+	m := &midDialog{calls: cs, from: from, token: token, marked: marked, id: dialogID{req.CallID, req.ToTag, req.FromTag, phone}}
 	if from.Side == transport.Access {
 		m.id.phoneTag, m.id.peerTag = req.FromTag, req.ToTag
 	}
@@ -164,7 +166,7 @@ func (m *midDialog) checkSource(req *message.Message) {
 			req.RemoveMentions(message.Priority, edge.PSAPCallback)
 		}
 		if referral, ok := m.referral(req); ok {
-			cs.refer(req, referral, func() { m.route(req) })
+			m.refer(req, referral, func() { m.route(req) })
 		} else {
 			m.route(req)
 		}

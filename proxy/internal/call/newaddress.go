@@ -40,7 +40,7 @@ func (cs *Calls) recognise(req *message.Message, from transport.Flow, text strin
 			}
 			cs.shard.Release(req.CallID, func() {
 				if !cs.shard.Transactions.Absorb(req, from) {
-					cs.serve(req, from, token, phone)
+					cs.serve(req, from, token, phone, false)
 				}
 			})
 		})

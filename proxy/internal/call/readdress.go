@@ -85,7 +85,7 @@ func (cs *Calls) reroute(req *message.Message, from transport.Flow) {
 					req.Add(message.Route, v.Far.Routes)
 				}
 				cs.site.rules.Repaired(req, from, "not the route set of its dialog")
-				cs.serve(req, from, v.Far.token(), id.phone)
+				cs.serve(req, from, v.Far.token(), id.phone, false)
 			}
 		})
 	})

@@ -2,11 +2,6 @@ package call
 
 import (
 	"cmp"
-	"crypto/hmac"
-	"crypto/sha256"
-	"encoding/hex"
-	"fmt"
-	"strconv"
 	"strings"
 	"time"
 
@@ -36,29 +31,24 @@ type Referral struct {
 	Service emergency.Service `json:"service"`
 }
 
-// HasHost reports whether the target is a SIP URI.
-func (r Referral) HasHost() bool {
-	uri, _ := message.ParseURI(r.Target)
-	return uri.IsSIP()
-}
-
 // Referred returns the referral that an INVITE to a URI follows, if it follows one. Any goroutine may call it.
 func (s *Site) Referred(from transport.Flow, uri string) (Referral, bool) {
 	phone := identity.PhoneAt(from.Remote.Addr())
+	uri, pass := cutPass(uri)
 	r, ok := s.referrals.Local(phone.String())
-	if target, pass, has := strings.Cut(uri, passParameter); has {
-		uri = target
-		r, ok = s.readPass(phone, target, pass)
+	if !ok || !r.Value.leadsTo(uri) {
+		r, ok = s.readPass(phone, uri, pass)
 	}
-	if !ok || s.directory.ReleasedSince(phone, r.Since.UnixMicro()) {
-		return Referral{}, false
+	return r.Value, ok && !s.directory.ReleasedSince(phone, r.Since.UnixMicro())
+}
+
+func (r Referral) leadsTo(uri string) bool {
+	if emergency.IsURN(r.Target) {
+		return strings.EqualFold(uri, r.Target)
 	}
 	asked, _ := message.ParseURI(uri)
-	given, _ := message.ParseURI(r.Value.Target)
-	if emergency.IsURN(r.Value.Target) {
-		return r.Value, strings.EqualFold(uri, r.Value.Target)
-	}
-	return r.Value, canonical(asked) == canonical(given) || given.Scheme == "tel" && registry.Same(asked, given)
+	given, _ := message.ParseURI(r.Target)
+	return canonical(asked) == canonical(given) || given.Scheme == "tel" && registry.Same(asked, given)
 }
 
 // keepReferral replaces the phone's last.
@@ -103,65 +93,45 @@ func (m *midDialog) referral(req *message.Message) (Referral, bool) {
 	return Referral{}, false
 }
 
-// apparentService is for a dialog that only its token tells of. It returns "" unless that must be an emergency call or a callback.
-func (m *midDialog) apparentService(req *message.Message) emergency.Service {
-	cs := m.calls
-	settings := cs.site.rules.Settings.Load()
-	service, _ := settings.Config.Emergency.Numbers.Detect(message.ParseAddress(req.Get(message.From)).URI) // it was the phone's To
-	switch {
-	case !settings.Trusts(m.from) || cs.ended.has(m.id.callID, m.id.phone):
-		return ""
-	case !settings.ServesHome() || settings.Config.Core.PSAPSources.Contains(m.from.Remote.Addr()):
-		return cmp.Or(service, emergency.SOS)
-	case settings.Config.Loaded.PSAPs != nil: // a phone's word must not open a way past the E-CSCF
-		return ""
-	}
-	return service
+// emergencyMark is a parameter of the Record-Route that the core gets in an emergency call or a callback. No phone can add it.
+const emergencyMark = "em"
+
+// needsMark is false on a node whose every dialog is such.
+func (c *Call) needsMark() bool {
+	return c.service() != "" && c.calls.site.rules.Settings.Load().ServesHome()
 }
 
-// refer goes on once the other nodes have a referral. If they cannot be told, the phone carries it to them.
-func (cs *Calls) refer(req *message.Message, r Referral, then func()) {
+func marked(entry string, emergency bool) string {
+	if !emergency {
+		return entry
+	}
+	return strings.TrimSuffix(entry, ">") + ";" + emergencyMark + ">"
+}
+
+// apparentService is for a dialog that only its route tells of. It returns "" unless that is an emergency call or a callback.
+func (m *midDialog) apparentService(req *message.Message) emergency.Service {
+	settings := m.calls.site.rules.Settings.Load()
+	if !settings.Trusts(m.from) || m.calls.ended.has(m.id.callID, m.id.phone) || settings.ServesHome() && !m.marked {
+		return ""
+	}
+	service, _ := settings.Config.Emergency.Numbers.Detect(message.ParseAddress(req.Get(message.From)).URI) // it was the phone's To
+	return cmp.Or(service, emergency.SOS)
+}
+
+// refer goes on once the other nodes have a referral. If one of them may not have heard, the phone carries it there.
+func (m *midDialog) refer(req *message.Message, r Referral, then func()) {
+	cs, d := m.calls, m.calls.dialogs[m.id]
+	ownerUnheard := cs.site.shared() && (d == nil && !m.elsewhere.heard() || d != nil && d.call.ownership.taken)
 	cs.site.keepReferral(r)
 	cs.shard.Hold(req.CallID)
 	cs.site.referring.Ask(r, func(_ struct{}, outcome replica.Outcome) {
 		cs.shard.Post(func() {
-			if outcome == replica.Unknown && !emergency.IsURN(r.Target) {
-				req.Set(message.ReferTo, withPass(req.Get(message.ReferTo), r.Target+passParameter+cs.site.pass(r, time.Now().Unix())))
+			if (ownerUnheard || outcome == replica.Unknown) && !emergency.IsURN(r.Target) {
+				cs.site.addPass(req, r)
 			}
 			cs.shard.Release(req.CallID, then)
 		})
 	})
-}
-
-// A pass is a signed referral in a parameter of its target, which the phone copies into its INVITE (RFC 3261 19.1.5).
-const passParameter = ";pcscf-referral="
-
-func (s *Site) pass(r Referral, issued int64) string {
-	text := fmt.Sprint(r.Service, "~", issued, "~")
-	mac := hmac.New(sha256.New, s.keys.Current())
-	mac.Write(fmt.Appendf(nil, "referral %s %q %s", r.Phone, r.Target, text))
-	return text + hex.EncodeToString(mac.Sum(nil)[:12])
-}
-
-func (s *Site) readPass(phone identity.Phone, target, pass string) (r store.Record[Referral], ok bool) {
-	pass, _, _ = strings.Cut(pass, ";")
-	service, rest, _ := strings.Cut(pass, "~")
-	seconds, _, _ := strings.Cut(rest, "~")
-	issued, _ := strconv.ParseInt(seconds, 10, 64)
-	r.Value, r.Since = Referral{phone.String(), target, emergency.Service(service)}, time.Unix(issued, 0)
-	return r, time.Since(r.Since) < referralTime && hmac.Equal([]byte(pass), []byte(s.pass(r.Value, issued)))
-}
-
-// withPass puts another target into a Refer-To, and keeps the headers of its URI and its own parameters.
-func withPass(referTo, target string) string {
-	address := message.ParseAddress(referTo)
-	if _, headers, has := strings.Cut(address.URI, "?"); has {
-		target += "?" + headers
-	}
-	if !strings.Contains(referTo, "<") {
-		target = "<" + target + ">"
-	}
-	return strings.Replace(referTo, address.URI, target, 1)
 }
 
 // service returns that of an emergency call, or sos for a callback; else "".

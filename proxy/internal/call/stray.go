@@ -212,7 +212,7 @@ func (cs *Calls) passBack(res *message.Message, stray relay.Stray) {
 		case toPhone:
 			cs.tokens.swapForCaller(res, "", sender, stray.Hop)
 		default:
-			cs.tokens.rebuildForCore(res, sender, stray.Hop, cs.tokens.echoedRoutes(res, stray.Hop.Flow))
+			cs.tokens.rebuildForCore(res, sender, stray.Hop, cs.tokens.echoedRoutes(res, stray.Hop.Flow), false)
 		}
 	})
 }

@@ -98,10 +98,16 @@ func nameOfURI(uri message.URI) (name string, derived bool) {
 	if _, params, _ := strings.Cut(uri.User, ";"); !strings.HasPrefix(uri.Subscriber(), "+") {
 		scope = strings.ToLower(message.Params(params).Get("phone-context"))
 	}
+	scope += extensionOf(uri)
 	if uri.IsSIP() {
 		return hashedName("uri:", uri.Subscriber()+";"+scope+"@"+strings.ToLower(uri.Host)), false
 	}
 	return hashedName("uri:", uri.Number()+";"+scope), false
+}
+
+func extensionOf(uri message.URI) string {
+	_, params, _ := strings.Cut(uri.User, ";")
+	return cmp.Or(message.Params(params).Get("ext"), uri.Params.Get("ext"))
 }
 
 func hashedName(kind, text string) string {
@@ -315,7 +321,10 @@ func (d *Directory) find(ctx context.Context, uri message.URI) (Callee, error) {
 }
 
 // mayBeAName is true of sip:447700900001@example.org. One caller's NAI may have the digits of another's number.
-func mayBeAName(uri message.URI) bool { return uri.IsSIP() && identity.Digits(uri.Number(), 1, 17) }
+// It is true too of tel:+441632960000;ext=139, whose number several callers share.
+func mayBeAName(uri message.URI) bool {
+	return uri.IsSIP() && identity.Digits(uri.Number(), 1, 17) || extensionOf(uri) != ""
+}
 
 func (d *Directory) findByAlias(ctx context.Context, name string, alias caller) (Callee, error) {
 	c, err := d.findByID(ctx, alias.Callback)

@@ -68,6 +68,15 @@ func (a Account) otherDevice(o Account) bool {
 	return a.Instance != "" && o.Instance != "" && a.Instance != o.Instance
 }
 
+// isOf reports whether the registered identity is derived from a NAI.
+func (a Account) isOf(nai identity.NAI) bool {
+	if nai == "" {
+		return false
+	}
+	aor, _ := message.ParseURI(a.AOR)
+	return nai.Is(aor.Subscriber(), aor.Host)
+}
+
 func (a Account) differs(o Account) bool { return a.AOR != "" && o.AOR != "" && a.AOR != o.AOR }
 
 // Phone returns the address that the record is about.
@@ -80,7 +89,7 @@ func (t *Tie) compare(named identity.Subscriber) Holder {
 		return Unknown
 	case named.Differs(t.Subscriber):
 		return Other
-	case named.Same(t.Subscriber), named.IMSI != "" && named.IMSI == t.SIM, slices.Contains(t.Numbers, named.MSISDN):
+	case named.Same(t.Subscriber), named.IMSI != "" && named.IMSI == t.SIM, t.Account.isOf(named.NAI), slices.Contains(t.Numbers, named.MSISDN):
 		return This
 	case named.MSISDN != "" && len(t.Numbers) > 0, named.IMSI != "" && t.OfSIM:
 		return Other

@@ -103,13 +103,15 @@ func (a *attempt) homeIdentity(caller directory.Caller) asserted {
 	sip, tel = cmp.Or(sip, firstSIP), cmp.Or(tel, firstTel)
 	party := directory.PartyOf(b)
 	party.Subscriber = caller.Subscriber
-	home, _ := message.ParseURI(cmp.Or(sip, b.AOR))
+	settings := a.procedures.Settings.Load()
 	numberIn := func(uri string) identity.MSISDN {
-		return registry.NumberWithin(uri, home.Host, a.procedures.Settings.Load().Config.Node.CountryCode)
+		return registry.NumberWithin(uri, settings.NetworkID, settings.Config.Node.CountryCode)
 	}
-	// An extension means nothing to a PSAP.
-	if number := cmp.Or(registry.NumberIn(sip), party.Number, caller.Subscriber.MSISDN); numberIn(tel) == "" && number != "" {
+	// An extension means nothing to a PSAP, and a local number may be one.
+	if number := cmp.Or(registry.NumberIn(sip), party.Number, caller.Subscriber.MSISDN); tel == "" && number != "" {
 		tel = number.URI()
+	} else if plain := cmp.Or(b.PlainNumber(), caller.Subscriber.MSISDN); !strings.HasPrefix(message.URIOf(tel).Number(), "+") && plain != "" {
+		tel = plain.URI()
 	}
 	who := asserted{uris: [2]string{tel, sip}, party: party}
 	if number := numberIn(tel); number != "" {

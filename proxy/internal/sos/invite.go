@@ -67,9 +67,9 @@ func (p *Procedures) Invite(req *message.Message, from transport.Flow, service e
 }
 
 // Transfer takes the INVITE with which a phone follows a PSAP's REFER.
-func (p *Procedures) Transfer(req *message.Message, from transport.Flow, service emergency.Service) {
+func (p *Procedures) Transfer(req *message.Message, from transport.Flow, service emergency.Service, dialled bool) {
 	if r := p.Gate.Admit(req, from, overload.Emergency); r != nil {
-		a := p.newAttempt(p.Calls.Begin(call.Emergency, r, from), service, false)
+		a := p.newAttempt(p.Calls.Begin(call.Emergency, r, from), service, dialled)
 		a.referred = true
 		a.askNetwork()
 	}
