@@ -30,7 +30,7 @@ func problemIn(err error) sbi.Problem {
 // isRefusal reports whether asking again would get the same answer.
 func isRefusal(err error) bool {
 	p := problemIn(err)
-	passing := p.Status == http.StatusUnauthorized || p.Status == http.StatusRequestTimeout || p.Status == http.StatusTooManyRequests
+	passing := p.Status == http.StatusUnauthorized || p.Status == http.StatusRequestTimeout || p.MayBeOfTheWay()
 	return p.Status/100 == 4 && !passing && !strings.Contains(p.Cause, "TEMPORARILY")
 }
 

@@ -16,7 +16,7 @@ import (
 const (
 	// Bounds on deletes that could not be delivered at once.
 	maxDeletions, deletionLife = 100_000, time.Hour
-	maxDeleters                = 512 // at one PCF
+	maxDeleters                = 512 // at one PCF, or at all those behind the SCPs
 	// doubtLife is how long a create whose answer was lost can still be known by a notification.
 	doubtLife = time.Minute
 )
@@ -146,7 +146,7 @@ func (c *Client) bequeath(a *appSession, sharers []*appSession) {
 	}
 	var removed []policy.Media
 	for _, m := range a.session.latest {
-		if a.has(m.Number) && !slices.ContainsFunc(sharers, func(o *appSession) bool { return o.has(m.Number) }) {
+		if a.has(m.Number) && !slices.ContainsFunc(sharers, func(o *appSession) bool { return o.session.wants(m.Number) }) {
 			removed = append(removed, policy.Media{Number: m.Number, Type: m.Type, Status: rx.Removed})
 			heir.granted[m.Number] = a.granted[m.Number]
 		}
@@ -154,6 +154,10 @@ func (c *Client) bequeath(a *appSession, sharers []*appSession) {
 	if removed != nil {
 		heir.session.queue(update{media: removed})
 	}
+}
+
+func (s *session) wants(number int) bool {
+	return slices.ContainsFunc(s.latest, func(m policy.Media) bool { return m.Number == number && m.Status != rx.Removed })
 }
 
 // deletion is a delete that has not been answered yet.
@@ -172,7 +176,11 @@ func (c *Client) delete(d *deletion) {
 
 // queue has a delete wait its turn, so that none is turned away when a node that stops sends all at once.
 func (c *Client) queue(d *deletion) {
-	p := c.pcfAt(sbi.RootOf(d.claim.uri, sbi.PolicyAuthorization))
+	var root sbi.Root
+	if !c.sbi.Indirect(sbi.PCF) {
+		root = sbi.RootOf(d.claim.uri, sbi.PolicyAuthorization)
+	}
+	p := c.pcfAt(root)
 	p.deletions = append(p.deletions, d)
 	if p.deleters == maxDeleters {
 		return

@@ -235,6 +235,7 @@ func (s *session) modify(a *appSession, u update) error {
 		return err
 	}
 	a.grant(u.media)
+	a.forked = a.forked && (u.forked || u.media == nil) // a second SINGLE_DIALOGUE could undo the first
 	a.epoch, a.doubted = claim.epoch, false
 	if res.Moved != "" {
 		c.withdraw(a)

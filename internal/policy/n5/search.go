@@ -26,7 +26,12 @@ type search struct {
 	first   bool // Open began it, before the address could change hands
 	media   []policy.Media
 	began   time.Time
-	asked   []way // of the PCFs; Client.mu guards it
+	asked   map[way]*outcome // Client.mu guards it
+}
+
+type outcome struct {
+	known chan struct{}
+	err   error
 }
 
 // way is one route to a BSF or a PCF.
@@ -41,7 +46,7 @@ type way struct {
 func (w way) hop() sbi.Root { return cmp.Or(w.scp, w.root) }
 
 func (s *session) newSearch(first bool, media []policy.Media) *search {
-	return &search{session: s, first: first, media: media, began: time.Now()}
+	return &search{session: s, first: first, media: media, began: time.Now(), asked: map[way]*outcome{}}
 }
 
 // run returns nil once a PCF has accepted.
@@ -163,19 +168,29 @@ func moreTelling(a, b error) error {
 	return a
 }
 
-func (x *search) try(w way) (err error) {
+// try asks each PCF once by each SCP. A second BSF that names the same one gets the first's outcome.
+func (x *search) try(w way) error {
 	if w.bsf {
 		return x.followBinding(w)
 	}
-	s := x.session
-	s.lock()
-	repeated := slices.ContainsFunc(x.asked, func(o way) bool { return o.root == w.root && o.scp == w.scp })
-	x.asked = append(x.asked, w)
-	s.unlock()
-	if repeated { // its own answer is on the way, or has been counted
-		return errUnknownAddress
+	route := way{root: w.root, scp: w.scp}
+	x.session.lock()
+	o, repeated := x.asked[route]
+	if !repeated {
+		o = &outcome{known: make(chan struct{})}
+		x.asked[route] = o
 	}
-	err = x.create(w)
+	x.session.unlock()
+	if !repeated {
+		o.err = x.ask(w)
+		close(o.known)
+	}
+	<-o.known
+	return o.err
+}
+
+func (x *search) ask(w way) error {
+	err := x.create(w)
 	if errors.Is(err, sbi.ErrLost) && !errors.Is(err, context.DeadlineExceeded) { // a connection has ended under it
 		err = x.create(w)
 	}

@@ -215,7 +215,11 @@ func TestSCPCarriesEveryRequest(t *testing.T) {
 }
 
 func TestSecondSCPTakesOverFromOneThatKeepsItsConnection(t *testing.T) {
-	for name, fault := range map[string]pcf.Fault{"congested": {Answer: pcf.Problem(503, "NF_CONGESTION")}, "hung": {Delay: time.Hour}} {
+	for name, fault := range map[string]pcf.Fault{
+		"congested": {Answer: pcf.Problem(503, "NF_CONGESTION")}, "hung": {Delay: time.Hour},
+		"nearly congested": {Answer: pcf.Problem(429, "NF_CONGESTION_RISK")}, "broken": {Answer: pcf.Problem(500, "SYSTEM_FAILURE")},
+		"without its NRF": {Answer: pcf.Problem(400, "NF_DISCOVERY_FAILURE")},
+	} {
 		t.Run(name, func(t *testing.T) {
 			play(t, func(c *core) {
 				c.pcf(first, pcf.Options{Misbehave: func(pcf.Message) pcf.Fault { return fault }})
@@ -227,6 +231,33 @@ func TestSecondSCPTakesOverFromOneThatKeepsItsConnection(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestErrorThatAnSCPRelaysDoesNotSendRequestsToOneThatIsOut(t *testing.T) {
+	for name, scps := range map[string][]sbi.Root{"dead": roots(third, second), "congested": roots(first, second)} {
+		t.Run(name, func(t *testing.T) {
+			play(t, func(c *core) {
+				c.pcf(first, pcf.Options{Misbehave: func(pcf.Message) pcf.Fault { return pcf.Fault{Answer: pcf.Problem(503, "")} }})
+				f := c.pcf(second, pcf.Options{})
+				s := c.dial(c.client(n5.Config{SCPs: scps})).want(policy.Accepted, alice)
+				f.misbehave(pcf.Modify, 1, pcf.Fault{Answer: pcf.Problem(503, "")})
+				s.Authorise(voice, false)
+				sleep(time.Second)
+				f.wantMedia("AUDIO/ENABLED")
+				s.Close()
+				f.wantSessions(0)
+			})
+		})
+	}
+}
+
+func TestSlowPCFBehindTwoSCPsIsWaitedFor(t *testing.T) {
+	play(t, func(c *core) {
+		for _, scp := range []string{first, second} {
+			c.pcf(scp, pcf.Options{Bound: third}).misbehave(pcf.Create, 4, pcf.Fault{Delay: timeout * 4 / 5})
+		}
+		c.dial(c.client(n5.Config{BSFs: roots(third), SCPs: roots(first, second)})).want(policy.Accepted, alice)
+	})
 }
 
 func TestHungPCFDoesNotDelayTheFlowAtAnotherThatWantsMedia(t *testing.T) {
@@ -245,6 +276,12 @@ func TestSessionThatA303HasSharedOutlivesEachOfItsUsers(t *testing.T) {
 		f.misbehave(pcf.Create, 2, pcf.Fault{Answer: pcf.Answer{Status: 303, Location: registration.Handle().SessionID}})
 		refresh, s := c.dial(client).want(policy.Accepted, alice), c.dial(client).want(policy.Accepted, alice)
 		registration.Close()
+		s.Authorise(voice, false)
+		f.wantMedia("AUDIO/ENABLED")
+		s.Close()
+		f.wantMedia("AUDIO/REMOVED")
+		f.misbehave(pcf.Create, 1, pcf.Fault{Answer: pcf.Answer{Status: 303, Location: refresh.Handle().SessionID}})
+		s = c.dial(client).want(policy.Accepted, alice)
 		s.Authorise(voice, false)
 		f.wantMedia("AUDIO/ENABLED")
 		s.Close()

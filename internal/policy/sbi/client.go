@@ -130,8 +130,26 @@ func (c *Client) Avoid(root Root) {
 func (c *Client) Ailing(root Root) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	return c.down(root) || time.Now().Before(c.avoided[root])
+}
+
+// soundestSCPs leaves out those that are down, unless all are. The one that failed last comes last.
+func (c *Client) soundestSCPs() []Root {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	scps := slices.DeleteFunc(slices.Clone(c.options.SCPs), c.down)
+	if len(scps) == 0 {
+		return c.options.SCPs
+	}
+	now := time.Now()
+	left := func(scp Root) time.Duration { return max(0, c.avoided[scp].Sub(now)) }
+	slices.SortStableFunc(scps, func(a, b Root) int { return cmp.Compare(left(a), left(b)) })
+	return scps
+}
+
+func (c *Client) down(root Root) bool {
 	p := c.peers[root.Origin()]
-	return p != nil && p.tried && !p.up() || time.Now().Before(c.avoided[root])
+	return p != nil && p.tried && !p.up()
 }
 
 // Peer is a function that the client connects to.

@@ -11,7 +11,6 @@ import (
 	"net/http"
 	"net/netip"
 	"net/url"
-	"slices"
 	"strings"
 	"time"
 )
@@ -62,7 +61,7 @@ type Request struct {
 	MaxBody     int64
 	// Once is set if a copy must not be sent when its answer is lost.
 	Once bool
-	// SCP, if set, carries it. Otherwise the first sound one does.
+	// SCP, if set, carries it. Otherwise each may be tried, the soundest first.
 	SCP Root
 	// Address, if set, is the phone by which an SCP is to choose.
 	Address netip.Addr
@@ -100,15 +99,26 @@ func (p Problem) Error() string {
 	return strings.TrimSpace(fmt.Sprintf("it answers %d %.64s", p.Status, p.Cause))
 }
 
+// MayBeOfTheWay reports whether an SCP may have failed, and not the function behind it (TS 29.500 6.10.8).
+func (p Problem) MayBeOfTheWay() bool {
+	return p.Status == http.StatusTooManyRequests || p.Status >= http.StatusInternalServerError && p.Status != http.StatusNotImplemented ||
+		p.Cause == "NF_DISCOVERY_FAILURE" || p.Cause == "MSG_LOOP_DETECTED"
+}
+
+func (r Response) problem() (p Problem) {
+	if r.Status/100 != 2 {
+		Decode(r.Body, &p)
+		p.Status = r.Status
+	}
+	return p
+}
+
 // Err returns nil or a Problem.
 func (r Response) Err() error {
 	if r.Status/100 == 2 {
 		return nil
 	}
-	var p Problem
-	Decode(r.Body, &p)
-	p.Status = r.Status
-	return p
+	return r.problem()
 }
 
 // Do sends a request, and follows 307 and 308.
@@ -116,7 +126,7 @@ func (c *Client) Do(ctx context.Context, r Request) (Response, error) {
 	var moved string
 	scp, permanent := r.SCP, true
 	for range 1 + maxRedirects {
-		res, err := c.insist(ctx, r, scp)
+		res, err := c.carry(ctx, r, scp)
 		if err != nil || res.Status != http.StatusTemporaryRedirect && res.Status != http.StatusPermanentRedirect {
 			res.Moved = moved
 			return res, err
@@ -140,6 +150,23 @@ func (c *Client) Do(ctx context.Context, r Request) (Response, error) {
 	return Response{}, errRedirect
 }
 
+// carry goes on to the next SCP if one may have failed. An error that it relays looks the same as its own.
+func (c *Client) carry(ctx context.Context, r Request, scp Root) (res Response, err error) {
+	if scp != "" || !c.Indirect(r.Service.Producer()) {
+		return c.insist(ctx, r, scp)
+	}
+	for i, scp := range c.soundestSCPs() {
+		next, nextErr := c.insist(ctx, r, scp)
+		if i == 0 || !errors.Is(nextErr, ErrDown) {
+			res, err = next, nextErr
+		}
+		if !errors.Is(nextErr, ErrDown) && !next.problem().MayBeOfTheWay() {
+			break
+		}
+	}
+	return res, err
+}
+
 // insist tries a second connection. Servers and load balancers end theirs as a matter of course, with requests on the way.
 func (c *Client) insist(ctx context.Context, r Request, scp Root) (Response, error) {
 	res, err := c.send(ctx, r, scp)
@@ -154,9 +181,6 @@ func (c *Client) insist(ctx context.Context, r Request, scp Root) (Response, err
 }
 
 func (c *Client) send(ctx context.Context, r Request, scp Root) (Response, error) {
-	if scp == "" && c.Indirect(r.Service.Producer()) {
-		scp = c.options.SCPs[max(0, slices.IndexFunc(c.options.SCPs, func(r Root) bool { return !c.Ailing(r) }))]
-	}
 	req, err := c.build(ctx, r, scp)
 	if err != nil {
 		return Response{}, err
@@ -172,7 +196,7 @@ func (c *Client) send(ctx context.Context, r Request, scp Root) (Response, error
 		return Response{}, err
 	}
 	answer, err := conn.RoundTrip(req)
-	if scp != "" && (err != nil || answer.StatusCode >= http.StatusBadGateway) {
+	if scp != "" && err != nil {
 		c.Avoid(scp)
 	}
 	if err != nil {
@@ -180,6 +204,9 @@ func (c *Client) send(ctx context.Context, r Request, scp Root) (Response, error
 	}
 	defer answer.Body.Close()
 	res = Response{Status: answer.StatusCode, Location: locationIn(answer.Header, r, scp), Body: ReadBody(answer.Body, answer.ContentLength, cmp.Or(r.MaxBody, MaxBody))}
+	if scp != "" && res.problem().MayBeOfTheWay() {
+		c.Avoid(scp)
+	}
 	if res.Status == http.StatusUnauthorized {
 		c.renewToken(r.Service)
 	}

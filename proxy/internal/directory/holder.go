@@ -70,11 +70,8 @@ func (a Account) otherDevice(o Account) bool {
 
 // isOf reports whether the registered identity is derived from a NAI.
 func (a Account) isOf(nai identity.NAI) bool {
-	if nai == "" {
-		return false
-	}
-	aor, _ := message.ParseURI(a.AOR)
-	return nai.Is(aor.Subscriber(), aor.Host)
+	user, host, _ := strings.Cut(a.AOR, "@")
+	return nai.Is(user, host)
 }
 
 func (a Account) differs(o Account) bool { return a.AOR != "" && o.AOR != "" && a.AOR != o.AOR }
@@ -135,6 +132,9 @@ func (d *Directory) HasLeft(t Tie, hasSessionAt func(identity.Phone) bool) bool 
 	holder := d.Holder(t, identity.Subscriber{})
 	if holder != Vacated {
 		return holder == Other
+	}
+	if last, ok := d.holders.Local(t.Phone().String()); ok && last.Since.UnixMicro() > t.At && t.compare(last.Value) == Other {
+		return true // someone else has come and gone since
 	}
 	t.Live = false
 	regained := !d.Holder(t, identity.Subscriber{}).Gone()
