@@ -79,6 +79,9 @@ func TestEachAssertedURILeadsToItsOwnCaller(t *testing.T) {
 				if numbers[0] != numbers[1] {
 					h.reaches(numbers[0], h.phone)
 				}
+				if name == "extensions" {
+					h.reaches("sip:+441632960000;ext=1-39@home.test;user=phone", h.phone)
+				}
 			})
 		})
 	}
@@ -359,4 +362,18 @@ func TestRefreshDoesNotOutliveAReleaseThatThePCRFConfirms(t *testing.T) {
 			h.scscf.expect("480")
 		})
 	}
+}
+
+func TestCallbackToASIMsNumberDoesNotRingAnAccountBehindIt(t *testing.T) {
+	t.Parallel()
+	playHome(t, func(h *homeWorld) {
+		owner, tethered := h.world.phone(aliceAt), h.world.phone("127.0.0.11:6000")
+		h.callAndHangUp(owner).has("tel:+" + string(alice.MSISDN))
+		h.sleep(time.Second)
+		h.registerAs("erin", tethered, "tel:1632960130;phone-context=+44")
+		h.callAndHangUp(tethered, "From: <"+erinSIP+">;tag=e").has("tel:+441632960130")
+		h.sleep(time.Second)
+		h.reaches("tel:+"+string(alice.MSISDN), owner)
+		h.reaches("tel:+441632960130", tethered)
+	})
 }

@@ -113,7 +113,7 @@ func TestAdvertisedAddresses(t *testing.T) {
 		c := h.call(h.phone)
 		toPhone, _ := c.psap.exchange(c.phone, "INFO")
 		for got, want := range map[string]string{
-			h.path: "@192.0.2.2:5062;lr", c.invite.First(message.Via): "UDP 192.0.2.2:5062;", c.psap.routes[0]: "@192.0.2.2:5062;lr>",
+			h.path: "@192.0.2.2:5062;lr>", c.invite.First(message.Via): "UDP 192.0.2.2:5062;", c.psap.routes[0]: "@192.0.2.2:5062;lr;em=",
 			toPhone.First(message.Via): "UDP 192.0.2.1:5060;", c.phone.routes[0]: "@192.0.2.1:5060;lr>",
 		} {
 			if !strings.Contains(got, want) {

@@ -124,6 +124,7 @@ func TestNodeThatHasLostADialogKnowsAPSAPsReferByItsRoute(t *testing.T) {
 		c := h.call(h.world.phone(aliceAt))
 		h.a.kill()
 		h.a.start()
+		far.routes[0] = strings.Replace(far.routes[0], ";lr", ";lr;em="+message.URIOf(c.psap.routes[0]).Params.Get("em"), 1) // another dialog's mark
 		far.exchange(phone, "REFER", "Refer-To: <"+bridge+">")
 		h.phone.send(h.phone.request("INVITE", bridge, danaFrom))
 		h.ecscf.expectNothing()

@@ -8,10 +8,12 @@ import (
 	"crypto/sha256"
 	"encoding/base64"
 	"encoding/binary"
+	"encoding/hex"
 	"errors"
 	"hash"
 	"net/netip"
 	"slices"
+	"strings"
 
 	"github.com/pcscf/pcscf/internal/sip/transport"
 )
@@ -155,3 +157,18 @@ func (s *Signer) Open(text string, dialog ...string) (Token, error) {
 
 // Resembles reports whether text could be a token, if perhaps a damaged one. The user of a Service-Route is shorter.
 func Resembles(text string) bool { return len(text) >= encoding.EncodedLen(macSize+16) }
+
+// Endorse returns a short signature of a token. Who has seen only the token cannot make it.
+func (s *Signer) Endorse(text string) string { return s.endorsement(s.keyed()[0], text) }
+
+// Endorsed checks what Endorse returned.
+func (s *Signer) Endorsed(text, signature string) bool {
+	return slices.ContainsFunc(s.keyed(), func(mac hash.Hash) bool {
+		return hmac.Equal([]byte(strings.ToLower(signature)), []byte(s.endorsement(mac, text)))
+	})
+}
+
+// endorsement is in hex, since a proxy may change the case of a URI's parameters.
+func (s *Signer) endorsement(mac hash.Hash, text string) string {
+	return hex.EncodeToString(s.sum(mac, nil, []string{text})[:8])
+}

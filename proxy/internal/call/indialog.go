@@ -40,7 +40,7 @@ type midDialog struct {
 
 // InDialog serves a request that has a To tag, and an ACK.
 func (cs *Calls) InDialog(req *message.Message, from transport.Flow) {
-	marked := req.Method == message.REFER && message.URIOf(req.First(message.Route)).Params.Has(emergencyMark)
+	route := req.First(message.Route)
 	text, holder := cs.tokens.take(req), ""
 	if from.Side == transport.Access {
 		holder = holderOf(from)
@@ -48,6 +48,7 @@ func (cs *Calls) InDialog(req *message.Message, from transport.Flow) {
 	token, err := cs.tokens.open(text, req, holder)
 	switch {
 	case err == nil && from.Side == transport.Core:
+		marked := req.Method == message.REFER && message.URIOf(route).User == text && cs.tokens.isMarked(route)
 		cs.serve(req, from, token, identity.PhoneAt(token.Flow.Remote.Addr()), marked)
 	case err == nil:
 		cs.serve(req, from, token, identity.PhoneAt(from.Remote.Addr()), false)

@@ -25,9 +25,13 @@ var passSyntax = regexp.MustCompile(passParameter + `([0-9a-f]{8})[0-9a-f]{24}([
 // pass signs only what decides where the target leads, since phones rewrite the rest.
 func (s *Site) pass(r Referral, issued int64) string {
 	target, _ := message.ParseURI(r.Target)
-	where := canonical(target)
+	where := target.Scheme + canonical(target)
 	if target.Scheme == "tel" {
 		where = target.Number()
+	}
+	_, inUser, _ := strings.Cut(target.User, ";")
+	for _, name := range [...]string{"phone-context", "ext", "rn", "cic"} { // RFC 3966 and 4694
+		where += ";" + strings.ToLower(message.Params(inUser).Get(name)+target.Params.Get(name))
 	}
 	mac := hmac.New(sha256.New, s.keys.Current())
 	mac.Write(fmt.Appendf(nil, "referral %s %q %s %d", r.Phone, where, r.Service, issued))
@@ -66,7 +70,7 @@ func (s *Site) readPass(phone identity.Phone, uri string, pass []string) (r stor
 	issued, _ := strconv.ParseInt(pass[1], 16, 64)
 	asked, _ := message.ParseURI(uri)
 	r.Since = time.Unix(issued, 0)
-	for _, target := range [...]string{uri, "tel:" + asked.Number()} { // a phone may write a number as a SIP URI
+	for _, target := range [...]string{uri, "tel:" + asked.User} { // a phone may write a number as a SIP URI
 		r.Value = Referral{phone.String(), target, emergency.Service(pass[2])}
 		if hmac.Equal([]byte(pass[0]), []byte(s.pass(r.Value, issued))) {
 			return r, time.Since(r.Since) < referralTime

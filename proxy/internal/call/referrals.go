@@ -93,7 +93,8 @@ func (m *midDialog) referral(req *message.Message) (Referral, bool) {
 	return Referral{}, false
 }
 
-// emergencyMark is a parameter of the Record-Route that the core gets in an emergency call or a callback. No phone can add it.
+// emergencyMark is a parameter of the Record-Route that the core gets in an emergency call or a callback.
+// Its value is signed, since a phone can send a request to itself through the core.
 const emergencyMark = "em"
 
 // needsMark is false on a node whose every dialog is such.
@@ -101,11 +102,16 @@ func (c *Call) needsMark() bool {
 	return c.service() != "" && c.calls.site.rules.Settings.Load().ServesHome()
 }
 
-func marked(entry string, emergency bool) string {
+func (t tokens) marked(entry string, emergency bool) string {
 	if !emergency {
 		return entry
 	}
-	return strings.TrimSuffix(entry, ">") + ";" + emergencyMark + ">"
+	return strings.TrimSuffix(entry, ">") + ";" + emergencyMark + "=" + t.signer.Endorse(message.URIOf(entry).User) + ">"
+}
+
+func (t tokens) isMarked(entry string) bool {
+	uri := message.URIOf(entry)
+	return t.signer.Endorsed(uri.User, uri.Params.Get(emergencyMark))
 }
 
 // apparentService is for a dialog that only its route tells of. It returns "" unless that is an emergency call or a callback.

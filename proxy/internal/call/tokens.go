@@ -146,7 +146,7 @@ func (t tokens) swapForCaller(res *message.Message, coreToken string, caller tra
 
 // rebuildForCore writes the Record-Route of a called phone's response afresh: the phone has no say in the core's route set.
 func (t tokens) rebuildForCore(res *message.Message, caller transport.Flow, phone relay.Hop, routes []string, emergency bool) {
-	own := marked(t.network.Entry(caller, t.toPhone(res.CallID, phone)), emergency)
+	own := t.marked(t.network.Entry(caller, t.toPhone(res.CallID, phone)), emergency)
 	res.Set(message.RecordRoute, append([]string{own}, routes...)...)
 }
 

@@ -98,16 +98,21 @@ func nameOfURI(uri message.URI) (name string, derived bool) {
 	if _, params, _ := strings.Cut(uri.User, ";"); !strings.HasPrefix(uri.Subscriber(), "+") {
 		scope = strings.ToLower(message.Params(params).Get("phone-context"))
 	}
-	scope += extensionOf(uri)
+	if extension := extensionOf(uri); extension != "" {
+		number := cmp.Or(string(registry.DialledIn(uri).Global()), uri.Number()+scope)
+		return hashedName("uri:", number+";ext="+extension), false
+	}
 	if uri.IsSIP() {
 		return hashedName("uri:", uri.Subscriber()+";"+scope+"@"+strings.ToLower(uri.Host)), false
 	}
 	return hashedName("uri:", uri.Number()+";"+scope), false
 }
 
+var withoutSeparators = strings.NewReplacer("-", "", ".", "", "(", "", ")", "")
+
 func extensionOf(uri message.URI) string {
 	_, params, _ := strings.Cut(uri.User, ";")
-	return cmp.Or(message.Params(params).Get("ext"), uri.Params.Get("ext"))
+	return withoutSeparators.Replace(cmp.Or(message.Params(params).Get("ext"), uri.Params.Get("ext")))
 }
 
 func hashedName(kind, text string) string {
@@ -198,7 +203,9 @@ func (d *Directory) Keep(h *Hold, lifetime time.Duration) {
 		d.prolong(d.traceOf(*m))
 		d.prolongFor(m.ID)
 	}
-	d.keepUnder(nameOfSIM(m.Subscriber), h)
+	if !h.tethered() {
+		d.keepUnder(nameOfSIM(m.Subscriber), h)
+	}
 	if h.Account.AOR != "" || h.Hint.Hint {
 		d.keepUnder(string(m.ID), h)
 		d.keepUnder(nameOfAccount(h.Account), h) // so that this node follows its registrations
@@ -206,6 +213,12 @@ func (d *Directory) Keep(h *Hold, lifetime time.Duration) {
 	for _, name := range h.Aliases {
 		d.keepUnder(name, h)
 	}
+}
+
+// tethered reports whether the caller is an account that may only borrow the SIM's connection, as behind a router.
+func (h *Hold) tethered() bool {
+	m := &h.Mapping
+	return h.Account.AOR != "" && m.Subscriber.MSISDN != "" && m.ID != callbackmap.ID("+"+m.Subscriber.MSISDN)
 }
 
 // Secure keeps another node's call, whose write comes late, from cutting short the time that Keep has just asked for.
@@ -387,7 +400,7 @@ func (c *Callee) add(stored caller) {
 		for _, name := range stored.Aliases {
 			c.Hold.addAlias(name)
 		}
-	} else if stored.Account != c.Party.Account && c.Party.Account.AOR != "" {
+	} else if stored.Account != c.Party.Account {
 		return // another account behind the same SIM
 	}
 	for i, t := range stored.Traces {

@@ -107,10 +107,15 @@ func (a *attempt) homeIdentity(caller directory.Caller) asserted {
 	numberIn := func(uri string) identity.MSISDN {
 		return registry.NumberWithin(uri, settings.NetworkID, settings.Config.Node.CountryCode)
 	}
-	// An extension means nothing to a PSAP, and a local number may be one.
+	// An extension means nothing to a PSAP, and a short local number may be one.
+	isWhole := func(uri string) bool {
+		const longestExtension = 7
+		digits := message.URIOf(uri).Number()
+		return strings.HasPrefix(digits, "+") || len(digits) > longestExtension && numberIn(uri) != ""
+	}
 	if number := cmp.Or(registry.NumberIn(sip), party.Number, caller.Subscriber.MSISDN); tel == "" && number != "" {
 		tel = number.URI()
-	} else if plain := cmp.Or(b.PlainNumber(), caller.Subscriber.MSISDN); !strings.HasPrefix(message.URIOf(tel).Number(), "+") && plain != "" {
+	} else if plain := cmp.Or(b.PlainNumber(), caller.Subscriber.MSISDN); !isWhole(tel) && plain != "" {
 		tel = plain.URI()
 	}
 	who := asserted{uris: [2]string{tel, sip}, party: party}
