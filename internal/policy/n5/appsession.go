@@ -146,18 +146,20 @@ func (c *Client) bequeath(a *appSession, sharers []*appSession) {
 	}
 	var removed []policy.Media
 	for _, m := range a.session.latest {
-		if a.has(m.Number) && !slices.ContainsFunc(sharers, func(o *appSession) bool { return o.session.wants(m.Number) }) {
+		if a.has(m.Number) && !wantedBy(sharers, m.Number) {
 			removed = append(removed, policy.Media{Number: m.Number, Type: m.Type, Status: rx.Removed})
 			heir.granted[m.Number] = a.granted[m.Number]
 		}
 	}
 	if removed != nil {
-		heir.session.queue(update{media: removed})
+		heir.session.queue(update{media: removed, inherited: true})
 	}
 }
 
-func (s *session) wants(number int) bool {
-	return slices.ContainsFunc(s.latest, func(m policy.Media) bool { return m.Number == number && m.Status != rx.Removed })
+func wantedBy(sharers []*appSession, number int) bool {
+	return slices.ContainsFunc(sharers, func(a *appSession) bool {
+		return slices.ContainsFunc(a.session.latest, func(m policy.Media) bool { return m.Number == number && m.Status != rx.Removed })
+	})
 }
 
 // deletion is a delete that has not been answered yet.
@@ -240,14 +242,25 @@ func (c *Client) tryDelete(d *deletion) {
 	case len(c.deleting) > maxDeletions || time.Now().After(d.expires):
 		delete(c.deleting, uri)
 		c.config.Log.Warn("a session is left at a PCF that takes no delete", "pcf", sbi.RootOf(uri, sbi.PolicyAuthorization), "cause", err)
-	default:
-		time.AfterFunc(pauseAfter(d.tries), func() {
-			c.mu.Lock()
-			defer c.mu.Unlock()
-			if c.deleting[uri] == d {
-				c.queue(d)
+	case problemIn(err).Status == http.StatusTooManyRequests: // it will be taken, so Shutdown waits
+		c.spawn(func() {
+			select {
+			case <-time.After(pauseAfter(d.tries)):
+				c.requeue(d)
+			case <-c.ctx.Done():
 			}
 		})
+	default:
+		time.AfterFunc(pauseAfter(d.tries), func() { c.requeue(d) })
+	}
+}
+
+// requeue does not need c.mu.
+func (c *Client) requeue(d *deletion) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.deleting[d.claim.uri] == d {
+		c.queue(d)
 	}
 }
 

@@ -2,6 +2,7 @@ package n5
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"net/http"
@@ -24,8 +25,10 @@ type update struct {
 	media  []policy.Media
 	forked bool
 	agreed bool // it is all the media, and supersedes what was asked before
-	tries  int
-	losses int // of the appSession that it was sent in
+	// inherited is set if it removes the media of a session that shared the appSession.
+	inherited bool
+	tries     int
+	losses    int // of the appSession that it was sent in
 }
 
 // Authorise asks for audio first, and then for each other line that is new, so that no refusal costs the voice.
@@ -99,6 +102,9 @@ func (s *session) next() (update, bool) {
 	}
 	has := func(m policy.Media) bool { return a != nil && a.has(m.Number) }
 	u.media = slices.DeleteFunc(slices.Clone(u.media), func(m policy.Media) bool {
+		if u.inherited && a != nil && wantedBy(s.client.byURI[a.uri], m.Number) { // by a later call
+			return true
+		}
 		return m.Status == rx.Removed && !has(m) && (a == nil || !a.resumed) || !has(m) && slices.Contains(s.refused, m.Type)
 	})
 	isNew := func(m policy.Media) bool { return m.Type != rx.Audio && m.Status != rx.Removed && !has(m) }
@@ -173,7 +179,11 @@ func (s *session) failed(a *appSession, u update, err error) (pause time.Duratio
 		s.tell(policy.Event{Kind: policy.MediaRefused, Err: fmt.Errorf("n5: %w", err)})
 	}
 	// A session without bearers is not worth waiting for, if another PCF may have the phone.
-	if u.tries == quickTries && a != nil && a == s.current && len(a.granted) == 0 && !a.resumed && errors.Is(err, sbi.ErrDown) {
+	hopeless := u.tries == quickTries && !errors.Is(err, sbi.ErrBusy) || errors.Is(err, context.DeadlineExceeded)
+	config := &s.client.config
+	sole := len(config.PCFs) == 1 && len(config.BSFs) == 0 && !errors.Is(err, sbi.ErrDown)
+	if hopeless && !sole && a != nil && a == s.current && len(a.granted) == 0 && !a.resumed {
+		s.client.sbi.Avoid(sbi.RootOf(a.uri, sbi.PolicyAuthorization))
 		s.client.end(a)
 		s.current, s.losses = nil, 1
 	}

@@ -168,12 +168,12 @@ func moreTelling(a, b error) error {
 	return a
 }
 
-// try asks each PCF once by each SCP. A second BSF that names the same one gets the first's outcome.
+// try puts each question once. A second BSF that names the same PCF gets the first's outcome.
 func (x *search) try(w way) error {
 	if w.bsf {
 		return x.followBinding(w)
 	}
-	route := way{root: w.root, scp: w.scp}
+	route := way{root: w.root, scp: w.scp, supi: w.supi}
 	x.session.lock()
 	o, repeated := x.asked[route]
 	if !repeated {

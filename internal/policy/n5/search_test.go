@@ -218,6 +218,7 @@ func TestSecondSCPTakesOverFromOneThatKeepsItsConnection(t *testing.T) {
 	for name, fault := range map[string]pcf.Fault{
 		"congested": {Answer: pcf.Problem(503, "NF_CONGESTION")}, "hung": {Delay: time.Hour},
 		"nearly congested": {Answer: pcf.Problem(429, "NF_CONGESTION_RISK")}, "broken": {Answer: pcf.Problem(500, "SYSTEM_FAILURE")},
+		"without a route": {Answer: pcf.Answer{Status: 404}}, "without leave": {Answer: pcf.Answer{Status: 403}},
 		"without its NRF": {Answer: pcf.Problem(400, "NF_DISCOVERY_FAILURE")},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -257,6 +258,39 @@ func TestSlowPCFBehindTwoSCPsIsWaitedFor(t *testing.T) {
 			c.pcf(scp, pcf.Options{Bound: third}).misbehave(pcf.Create, 4, pcf.Fault{Delay: timeout * 4 / 5})
 		}
 		c.dial(c.client(n5.Config{BSFs: roots(third), SCPs: roots(first, second)})).want(policy.Accepted, alice)
+	})
+}
+
+func TestRingingCallGetsItsFlowElsewhereWhenItsPCFFails(t *testing.T) {
+	for name, fault := range map[string]pcf.Fault{"overloaded": {Answer: pcf.Problem(503, "")}, "frozen": {Delay: time.Hour}} {
+		t.Run(name, func(t *testing.T) {
+			play(t, func(c *core) {
+				a, b := c.pcf(first, pcf.Options{}), c.pcf(second, pcf.Options{})
+				s := c.dial(c.client(n5.Config{PCFs: roots(first, second)})).want(policy.Accepted, alice)
+				a.misbehave(pcf.Modify, 100, fault)
+				s.Authorise(voice, false)
+				sleep(12 * time.Second)
+				b.wantMedia("AUDIO/ENABLED")
+			})
+		})
+	}
+}
+
+func TestLateBindingsSUPIReachesAPCFThatWasAskedWithout(t *testing.T) {
+	play(t, func(c *core) {
+		c.pcf(first, pcf.Options{Bound: second}).misbehave(pcf.Binding, 1, pcf.Fault{Delay: timeout * 3 / 5})
+		c.pcf(second, pcf.Options{}).misbehave(pcf.Create, 1, pcf.Fault{Answer: pcf.Problem(500, "PDU_SESSION_NOT_AVAILABLE")})
+		c.dial(c.client(n5.Config{BSFs: roots(first), PCFs: roots(second)})).want(policy.Accepted, alice)
+	})
+}
+
+func TestShutdownWaitsForAPCFThatLimitsItsRate(t *testing.T) {
+	withPCF(t, pcf.Options{}, func(c *core, f *function, client *n5.Client) {
+		s := c.dial(client).want(policy.Accepted, alice)
+		f.misbehave(pcf.Delete, 2, pcf.Fault{Answer: pcf.Problem(429, "")})
+		s.Close()
+		client.Shutdown(c.t.Context())
+		f.wantSessions(0)
 	})
 }
 

@@ -61,7 +61,7 @@ type Request struct {
 	MaxBody     int64
 	// Once is set if a copy must not be sent when its answer is lost.
 	Once bool
-	// SCP, if set, carries it. Otherwise each may be tried, the soundest first.
+	// SCP, if set, is the first to carry it. Otherwise the soundest is.
 	SCP Root
 	// Address, if set, is the phone by which an SCP is to choose.
 	Address netip.Addr
@@ -101,8 +101,18 @@ func (p Problem) Error() string {
 
 // MayBeOfTheWay reports whether an SCP may have failed, and not the function behind it (TS 29.500 6.10.8).
 func (p Problem) MayBeOfTheWay() bool {
-	return p.Status == http.StatusTooManyRequests || p.Status >= http.StatusInternalServerError && p.Status != http.StatusNotImplemented ||
-		p.Cause == "NF_DISCOVERY_FAILURE" || p.Cause == "MSG_LOOP_DETECTED"
+	switch p.Cause {
+	case "NF_DISCOVERY_FAILURE", "MSG_LOOP_DETECTED":
+		return true
+	case "PDU_SESSION_NOT_AVAILABLE":
+		return false
+	}
+	return p.Status == http.StatusTooManyRequests || p.Status >= http.StatusInternalServerError && p.Status != http.StatusNotImplemented
+}
+
+// mayLackARoute is true of what an SCP says without a route or a permission. Some functions refuse in the same words.
+func (p Problem) mayLackARoute() bool {
+	return (p.Status == http.StatusNotFound || p.Status == http.StatusForbidden) && (p.Cause == "" || p.Cause == "RESOURCE_URI_STRUCTURE_NOT_FOUND")
 }
 
 func (r Response) problem() (p Problem) {
@@ -151,17 +161,25 @@ func (c *Client) Do(ctx context.Context, r Request) (Response, error) {
 }
 
 // carry goes on to the next SCP if one may have failed. An error that it relays looks the same as its own.
-func (c *Client) carry(ctx context.Context, r Request, scp Root) (res Response, err error) {
-	if scp != "" || !c.Indirect(r.Service.Producer()) {
-		return c.insist(ctx, r, scp)
+// If the caller has chosen one, it tries the others itself, except after an answer that it would take for final.
+func (c *Client) carry(ctx context.Context, r Request, chosen Root) (res Response, err error) {
+	if !c.Indirect(r.Service.Producer()) {
+		return c.insist(ctx, r, chosen)
 	}
-	for i, scp := range c.soundestSCPs() {
-		next, nextErr := c.insist(ctx, r, scp)
-		if i == 0 || !errors.Is(nextErr, ErrDown) {
-			res, err = next, nextErr
+	scps := c.soundestSCPs()
+	first := cmp.Or(chosen, scps[0])
+	res, err = c.insist(ctx, r, first)
+	for _, scp := range scps {
+		failed, doubtful := errors.Is(err, ErrDown) || res.problem().MayBeOfTheWay(), res.problem().mayLackARoute()
+		if scp == first || (!failed || chosen != "") && (!doubtful || c.Ailing(scp)) {
+			continue
 		}
-		if !errors.Is(nextErr, ErrDown) && !next.problem().MayBeOfTheWay() {
-			break
+		next, nextErr := c.insist(ctx, r, scp)
+		if doubtful && next.Status/100 == 2 {
+			c.Avoid(first)
+		}
+		if !errors.Is(nextErr, ErrDown) {
+			res, err = next, nextErr
 		}
 	}
 	return res, err
