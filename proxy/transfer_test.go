@@ -134,6 +134,15 @@ func TestNodeThatHasLostADialogKnowsAPSAPsReferByItsRoute(t *testing.T) {
 	}, "CORE_PSAP_SOURCES=127.0.0.2")
 }
 
+func TestPhoneNeverSeesTheEmergencyMark(t *testing.T) {
+	t.Parallel()
+	playHome(t, func(h *homeWorld) {
+		phone := h.world.phone(aliceAt)
+		h.ecscf.send(h.dial(phone).has(";em=").reply("486 Busy Here", "x"))
+		phone.expect("486").has("Record-Route").lacks(";em")
+	})
+}
+
 func TestTransferNeedsNoEmergencyRegistration(t *testing.T) {
 	t.Parallel()
 	playHome(t, func(h *homeWorld) {

@@ -140,6 +140,10 @@ func (w *world) inspectRemains() {
 func (w *world) whyLeft(s *session) (callID string, exemption Exemption) {
 	end := s.opener.serving.to
 	exemption = cmp.Or(unless(w.undelivered(s), strLost), unless(end != forever && w.unwritten(s.opener, s.during.from, w.succession(s.opener)) != "", diedWithState))
+	cutAtOnce := func(t trouble) bool {
+		return t.action == PCRFCut && span{s.during.from - 10*time.Millisecond, s.during.from + 10*time.Millisecond}.contains(t.during.from)
+	}
+	exemption = cmp.Or(exemption, unless(s.notifyURI != "" && slices.ContainsFunc(w.facts.troubles, cutAtOnce), createUnanswered))
 	for _, c := range w.facts.callsInOrder {
 		e := c.invite.exchange
 		switch {

@@ -78,6 +78,7 @@ const (
 	pcrfAway         Exemption = "the PCRF was away"
 	pcrfNotAskedYet  Exemption = "the PCRF was back, and not yet asked again"
 	strLost          Exemption = "a node ended with an STR that no PCRF would take"
+	createUnanswered Exemption = "a cut took the answer to a create"
 	namesUnknown     Exemption = "a node started while DNS was away"
 	associationEnded Exemption = "the association of the dialog had ended"
 	clocksDiffer     Exemption = "the clocks could not tell which came first"

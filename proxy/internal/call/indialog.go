@@ -250,6 +250,9 @@ func (m *midDialog) route(req *message.Message) {
 func (m *midDialog) send(req *message.Message) {
 	cs := m.calls
 	cs.site.rules.Screen(req, m.from)
+	if req.Method == message.REFER && m.from.Side == transport.Access {
+		unmark(req, message.Route)
+	}
 	d := cs.dialogs[m.id]
 	location := m.location(d)
 	m.followed = d != nil

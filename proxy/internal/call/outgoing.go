@@ -68,5 +68,7 @@ func (o *Outgoing) Returned(res *message.Message, from relay.Hop) {
 	if c := o.call; formsDialog(res) {
 		p := c.calls.tokens.swapForCaller(res, o.tokenFor(from), c.flow, from)
 		c.track(res, transport.Core, res.FromTag, p)
+	} else {
+		unmark(res, message.RecordRoute)
 	}
 }

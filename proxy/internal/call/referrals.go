@@ -2,6 +2,7 @@ package call
 
 import (
 	"cmp"
+	"slices"
 	"strings"
 	"time"
 
@@ -112,6 +113,21 @@ func (t tokens) marked(entry string, emergency bool) string {
 func (t tokens) isMarked(entry string) bool {
 	uri := message.URIOf(entry)
 	return t.signer.Endorsed(uri.User, uri.Params.Get(emergencyMark))
+}
+
+// unmark takes the mark out of a field that a phone gets or sends. It would fit a later dialog with the same Call-ID.
+func unmark(m *message.Message, field message.Header) {
+	hasMark := func(entry string) bool { return message.URIOf(entry).Params.Has(emergencyMark) }
+	entries := slices.Collect(m.Values(field))
+	if !slices.ContainsFunc(entries, hasMark) {
+		return
+	}
+	for i, entry := range entries {
+		if uri := message.ParseAddress(entry).URI; hasMark(entry) {
+			entries[i] = "<" + message.Without(uri, emergencyMark) + ">"
+		}
+	}
+	m.Set(field, entries...)
 }
 
 // apparentService is for a dialog that only its route tells of. It returns "" unless that is an emergency call or a callback.

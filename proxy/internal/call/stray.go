@@ -209,6 +209,7 @@ func (cs *Calls) passBack(res *message.Message, stray relay.Stray) {
 		case res.Status == message.AlternativeService && len(res.Body) == 0:
 			edge.AlternativeService(res, cs.site.rules.Path, service, emergency.NoCentre, emergency.NoAction)
 		case !formsDialog(res):
+			unmark(res, message.RecordRoute)
 		case toPhone:
 			cs.tokens.swapForCaller(res, "", sender, stray.Hop)
 		default:
