@@ -28,6 +28,9 @@ type Set struct {
 	ICSCFUp, BuildInfo                                                                                  *prometheus.GaugeVec
 	ECSCFUp, RxPeerUp, StoreRecords, StoreBacklog, StoreUp                                              *prometheus.GaugeVec
 
+	PSAPsPassedOver, PSAPDefaults, LocationRequests *prometheus.CounterVec
+	PSAPUp                                          *prometheus.GaugeVec
+
 	N5Requests, N5Notifications *prometheus.CounterVec
 	N5Discarded                 prometheus.Counter
 	N5Duration                  prometheus.Histogram
@@ -91,6 +94,11 @@ func New() *Set {
 		Locations:    counters("pcscf_rx_locations_total", "Location reports from a PCRF or a PCF.", "result"),
 		RxPeerUp:     gauges("pcscf_rx_peer_up", "Whether a Diameter peer takes requests.", "peer"),
 		RxSessions:   gauge("pcscf_rx_sessions", "Rx sessions open or opening."),
+
+		PSAPsPassedOver:  counters("pcscf_psap_passed_over_total", "PSAPs that should have had a request, and did not take it.", "cause"),
+		PSAPDefaults:     counters("pcscf_psap_defaults_total", "Requests that fell to the default PSAP.", "cause"),
+		PSAPUp:           gauges("pcscf_psap_up", "Whether a PSAP that answers OPTIONS is healthy.", "uri"),
+		LocationRequests: counters("pcscf_location_requests_total", "Requests to the location server.", "result"),
 
 		N5Requests:      counters("pcscf_n5_requests_total", "Requests to a PCF, BSF or NRF.", "operation", "result"),
 		N5Duration:      latency("pcscf_n5_create_duration_seconds", "Time from a create to its outcome."),

@@ -40,7 +40,7 @@ func (n *node) status() admin.Status {
 	if last := n.reloaded.Load(); last != nil {
 		st.Reloaded, st.ReloadError, st.NeedRestart = last.at.UTC(), last.failure, last.unapplied
 	}
-	for _, t := range settings.Probed() {
+	for _, t := range slices.Concat(settings.Probed(), n.psapsWithHealth()) {
 		hops := n.resolver.Hops(t.Next)
 		if len(hops) == 0 {
 			st.NextHops = append(st.NextHops, admin.Peer{Role: t.Role, Name: t.Next.URI})

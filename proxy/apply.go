@@ -35,4 +35,7 @@ func (n *node) apply(s *settings.Settings) {
 		rows, areas := c.Loaded.PSAPs.Size()
 		n.log.Info("PSAP tables are loaded", "cells", rows, "areas", areas)
 	}
+	if c.Loaded.Sites != nil {
+		n.log.Info("cell sites are loaded", "sites", len(c.Loaded.Sites.All()))
+	}
 }

@@ -2,6 +2,7 @@ package proxy
 
 import (
 	"cmp"
+	"strings"
 
 	"github.com/pcscf/pcscf/callbackmap"
 	"github.com/pcscf/pcscf/internal/ims/emergency"
@@ -47,6 +48,7 @@ func (n *node) newStation(s *shard.Shard) *station {
 	emergencies := &sos.Procedures{
 		Shard: s, Gate: gate, Forwarder: forwarder, Calls: calls, Directory: n.directory, Home: homes,
 		Settings: &n.settings, Records: n.rules.Records, Metrics: n.metrics, Log: n.log,
+		Locations: n.locations, Dialogs: n.dialogs, Network: n.network, Signer: signer, TellOfTransit: func(news sos.TransitNews) { n.transits.Tell(news) },
 	}
 	st := &station{&n.settings, n.network, s, gate, forwarder, n.site, calls, emergencies, homes}
 	homes.Escalate, calls.OnResume = emergencies.Escalate, st.resume
@@ -58,8 +60,22 @@ func (n *node) onHome(callID string, f func(*home.Procedures)) {
 	s.Post(func() { f(n.stations[s.Index()].home) })
 }
 
-func (s *station) Held() int { return s.calls.Len() }
-func (s *station) Stop()     { s.calls.Stop() }
+func (n *node) onSOS(callID string, f func(*sos.Procedures)) {
+	s := n.pool.Of(callID)
+	s.Post(func() { f(n.stations[s.Index()].sos) })
+}
+
+func (n *node) hearOfTransit(news sos.TransitNews, reply func(struct{}, bool)) {
+	n.onSOS(news.Call.CallID, func(p *sos.Procedures) { p.HearOfTransit(news) })
+	reply(struct{}{}, false)
+}
+
+func (s *station) Held() int { return s.calls.Len() + s.sos.Transits() }
+
+func (s *station) Stop() {
+	s.calls.Stop()
+	s.sos.Stop()
+}
 
 // Receive gives a message to its transaction, on whichever node that is, or to a procedure.
 func (s *station) Receive(m *message.Message, from transport.Flow, malformed *message.MalformedError) {
@@ -121,6 +137,9 @@ func (s *station) fromPhone(req *message.Message, from transport.Flow) {
 	if referral, ok := s.site.Referred(from, req.URI); ok && req.Method == message.INVITE {
 		// sip:112@ names a PSAP when another PSAP has said it. tel:112 names none.
 		req.URI = referral.Target
+		if service != "" && !strings.Contains(req.URI, "@") && emergency.Misspelt(req.URI) {
+			req.URI = service.URN()
+		}
 		s.sos.Transfer(req, from, cmp.Or(service, referral.Service), dialled && !message.URIOf(req.URI).IsSIP())
 		return
 	}
@@ -146,13 +165,19 @@ func (s *station) fromCore(req *message.Message, from transport.Flow) {
 		uri, _ := message.ParseURI(req.URI)
 		subscriber, forNode = registry.ParseLocator(uri.User)
 	}
-	switch {
+	switch service, dialled := s.transitService(req); {
+	case s.sos.IsForDialogs(req):
+		s.sos.Subscribe(req, from)
 	case !forNode && (req.ToTag != "" || req.Method == message.ACK):
-		s.calls.InDialog(req, from)
+		if served := s.sos.InTransit(req, from); !served {
+			s.calls.InDialog(req, from)
+		}
 	case !s.settings.Load().Trusts(from):
 		s.gate.Refuse(req, from, message.Forbidden, edge.Untrusted, "source is not trusted")
 	case forNode:
 		s.home.Notified(req, from, subscriber)
+	case service != "":
+		s.sos.Transit(req, from, service, dialled)
 	default:
 		if locator, alongPath := edge.LocatorIn(req.Values(message.Route)); alongPath {
 			s.home.Terminate(req, from, locator)
@@ -160,6 +185,18 @@ func (s *station) fromCore(req *message.Message, from transport.Flow) {
 			s.sos.Callback(req, from)
 		}
 	}
+}
+
+// transitService returns the emergency service that a request from the core asks for, if the node is an E-CSCF.
+func (s *station) transitService(req *message.Message) (service emergency.Service, dialled bool) {
+	c := s.settings.Load().Config
+	if c.Loaded.PSAPs == nil || req.ToTag != "" || req.Method != message.INVITE && req.Method != message.MESSAGE {
+		return "", false
+	}
+	if _, alongPath := edge.LocatorIn(req.Values(message.Route)); alongPath || req.Has(message.Replaces) || req.Has(message.Join) { // for a phone, whatever its Contact
+		return "", false
+	}
+	return c.Emergency.Numbers.Detect(req.URI)
 }
 
 // resume finds the procedure for a call that rang at another node.

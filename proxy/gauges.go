@@ -20,6 +20,9 @@ import (
 func (n *node) tables() map[string]store.Stats {
 	tables := n.directory.Tables()
 	maps.Copy(tables, n.site.Tables())
+	if n.settings.Load().Config.Location.URL != "" {
+		tables["locations"] = n.locations.Stats()
+	}
 	return tables
 }
 
@@ -32,6 +35,10 @@ func (n *node) initSeries() {
 	startAtZero(m.Emergencies, []string{"INVITE", "MESSAGE"}, []string{"anonymous", "registered"}, emergency.Categories, callrecord.Outcomes)
 	startAtZero(m.Identities, []string{"pcrf", "registration", "none"}, []string{"msisdn", "temporary", "sip"})
 	startAtZero(m.Callbacks, []string{"answered", "cancelled", "rejected", "unreachable", "unknown", "address_reused", "store_unavailable"})
+	startAtZero(m.PSAPDefaults, []string{"passed_over", "no_match"})
+	if n.boot.Loaded.PSAPs != nil {
+		startAtZero(m.Emergencies, []string{"INVITE", "MESSAGE"}, []string{"core"}, emergency.Categories, callrecord.Outcomes)
+	}
 	for class := range overload.Dialog + 1 {
 		startAtZero(m.Shed, []string{class.String()}, overload.Causes)
 	}
@@ -88,8 +95,9 @@ func (n *node) gaugeRefresher() func() {
 			shown = settings
 			m.ECSCFUp.Reset()
 			m.ICSCFUp.Reset()
+			m.PSAPUp.Reset()
 		}
-		for gauge, targets := range map[*prometheus.GaugeVec][]*relay.Target{m.ECSCFUp: settings.ECSCFs, m.ICSCFUp: settings.ICSCFs} {
+		for gauge, targets := range map[*prometheus.GaugeVec][]*relay.Target{m.ECSCFUp: settings.ECSCFs, m.ICSCFUp: settings.ICSCFs, m.PSAPUp: n.psapsWithHealth()} {
 			for _, t := range targets {
 				gauge.WithLabelValues(t.Next.URI).Set(oneIf(slices.ContainsFunc(n.resolver.Hops(t.Next), (*nexthop.Hop).Healthy)))
 			}

@@ -79,11 +79,18 @@ func (h *host) start() {
 	if cfg.values.N5.Enabled() {
 		world.connectN5, world.n5Listener = sbi.OverHTTP2(h.dialPCF, nil), w.streams.Listen(fmt.Sprint("127.0.0.1:", 7778+slices.Index(w.hosts, h)))
 	}
+	if cfg.values.Location.Listen != "" {
+		world.locationListener = w.streams.Listen(h.locationServer())
+	}
 	h.node, err = startNode(cfg, world)
 	if err != nil {
 		w.t.Fatal(err)
 	}
 	synctest.Wait()
+}
+
+func (h *host) locationServer() string {
+	return fmt.Sprint("127.0.0.1:", 8443+slices.Index(h.w.hosts, h))
 }
 
 func (h *host) dialPCRF(context.Context, string) (net.Conn, error) {

@@ -35,11 +35,13 @@ import (
 	"github.com/pcscf/pcscf/proxy/internal/directory"
 	"github.com/pcscf/pcscf/proxy/internal/edge"
 	"github.com/pcscf/pcscf/proxy/internal/home"
+	"github.com/pcscf/pcscf/proxy/internal/locate"
 	"github.com/pcscf/pcscf/proxy/internal/record"
 	"github.com/pcscf/pcscf/proxy/internal/relay"
 	"github.com/pcscf/pcscf/proxy/internal/replica"
 	"github.com/pcscf/pcscf/proxy/internal/settings"
 	"github.com/pcscf/pcscf/proxy/internal/shard"
+	"github.com/pcscf/pcscf/proxy/internal/sos"
 	"github.com/pcscf/pcscf/proxy/internal/wire"
 )
 
@@ -79,9 +81,12 @@ type node struct {
 	rules     *edge.Rules
 	directory *directory.Directory
 	site      *call.Site
+	locations *locate.Service
+	dialogs   *sos.Dialogs
+	transits  *replica.Topic[sos.TransitNews, struct{}]
 	stations  []*station
 
-	stopNotifications func() // nil without N5
+	stopServers []func() // for PCFs and for PSAPs
 
 	started        time.Time
 	draining       atomic.Bool
@@ -93,15 +98,16 @@ type node struct {
 
 // surroundings are the world outside the node, or a test's stand-ins for it.
 type surroundings struct {
-	logs       io.Writer
-	sockets    wire.Sockets
-	routes     *transport.Routes
-	dns        *dns.Client
-	dialPCRF   func(context.Context, string) (net.Conn, error) // nil: the Rx client's own way
-	connectN5  sbi.Connect                                     // nil: HTTP/2
-	n5Listener net.Listener                                    // nil without N5
-	dialRedis  func(store.Server) (store.Backend, error)
-	openKernel func([]secagree.Suite, func(netip.AddrPort) bool) (ipsec.Kernel, error)
+	logs             io.Writer
+	sockets          wire.Sockets
+	routes           *transport.Routes
+	dns              *dns.Client
+	dialPCRF         func(context.Context, string) (net.Conn, error) // nil: the Rx client's own way
+	connectN5        sbi.Connect                                     // nil: HTTP/2
+	n5Listener       net.Listener                                    // nil without N5
+	locationListener net.Listener                                    // nil without location.listen
+	dialRedis        func(store.Server) (store.Backend, error)
+	openKernel       func([]secagree.Suite, func(netip.AddrPort) bool) (ipsec.Kernel, error)
 }
 
 func startNode(cfg *Config, world surroundings) (*node, error) {
@@ -120,7 +126,9 @@ func startNode(cfg *Config, world surroundings) (*node, error) {
 	}
 	n.initSeries()
 	n.serve()
+	n.serveLocations(world.locationListener)
 	n.running.Go(n.probeNextHops)
+	n.running.Go(n.probePSAPs)
 	if n.backend != nil {
 		n.running.Go(n.keepInTouch)
 		n.running.Go(n.inherit)
@@ -189,8 +197,10 @@ func (n *node) serve() {
 		Store: tables, Monitor: n.monitor, Policy: n.policy, Replicas: n.replicas, Network: n.network, Settings: &n.settings, Keys: n.keys,
 		OnReminder: func(l registry.Locator) { n.onHome(l.Phone.String(), func(p *home.Procedures) { p.Resubscribe(l) }) },
 	})
+	n.locations, n.dialogs = locate.New(tables, &n.settings, n.metrics), sos.NewDialogs(&n.settings, n.replicas, n.onSOS)
 	n.site = call.NewSite(call.Options{
 		Store: tables, Pool: n.pool, Network: n.network, Directory: n.directory, Rules: n.rules, Keys: n.keys, Replicas: n.replicas,
+		Locations: n.locations, OnEmergencyEnd: func(callID string) { n.dialogs.Changed(callID, "", sos.Terminated) },
 	})
 	n.rules.Referred = func(from transport.Flow, uri string) bool {
 		_, referred := n.site.Referred(from, uri)
@@ -202,6 +212,7 @@ func (n *node) serve() {
 		n.stations, handlers = append(n.stations, st), append(handlers, st)
 	}
 	n.site.Join()
+	n.transits = replica.NewTopic(n.replicas, "transit", n.hearOfTransit)
 	n.pool.Start(handlers, n.rules)
 }
 
@@ -276,8 +287,8 @@ func (n *node) disconnect() {
 	if n.policy != nil {
 		closing.Go(func() { n.policy.Shutdown(ctx) })
 	}
-	if n.stopNotifications != nil {
-		closing.Go(n.stopNotifications)
+	for _, stop := range n.stopServers {
+		closing.Go(stop)
 	}
 	if table := n.network.IPsec; table != nil {
 		closing.Go(func() { table.Close(n.backend != nil) }) // without Redis no registration outlives the node
@@ -286,7 +297,7 @@ func (n *node) disconnect() {
 		closing.Go(trace.Close)
 	}
 	if n.site != nil {
-		err := errors.Join(n.site.Close(ctx), n.directory.Close(ctx))
+		err := errors.Join(n.site.Close(ctx), n.directory.Close(ctx), n.locations.Close(ctx), n.dialogs.Close(ctx))
 		if err != nil {
 			n.log.Error("the last records were not written to Redis", "cause", err)
 		}

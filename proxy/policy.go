@@ -10,6 +10,7 @@ import (
 	"github.com/google/uuid"
 
 	"github.com/pcscf/pcscf/internal/base/dns"
+	"github.com/pcscf/pcscf/internal/base/webserver"
 	"github.com/pcscf/pcscf/internal/config"
 	"github.com/pcscf/pcscf/internal/policy"
 	"github.com/pcscf/pcscf/internal/policy/n5"
@@ -29,7 +30,7 @@ func (n *node) connectPolicy(world surroundings) (err error) {
 	}
 	n.n5 = n5.NewClient(n.n5Config(world))
 	if world.n5Listener != nil {
-		n.stopNotifications = sbi.Serve(world.n5Listener, n.notificationTLS(), n.n5)
+		n.stopServers = append(n.stopServers, webserver.Serve(world.n5Listener, n.notificationTLS(), n.n5))
 	}
 	switch {
 	case n.policy == nil:

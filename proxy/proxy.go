@@ -12,6 +12,7 @@ import (
 	"net"
 
 	"github.com/pcscf/pcscf/internal/base/dns"
+	"github.com/pcscf/pcscf/internal/config"
 	"github.com/pcscf/pcscf/internal/ims/ipsec"
 	"github.com/pcscf/pcscf/internal/ops/admin"
 	"github.com/pcscf/pcscf/internal/sip/transport"
@@ -37,18 +38,17 @@ func Start(cfg *Config, logs io.Writer) (*Proxy, error) {
 		return nil, fmt.Errorf("access.dscp or core.dscp: %w", err)
 	}
 	world := surroundings{logs: logs, sockets: layer, dialRedis: dialRedis, routes: &layer.Routes, dns: dns.New(dns.Options{Servers: c.NameServers()}), openKernel: ipsec.OpenKernel}
-	if c.N5.Enabled() {
-		world.n5Listener, err = net.Listen("tcp", c.N5.Listen)
-		if err != nil {
-			layer.Close()
-			return nil, fmt.Errorf("n5.listen: %w", err)
-		}
+	var n *node
+	err = world.listen(c)
+	if err == nil {
+		n, err = startNode(cfg, world)
 	}
-	n, err := startNode(cfg, world)
 	if err != nil {
 		layer.Close()
-		if world.n5Listener != nil {
-			_ = world.n5Listener.Close()
+		for _, listener := range [...]net.Listener{world.n5Listener, world.locationListener} {
+			if listener != nil {
+				_ = listener.Close()
+			}
 		}
 		return nil, err
 	}
@@ -63,6 +63,23 @@ func Start(cfg *Config, logs io.Writer) (*Proxy, error) {
 	a := p.Addresses()
 	n.log.Info("serving", "access", a.Access, "core", a.Core, "admin", a.Admin)
 	return p, nil
+}
+
+// listen binds the listeners for PCFs and for PSAPs.
+func (s *surroundings) listen(c *config.Config) (err error) {
+	if c.N5.Enabled() {
+		s.n5Listener, err = net.Listen("tcp", c.N5.Listen)
+		if err != nil {
+			return fmt.Errorf("n5.listen: %w", err)
+		}
+	}
+	if c.Location.Listen != "" {
+		s.locationListener, err = net.Listen("tcp", c.Location.Listen)
+		if err != nil {
+			return fmt.Errorf("location.listen: %w", err)
+		}
+	}
+	return nil
 }
 
 // Addresses are the URLs at which a proxy listens, with any port 0 resolved.

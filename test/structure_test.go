@@ -17,7 +17,7 @@ import (
 const modulePrefix = "github.com/pcscf/pcscf/"
 
 // proxyLayers orders the packages of proxy/internal, from the top.
-var proxyLayers = []string{"sos", "home", "call", "edge", "record", "directory", "settings", "relay", "shard", "wire", "replica"}
+var proxyLayers = []string{"sos", "home", "call", "locate", "edge", "record", "directory", "settings", "relay", "shard", "wire", "replica"}
 
 // layersWithoutIMS move messages and state without knowing what IMS makes of them.
 var layersWithoutIMS = []string{"relay", "shard", "replica"}

@@ -76,14 +76,10 @@ func routeCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:     "route --config FILE",
 		Short:   "Explain which PSAP a call would get, and why",
-		Example: "  pcscf route -c pcscf.yaml --service sos.fire --cell 0010100010019B01\n  pcscf route -c pcscf.yaml --position 48.12,16.56",
+		Example: "  pcscf route -c pcscf.yaml --service sos.fire --cell 0010100010019B01\n  pcscf route -c pcscf.yaml --position 48.12,16.56\n  pcscf route -c pcscf.yaml --map areas.svg",
 		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			data, err := config.ReadFile(path)
-			if err != nil {
-				return err
-			}
-			values, _, err := config.Parse(cmp.Or(path, "environment"), data, os.Environ())
+			values, _, err := parseConfig(path)
 			if err != nil {
 				return err
 			}
@@ -98,8 +94,9 @@ func routeCommand() *cobra.Command {
 	flags := cmd.Flags()
 	flags.StringVarP(&path, "config", "c", "", "the YAML `FILE`")
 	flags.StringVar(&q.Service, "service", "sos", "the `SERVICE`, such as sos.fire, or an emergency number")
-	flags.StringVar(&q.Cell, "cell", "", "the `CELL`: PLMN,TAC[,CELL] as in the cell table, or a utran-cell-id-3gpp")
+	flags.StringVar(&q.Cell, "cell", "", "the `CELL`: PLMN,TAC[,CELL[,nr]] as in the cell table, or a utran-cell-id-3gpp")
 	flags.StringVar(&q.Position, "position", "", "the caller's `LATITUDE,LONGITUDE`")
+	flags.StringVar(&q.Map, "map", "", "draw the areas, the cells and the caller into this SVG `FILE`")
 	flags.StringVar(&format, "format", "table", "the output's `FORMAT`: table or json")
 	return cmd
 }

@@ -9,7 +9,7 @@ import (
 const callHelp = `Place an emergency call as a phone would, and show what passed. It dials a test service unless --live is given.
 
 Exit codes: 0 answered, 1 usage or local error, 3 refused, 4 redirected, 5 no answer, 6 unreachable,
-7 not attempted (table H.1), 8 not released, 9 no callback, 130 interrupted.`
+7 not attempted (table H.1), 8 not released, 9 no callback, 10 no location, 130 interrupted.`
 
 func callCommand() *cobra.Command {
 	o, asJSON := testphone.Defaults(), false
@@ -43,6 +43,11 @@ func callCommand() *cobra.Command {
 	flags.StringVar(&o.IMSI, "imsi", o.IMSI, "the `IMSI` to register")
 	flags.StringVar(&o.IMEI, "imei", o.IMEI, "the device's `IMEI`")
 	flags.StringVar(&o.Cell, "cell", o.Cell, "the `CELL`, as a utran-cell-id-3gpp of E-UTRAN or NR")
+	flags.StringVar(&o.Position, "position", "", "send this `LATITUDE,LONGITUDE` as the phone's own position")
+	flags.BoolVar(&o.FetchLocation, "fetch-location", false, "fetch the test call's location as its PSAP would; the phone must be in location.test_phones")
+	flags.StringVar(&o.LocationTLS.CA, "location-ca", "", "trust this PEM `FILE` for the location server (default: the system's)")
+	flags.StringVar(&o.LocationTLS.Cert, "location-cert", "", "show the location server this client certificate `FILE`")
+	flags.StringVar(&o.LocationTLS.Key, "location-key", "", "the `FILE` with that certificate's key")
 	flags.BoolVar(&o.Anonymous, "anonymous", false, "do not register, as a phone without a SIM")
 	flags.BoolVar(&o.GIBA, "giba", o.GIBA, "register again with GIBA after a 420")
 	flags.DurationVar(&o.RegisterTimeout, "register-timeout", o.RegisterTimeout, "the emergency registration timer")

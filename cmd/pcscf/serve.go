@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"os"
 	"os/signal"
@@ -10,37 +11,36 @@ import (
 	"github.com/redis/go-redis/v9/logging"
 	"github.com/spf13/cobra"
 
+	"github.com/pcscf/pcscf/internal/config"
 	"github.com/pcscf/pcscf/proxy"
 )
 
-// withConfig returns a command that runs once the configuration has passed its checks.
-func withConfig(use, short string, run func(*cobra.Command, *proxy.Config) error) *cobra.Command {
+// withConfig returns a command that takes the path of a configuration.
+func withConfig(use, short string, run func(*cobra.Command, string) error) *cobra.Command {
 	var path string
 	cmd := &cobra.Command{
 		Use:   use + " --config FILE",
 		Short: short,
 		Args:  cobra.NoArgs,
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			config, err := proxy.LoadConfig(path)
-			if err != nil {
-				return err
-			}
-			return run(cmd, config)
-		},
+		RunE:  func(cmd *cobra.Command, _ []string) error { return run(cmd, path) },
 	}
 	cmd.Flags().StringVarP(&path, "config", "c", "", "the YAML `FILE`; without it, only PCSCF_ variables are read")
 	return cmd
 }
 
 func serveCommand() *cobra.Command {
-	return withConfig("serve", "Run the proxy", func(cmd *cobra.Command, config *proxy.Config) error {
+	return withConfig("serve", "Run the proxy", func(cmd *cobra.Command, path string) error {
+		values, err := proxy.LoadConfig(path)
+		if err != nil {
+			return err
+		}
 		// go-redis would print plain text among the JSON; the proxy logs the same faults itself.
 		logging.Disable()
 		// The rest of a container's memory is for what the runtime does not count. GOMEMLIMIT overrides this.
 		_, _ = memlimit.Set(memlimit.WithRatio(0.85)) // without a cgroup there is no limit
 		reload := make(chan os.Signal, 1)
 		signal.Notify(reload, syscall.SIGHUP)
-		p, err := proxy.Start(config, cmd.ErrOrStderr())
+		p, err := proxy.Start(values, cmd.ErrOrStderr())
 		if err != nil {
 			return err
 		}
@@ -57,11 +57,26 @@ func serveCommand() *cobra.Command {
 }
 
 func checkCommand() *cobra.Command {
-	return withConfig("check", "Check a configuration, and name each mistake with its line", func(cmd *cobra.Command, config *proxy.Config) error {
-		for _, warning := range config.Warnings() {
+	return withConfig("check", "Check a configuration, and name each mistake with its line", func(cmd *cobra.Command, path string) error {
+		values, warnings, err := parseConfig(path)
+		if err != nil {
+			return err
+		}
+		for _, warning := range warnings {
 			cmd.PrintErrln("warning:", warning)
+		}
+		for _, line := range values.Loaded.PSAPs.Survey(values.Loaded.Sites) {
+			cmd.Println(line)
 		}
 		cmd.Println("The configuration is valid.")
 		return nil
 	})
+}
+
+func parseConfig(path string) (values *config.Config, warnings []string, err error) {
+	data, err := config.ReadFile(path)
+	if err != nil {
+		return nil, nil, err
+	}
+	return config.Parse(cmp.Or(path, "environment"), data, os.Environ())
 }

@@ -20,6 +20,7 @@ func (c *Config) check(file *yamlfile.File) {
 	c.checkListeners(file)
 	c.checkNextHops(file)
 	c.loadPSAPs(file)
+	c.loadLocation(file)
 	c.checkBounds(file)
 	c.checkRx(file)
 	c.checkN5(file)
@@ -139,6 +140,7 @@ func (c *Config) checkBounds(file *yamlfile.File) {
 		{"n5.timeout", c.N5.Timeout, time.Millisecond, 6 * time.Second},
 		{"rx.location_wait", c.Rx.LocationWait, 0, max(0, 6*time.Second-policyWait)},
 		{"psap.timeout", c.PSAP.Timeout, time.Millisecond, 2 * time.Second},
+		{"psap.probe_interval", c.PSAP.ProbeInterval, 0, long},
 		{"rx.watchdog", c.Rx.Watchdog, time.Second, time.Hour},
 		{"callback.ttl", c.Callback.TTL, 100 * time.Millisecond, long},
 		{"redis.timeout", c.Redis.Timeout, time.Millisecond, time.Second},

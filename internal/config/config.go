@@ -13,6 +13,7 @@ import (
 	"github.com/pcscf/pcscf/internal/ims/identity"
 	"github.com/pcscf/pcscf/internal/ims/ipsec"
 	"github.com/pcscf/pcscf/internal/ims/secagree"
+	"github.com/pcscf/pcscf/internal/location/cellplan"
 	"github.com/pcscf/pcscf/internal/location/psap"
 	"github.com/pcscf/pcscf/internal/policy/diameter"
 	"github.com/pcscf/pcscf/internal/sip/nexthop"
@@ -94,6 +95,7 @@ type Config struct {
 		Gateway           nexthop.Target `yaml:"gateway"`
 		NonDialableNumber bool           `yaml:"non_dialable_number"`
 		HonourPrivacy     bool           `yaml:"honour_privacy"`
+		ProbeInterval     time.Duration  `yaml:"probe_interval"`
 	} `yaml:"psap"`
 
 	Rx struct {
@@ -114,6 +116,8 @@ type Config struct {
 	} `yaml:"rx"`
 
 	N5 N5 `yaml:"n5"`
+
+	Location Location `yaml:"location"`
 
 	Callback struct {
 		TTL time.Duration `yaml:"ttl"`
@@ -164,10 +168,12 @@ type Config struct {
 
 	// Loaded is what the files that the keys name held.
 	Loaded struct {
-		SIP           [2]*tls.Config // by side
-		Rx, N5, Redis *tls.Config
-		PSAPs         *psap.Table // nil without psap.default
-		LoST          *psap.LoST
+		SIP                     [2]*tls.Config // by side
+		Rx, N5, Redis, Location *tls.Config
+		Sites                   *cellplan.Sites // nil without location.cells
+		SiteWarnings            []string
+		PSAPs                   *psap.Table // nil without psap.default
+		LoST                    *psap.LoST
 	}
 }
 
@@ -195,7 +201,7 @@ func defaults() *Config {
 	c.Rx.Timeout, c.Rx.Watchdog = 500*time.Millisecond, 6*time.Second
 	c.Rx.Media, c.Rx.Priority, c.Rx.Location, c.Rx.NCIBits = true, 15, true, "high"
 	c.N5.Listen, c.N5.Timeout, c.N5.Priority, c.N5.NFType = "127.0.0.1:7778", 500*time.Millisecond, 16, "PCSCF"
-	c.PSAP.Timeout = 500 * time.Millisecond
+	c.PSAP.Timeout, c.PSAP.ProbeInterval = 500*time.Millisecond, 30*time.Second
 	c.Callback.TTL = 30 * time.Minute
 	c.Redis.Timeout = 100 * time.Millisecond
 	c.Limits.Transactions, c.Limits.Calls, c.Limits.Records, c.Limits.Connections = 2_000_000, 500_000, 2_000_000, 50_000

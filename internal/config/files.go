@@ -38,6 +38,7 @@ func (c *Config) inputs() []*string {
 		&c.Access.TLS.CA, &c.Access.TLS.Cert, &c.Access.TLS.Key, &c.Core.TLS.CA, &c.Core.TLS.Cert, &c.Core.TLS.Key,
 		&c.Rx.TLS.CA, &c.Rx.TLS.Cert, &c.Rx.TLS.Key, &c.Redis.TLS.CA, &c.Redis.TLS.Cert, &c.Redis.TLS.Key,
 		&c.N5.TLS.CA, &c.N5.TLS.Cert, &c.N5.TLS.Key, &c.PSAP.Cells, &c.PSAP.Areas,
+		&c.Location.TLS.CA, &c.Location.TLS.Cert, &c.Location.TLS.Key, &c.Location.Cells,
 	}
 }
 
@@ -68,6 +69,7 @@ func (c *Config) load(file *yamlfile.File) {
 	}{
 		{"access.tls", &c.Loaded.SIP[transport.Access], c.Access.TLS.Load}, {"core.tls", &c.Loaded.SIP[transport.Core], c.Core.TLS.Load},
 		{"rx.tls", &c.Loaded.Rx, c.Rx.TLS.Load}, {"n5.tls", &c.Loaded.N5, c.N5.TLS.Load}, {"redis.tls", &c.Loaded.Redis, c.Redis.TLS.Load},
+		{"location.tls", &c.Loaded.Location, c.Location.TLS.Load},
 	} {
 		var err error
 		*t.into, err = t.load()

@@ -11,7 +11,7 @@ import (
 var needRestart = []string{
 	"access.listen", "access.advertise", "core.listen", "core.advertise", "core.timer_c", "access.dscp", "core.dscp", "dns.", "ipsec.",
 	"rx.origin_host", "rx.origin_realm", "rx.destination_realm", "rx.application_id", "rx.peers", "rx.timeout", "rx.watchdog", "rx.tls.ca", "rx.sctp_addresses", "rx.nci_bits",
-	"n5.", "redis.", "limits.records", "admin.listen", "records.", "hep.", "log.format", "log.identities",
+	"n5.", "location.listen", "location.tls.ca", "location.tls.require_client_cert", "redis.", "limits.records", "admin.listen", "records.", "hep.", "log.format", "log.identities",
 }
 
 // NeedsRestart reports whether a reload leaves the key as it was.

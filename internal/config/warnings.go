@@ -48,5 +48,5 @@ func (c *Config) Warnings(unknownVariables ...string) (warnings []string) {
 	for _, name := range unknownVariables {
 		warn(!serviceLink.MatchString(name), name+" names no configuration key and is ignored")
 	}
-	return warnings
+	return append(warnings, c.locationWarnings()...)
 }

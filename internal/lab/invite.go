@@ -49,8 +49,10 @@ type attempt struct {
 }
 
 func (a *agent) call(ctx context.Context, invite *sip.Request, next netip.AddrPort) (*Call, error) {
-	invite.AppendHeader(sip.NewHeader("Content-Type", "application/sdp"))
-	invite.SetBody(a.sdp())
+	if len(invite.Body()) == 0 {
+		invite.AppendHeader(sip.NewHeader("Content-Type", "application/sdp"))
+		invite.SetBody(a.sdp())
+	}
 	if err := a.prepare(ctx, invite, next); err != nil {
 		return nil, err
 	}

@@ -3,11 +3,15 @@ package lab
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"net/netip"
+	"time"
 
 	"github.com/emiago/sipgo/sip"
 
 	"github.com/pcscf/pcscf/internal/ims/identity"
+	"github.com/pcscf/pcscf/internal/location"
+	"github.com/pcscf/pcscf/internal/location/lis"
 	"github.com/pcscf/pcscf/internal/sip/message"
 	"github.com/pcscf/pcscf/internal/sip/transport"
 )
@@ -23,8 +27,9 @@ type PhoneOptions struct {
 	Addr, PCSCF netip.AddrPort
 	Protocol    transport.Protocol // UDP unless it is TCP
 	SIM         identity.Subscriber
-	Cell        string // a utran-cell-id-3gpp of E-UTRAN or NR; DefaultCell if empty
-	Text        bool   // offer real-time text in place of voice
+	Cell        string            // a utran-cell-id-3gpp of E-UTRAN or NR; DefaultCell if empty
+	Text        bool              // offer real-time text in place of voice
+	Position    location.Position // if it has a point, calls carry it
 	Tap         Tap
 }
 
@@ -39,6 +44,7 @@ type Phone struct {
 	sim        identity.Subscriber
 	pcscf      netip.AddrPort
 	access     string // its P-Access-Network-Info field
+	position   location.Position
 	registered string // the identity that a registration gave it
 }
 
@@ -54,7 +60,7 @@ func StartPhone(o PhoneOptions) (*Phone, error) {
 		return nil, err
 	}
 	p := &Phone{
-		agent: a, sim: o.SIM, pcscf: o.PCSCF, access: accessNetwork(cmp.Or(o.Cell, DefaultCell)),
+		agent: a, sim: o.SIM, pcscf: o.PCSCF, position: o.Position, access: accessNetwork(cmp.Or(o.Cell, DefaultCell)),
 		Calls: make(chan *Call, unreadEvents), Hangups: make(chan string, unreadEvents),
 	}
 	a.text = o.Text
@@ -150,7 +156,21 @@ func (p *Phone) Call(ctx context.Context, uri string) (*Call, error) {
 	if err != nil {
 		return nil, err
 	}
+	if p.position.HasPoint {
+		p.addPosition(invite)
+	}
 	return p.agent.call(ctx, invite, p.pcscf)
+}
+
+// addPosition gives a request its offer, and the phone's position by value (RFC 6442).
+func (p *Phone) addPosition(invite *sip.Request) {
+	const id = "position@phone.invalid"
+	pidf := lis.PIDF("phone.invalid", lis.Fix{Source: lis.Phone, Time: time.Now(), Position: p.position})
+	invite.AppendHeader(sip.NewHeader("Geolocation", "<cid:"+id+">"))
+	invite.AppendHeader(sip.NewHeader("Geolocation-Routing", "yes"))
+	invite.AppendHeader(sip.NewHeader("Content-Type", "multipart/mixed;boundary=part"))
+	invite.SetBody(fmt.Appendf(nil, "--part\r\nContent-Type: application/sdp\r\n\r\n%s\r\n"+
+		"--part\r\nContent-Type: application/pidf+xml\r\nContent-ID: <%s>\r\n\r\n%s\r\n--part--\r\n", p.agent.sdp(), id, pidf))
 }
 
 // Addr returns where the phone listens.

@@ -25,6 +25,7 @@ type Report struct {
 	Service    string    `json:"service"`
 	Identities []string  `json:"identities"` // P-Asserted-Identity
 	Access     []string  `json:"access"`     // P-Access-Network-Info
+	Locations  []string  `json:"geolocation,omitempty"`
 	CallID     string    `json:"call_id"`
 
 	pcscf netip.AddrPort
@@ -61,7 +62,7 @@ func (p *PSAP) Listen(protocol transport.Protocol, addr netip.AddrPort, tap Tap)
 func (p *PSAP) note(req *sip.Request) {
 	r := Report{
 		Time: time.Now(), Method: string(req.Method), Service: req.Recipient.String(),
-		Identities: Values(req, "P-Asserted-Identity"),
+		Identities: Values(req, "P-Asserted-Identity"), Locations: Values(req, "Geolocation"),
 	}
 	if id := req.CallID(); id != nil {
 		r.CallID = id.Value()

@@ -11,16 +11,22 @@ import (
 	"github.com/pcscf/pcscf/internal/sip/message"
 )
 
-// Cell is an LTE or NR cell, or as much of one as is known. The zero Cell is none.
+// Cell is an LTE or NR cell, or as much of one as is known. The zero Cell is none. It is stored.
 type Cell struct {
-	PLMN identity.PLMN
-	NR   bool // else E-UTRAN
+	PLMN identity.PLMN `json:"plmn"`
+	NR   bool          `json:"nr,omitempty"` // else E-UTRAN
 	// TAC is zero, which no tracking area has, if it is unknown.
-	TAC uint32
+	TAC uint32 `json:"tac,omitempty"`
 	// ID is the 28-bit ECI or the 36-bit NCI, if HasID.
-	ID              uint64
-	HasID           bool
-	NetworkProvided bool
+	ID              uint64 `json:"id,omitempty"`
+	HasID           bool   `json:"has_id,omitempty"`
+	NetworkProvided bool   `json:"-"`
+}
+
+// Clone returns a cell that keeps no message alive.
+func (c Cell) Clone() Cell {
+	c.PLMN = identity.PLMN(strings.Clone(string(c.PLMN)))
+	return c
 }
 
 // Or fills the gaps of c from another report, unless that contradicts it.
@@ -120,6 +126,10 @@ func CellOf(m *message.Message) (cell Cell, found bool) {
 		case ok && !found:
 			cell, found = c, true
 		}
+	}
+	if !found { // on Wi-Fi, a phone gives the cell that it last saw (TS 24.229 7.2.15)
+		cell, found = ParseCell(m.First(message.CellularNetworkInfo))
+		cell.NetworkProvided = false
 	}
 	return cell, found
 }

@@ -36,6 +36,11 @@ func CivicIn(e *xmltree.Element) (c Civic) {
 	return c
 }
 
+// Known returns the fields whose names are the schema's. One that was read has no others, but one that was stored might.
+func (c Civic) Known() Civic {
+	return slices.DeleteFunc(slices.Clone(c), func(f CivicField) bool { return !slices.Contains(civicNames[:], f.Name) })
+}
+
 // Within reports whether c has every field of region, in any letter case (RFC 5222 12.3).
 func (c Civic) Within(region Civic) bool {
 	for _, want := range region {

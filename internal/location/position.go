@@ -1,21 +1,34 @@
 package location
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/url"
+	"regexp"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/pcscf/pcscf/internal/base/xmltree"
 	"github.com/pcscf/pcscf/internal/sip/message"
 )
 
-// Position is a point, a civic address, or both. The zero Position is none.
+// Position is a point, a civic address, or both. The zero Position is none. It is stored.
 type Position struct {
-	Lat, Lon float64 // WGS 84 degrees, if HasPoint
-	HasPoint bool
-	Civic    Civic
+	// Lat and Lon are WGS 84 degrees, if HasPoint. Radius is their uncertainty in metres, or zero.
+	Lat      float64 `json:"lat,omitempty"`
+	Lon      float64 `json:"lon,omitempty"`
+	HasPoint bool    `json:"has_point,omitempty"`
+	Radius   float64 `json:"radius,omitempty"`
+	// Altitude is in metres, if HasAltitude. Vertical is its uncertainty.
+	Altitude    float64 `json:"altitude,omitempty"`
+	HasAltitude bool    `json:"has_altitude,omitempty"`
+	Vertical    float64 `json:"vertical,omitempty"`
+	Civic       Civic   `json:"civic,omitempty"`
+	// Method, such as GPS, and Time are as the phone gave them, if it did.
+	Method string    `json:"method,omitempty"`
+	Time   time.Time `json:"time,omitzero"`
 }
 
 // IsZero reports whether there is neither a point nor an address.
@@ -56,19 +69,26 @@ const (
 // PositionOf returns the position that a request gives by value and allows to
 // be used for routing. A location URI is never fetched. Errors quote nothing from the request.
 func PositionOf(m *message.Message) (Position, error) {
-	ids := contentIDs(m)
-	if len(ids) == 0 {
+	switch {
+	case len(contentIDs(m)) == 0:
 		return Position{}, errNotByValue
-	}
-	// RFC 6442 4.2: an absent field or an unknown value means no.
-	if !strings.EqualFold(m.First(message.GeolocationRouting), "yes") {
+	case !strings.EqualFold(m.First(message.GeolocationRouting), "yes"): // RFC 6442 4.2: an absent field or an unknown value means no
 		return Position{}, errNotAllowed
+	}
+	return PositionIn(m)
+}
+
+// PositionIn is PositionOf for one who only passes the position on to the PSAP. A PUBLISH needs no Geolocation.
+func PositionIn(m *message.Message) (Position, error) {
+	ids := contentIDs(m)
+	if len(ids) == 0 && m.Method != message.PUBLISH {
+		return Position{}, errNotByValue
 	}
 	document := referencedPart(m, ids)
 	if document == nil {
 		return Position{}, errors.New("the body has no part that Geolocation refers to")
 	}
-	return parsePIDF(document)
+	return ParsePIDF(document)
 }
 
 // contentIDs returns what the cid: URIs in Geolocation refer to (RFC 2392).
@@ -103,9 +123,9 @@ func referencedPart(m *message.Message, ids []string) []byte {
 	return nil
 }
 
-// parsePIDF returns the first point and the first address. An unreadable shape
-// is an error only if nothing else is there.
-func parsePIDF(document []byte) (p Position, err error) {
+// ParsePIDF returns the first point and the first address of the kind of holder that counts most.
+// An unreadable shape is an error only if nothing else is there.
+func ParsePIDF(document []byte) (p Position, err error) {
 	root, err := xmltree.Parse(document, maxDocument)
 	if err != nil {
 		return p, err
@@ -115,25 +135,40 @@ func parsePIDF(document []byte) (p Position, err error) {
 	}
 	err = errEmpty
 	// RFC 5491 3, rule 8: a device's location first, a person's as the last resort.
-	for _, holder := range slices.Concat(root.All("device"), root.All("tuple"), root.All("person")) {
-		for _, info := range holder.All("location-info") {
-			if p.Civic == nil {
-				p.Civic = CivicIn(info)
+	for _, kind := range [...]string{"device", "tuple", "person"} {
+		for _, holder := range root.All(kind) {
+			err = cmp.Or(p.Read(holder), err)
+		}
+		if !p.IsZero() {
+			return p, nil
+		}
+	}
+	return p, err
+}
+
+var methodSyntax = regexp.MustCompile(`^[\w.-]{1,40}$`)
+
+// Read fills the gaps of a position from a device, a tuple or a person. The error is that of a shape.
+func (p *Position) Read(holder *xmltree.Element) (err error) {
+	had := p.HasPoint
+	for _, info := range holder.All("location-info") {
+		if p.Civic == nil {
+			p.Civic = CivicIn(info)
+		}
+		for _, shape := range info.All("Point", "Circle", "Ellipse", "ArcBand", "Polygon", "Sphere", "Ellipsoid", "Prism") {
+			if p.HasPoint {
+				break
 			}
-			for _, shape := range info.All("Point", "Circle", "Ellipse", "ArcBand", "Polygon", "Sphere", "Ellipsoid", "Prism") {
-				if p.HasPoint {
-					break
-				}
-				if point, flaw := centre(shape); flaw != nil {
-					err = flaw
-				} else if point.Lat() != 0 || point.Lon() != 0 { // zeros stand for no fix
-					p.Lat, p.Lon, p.HasPoint = point.Lat(), point.Lon(), true
-				}
+			if point, flaw := centre(shape); flaw != nil {
+				err = flaw
+			} else if point.Lat() != 0 || point.Lon() != 0 { // zeros stand for no fix
+				p.describe(shape, point)
 			}
 		}
 	}
-	if p.IsZero() {
-		return p, err
+	if !had && !p.IsZero() {
+		p.Time, _ = time.Parse(time.RFC3339, holder.First("timestamp").Text())
+		p.Method = methodSyntax.FindString(holder.First("method").Text())
 	}
-	return p, nil
+	return err
 }

@@ -63,6 +63,7 @@ var documents = []struct{ name, xml, want string }{
 	{"civic", pidf(vienna), `country="AT" A3="Wien"`},
 	{"civic beside a bad shape", pidf(point("x y") + vienna), `country="AT" A3="Wien"`},
 	{"device before tuple", presence(holder("person", point("5 6")) + holder("tuple", point("3 4")) + holder("device", point("1 2"))), "1.000000,2.000000"},
+	{"a device's address before a person's point", presence(holder("person", point("5 6")) + holder("device", vienna)), `country="AT" A3="Wien"`},
 	{"tuple before person", presence(holder("person", point("5 6")) + holder("tuple", point("3 4"))), "3.000000,4.000000"},
 	{"Latin-1", `<?xml version="1.0" encoding="iso-8859-1"?>` + pidf("<civicAddress><A3>K\xf6ln</A3></civicAddress>"), `A3="Köln"`},
 	{"mark, bad UTF-8 and a trailing NUL", "\uFEFF" + pidf(point("1 2")+"<a>\xf6</a>") + "\x00", "1.000000,2.000000"},

@@ -103,8 +103,7 @@ func centroid(ring orb.Ring) orb.Point {
 	return orb.Point{math.Remainder(c.Lon()+origin, 360), c.Lat()}
 }
 
-// arcBandCentroid returns the centroid of a sector of a ring. The band's own
-// point is the antenna, which can be many kilometres from the caller.
+// arcBandCentroid is given the band's own point, which is the antenna.
 func arcBandCentroid(shape *xmltree.Element, antenna orb.Point) (orb.Point, error) {
 	const (
 		radians   = "9101" // EPSG's code for the unit
@@ -126,19 +125,39 @@ func arcBandCentroid(shape *xmltree.Element, antenna orb.Point) (orb.Point, erro
 	if sound := 0 <= inner && inner <= outer && outer <= maxRadius && math.Abs(start) <= 360 && 0 <= opening && opening < 361; !sound {
 		return orb.Point{}, errors.New("the arc band's radii or angles are missing or out of range")
 	}
-	if outer == 0 {
-		return antenna, nil
+	return sectorCentroid(antenna, inner, outer, start+opening/2, opening), nil
+}
+
+// maxUncertainty, in metres, bounds what is believed of a shape's size.
+const maxUncertainty = 1e6
+
+// length returns a measure of a shape in metres, or 0.
+func length(shape *xmltree.Element, names ...string) float64 {
+	if value, _ := strconv.ParseFloat(shape.First(names...).Text(), 64); value > 0 && value <= maxUncertainty {
+		return value
 	}
-	distance := 2.0 / 3 * (outer*outer + outer*inner + inner*inner) / (outer + inner)
-	if half := opening * math.Pi / 360; half > 0 {
-		distance *= math.Sin(half) / half
+	return 0
+}
+
+// describe sets the point of a position, and the circle around it that holds a shape.
+func (p *Position) describe(shape *xmltree.Element, centre orb.Point) {
+	p.Lat, p.Lon, p.HasPoint = centre.Lat(), centre.Lon(), true
+	p.Radius = length(shape, "radius", "semiMajorAxis", "outerRadius")
+	if polygon, err := PolygonOf(shape); err == nil {
+		for _, corner := range polygon[0] {
+			p.Radius = max(p.Radius, min(math.Ceil(geo.DistanceHaversine(centre, corner)), maxUncertainty))
+		}
+		return
 	}
-	c := geo.PointAtBearingAndDistance(antenna, start+opening/2, distance)
-	c[0] = math.Remainder(c[0], 360)
-	if !OnEarth(c) {
-		return antenna, nil // rounding, at a pole
+	pos := shape.First("pos").Text()
+	if antenna, err := parsePos(pos); err == nil && shape.Name == "ArcBand" {
+		p.Radius += math.Ceil(geo.DistanceHaversine(centre, antenna))
 	}
-	return c, nil
+	if numbers := strings.Fields(pos); len(numbers) == 3 {
+		if altitude, err := strconv.ParseFloat(numbers[2], 64); err == nil && math.Abs(altitude) < maxUncertainty {
+			p.Altitude, p.Vertical, p.HasAltitude = altitude, length(shape, "verticalAxis", "radius"), true
+		}
+	}
 }
 
 // parsePos reads one point, with or without an altitude whatever its shape declares.

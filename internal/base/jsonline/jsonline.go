@@ -30,6 +30,21 @@ func (l *Line) Open(key string) {
 // Close ends what Open started.
 func (l *Line) Close() { l.b = append(l.b, '}') }
 
+// List adds n objects, whose fields item writes. It adds nothing if there are none.
+func (l *Line) List(key string, n int, item func(i int)) {
+	if n == 0 {
+		return
+	}
+	l.key(key)
+	l.b = append(l.b, '[')
+	for i := range n {
+		l.b = append(l.b, '{')
+		item(i)
+		l.b = append(l.b, '}', ',')
+	}
+	l.b[len(l.b)-1] = ']'
+}
+
 func (l *Line) key(key string) {
 	if l.b[len(l.b)-1] != '{' {
 		l.b = append(l.b, ',')

@@ -3,10 +3,13 @@ package demo
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"net"
 	"net/netip"
+	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"time"
@@ -15,6 +18,7 @@ import (
 	"github.com/pcscf/pcscf/internal/lab"
 	"github.com/pcscf/pcscf/internal/lab/pcf"
 	"github.com/pcscf/pcscf/internal/lab/pcrf"
+	"github.com/pcscf/pcscf/internal/location/lis"
 	"github.com/pcscf/pcscf/internal/ops/admin"
 	"github.com/pcscf/pcscf/internal/sip/transport"
 	"github.com/pcscf/pcscf/proxy"
@@ -27,10 +31,14 @@ home:   {plmns: ["001-01"]}
 emergency: {visited_numbers: {"999-70": {"110": sos.police}}}
 rx:     {peers: ["tcp://%s"], timeout: 3s, location_wait: 2s}
 n5:     {pcfs: ["http://%s"], listen: "127.0.0.1:0", timeout: 3s, ranges: [127.0.0.15]}
+location: {cells: %q, listen: "%s", url: "http://%[6]s"}
 limits: {exempt: ["127.0.0.0/8"]}
 admin:  {listen: "127.0.0.1:0"}
 log:    {level: error}
 `
+
+// sites has that cell, on either radio and in the private network too.
+const sites = "plmn,tac,cell,lat,lon,radius\n001-01,1,0x101,48.1103,16.5697,800\n999-70:000007ED9D5,1,0x101,48.1631,16.5052,150\n"
 
 // location is the phones' cell as the PCRF reports it: network 001-01, tracking area 1, cell 0x101.
 const location = "\x82\x00\xf1\x10\x00\x01\x00\xf1\x10\x00\x00\x01\x01"
@@ -105,7 +113,11 @@ func (s *stage) start(logs io.Writer) error {
 	}
 	s.closers = append(s.closers, registrar.Close)
 
-	config, err := proxy.ParseConfig("demo", fmt.Appendf(nil, configuration, s.psap.Addr(), registrar.Addr(), rx.Addr(), n5.Addr()), nil)
+	cells, locations, err := s.prepareLocations()
+	if err != nil {
+		return err
+	}
+	config, err := proxy.ParseConfig("demo", fmt.Appendf(nil, configuration, s.psap.Addr(), registrar.Addr(), rx.Addr(), n5.Addr(), cells, locations), nil)
 	if err != nil {
 		return err
 	}
@@ -115,6 +127,21 @@ func (s *stage) start(logs io.Writer) error {
 	}
 	s.closers = append(s.closers, func() { s.proxy.Shutdown(context.Background()) })
 	return nil
+}
+
+// prepareLocations writes the sites to a file, and finds a free port, since location.url must name it.
+func (s *stage) prepareLocations() (cells string, listen net.Addr, err error) {
+	dir, err := os.MkdirTemp("", "pcscf-demo")
+	if err != nil {
+		return "", nil, err
+	}
+	s.closers = append(s.closers, func() { _ = os.RemoveAll(dir) })
+	free, err := net.Listen("tcp", loopback.String())
+	if err != nil {
+		return "", nil, err
+	}
+	cells = filepath.Join(dir, "sites.csv")
+	return cells, free.Addr(), errors.Join(free.Close(), os.WriteFile(cells, []byte(sites), 0o600))
 }
 
 func address(url string) netip.AddrPort {
@@ -157,8 +184,20 @@ func (s *stage) play(ctx context.Context, number int, story story) error {
 		for _, access := range r.Access {
 			say(s.out, "     cell     %s", access)
 		}
+		err = errors.Join(err, s.fetchPosition(ctx, r))
 	}
 	say(s.out, "")
+	return err
+}
+
+func (s *stage) fetchPosition(ctx context.Context, r lab.Report) error {
+	if len(r.Locations) == 0 {
+		return errors.New("the PSAP was given no location")
+	}
+	fixes, err := lis.Fetch(ctx, r.Locations[0], nil)
+	for _, fix := range fixes {
+		say(s.out, "     position %s, fetched by HELD", fix)
+	}
 	return err
 }
 

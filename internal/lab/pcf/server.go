@@ -12,6 +12,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/pcscf/pcscf/internal/base/webserver"
 	"github.com/pcscf/pcscf/internal/ims/identity"
 	"github.com/pcscf/pcscf/internal/lab/pcrf"
 	"github.com/pcscf/pcscf/internal/policy/sbi"
@@ -175,7 +176,7 @@ func (s *Server) Stats() Stats {
 func (s *Server) Serve(listener net.Listener) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	stop := sbi.Serve(listener, s.options.TLS.Clone(), &s.routes)
+	stop := webserver.Serve(listener, s.options.TLS.Clone(), &s.routes)
 	s.running.Go(func() {
 		<-s.ctx.Done()
 		stop()

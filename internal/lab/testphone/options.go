@@ -13,6 +13,7 @@ import (
 	"github.com/pcscf/pcscf/internal/ims/emergency"
 	"github.com/pcscf/pcscf/internal/ims/identity"
 	"github.com/pcscf/pcscf/internal/lab"
+	"github.com/pcscf/pcscf/internal/location"
 )
 
 // Options are the flags of pcscf call, as they were written.
@@ -20,6 +21,10 @@ type Options struct {
 	PCSCF, Source    string
 	IMSI, IMEI, Cell string
 	Anonymous, GIBA  bool
+
+	Position      string
+	FetchLocation bool
+	LocationTLS   config.TLS
 
 	Service, Number string
 	Live            bool
@@ -89,6 +94,12 @@ func (o Options) phone() (p lab.PhoneOptions, err error) {
 	}
 	if !cellSyntax.MatchString(o.Cell) {
 		return p, errors.New("--cell: write MCC and MNC, then the tracking area and cell in hex: 4 and 7 digits for E-UTRAN, 6 and 9 for NR")
+	}
+	if o.Position != "" {
+		p.Position, err = location.ParsePoint(o.Position)
+		if err != nil {
+			return p, fmt.Errorf("--position: %w", err)
+		}
 	}
 	p.Addr, err = source(o.Source, p.PCSCF)
 	if err != nil {

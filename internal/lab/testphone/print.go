@@ -36,6 +36,7 @@ func (r *Report) WriteText(out io.Writer) error {
 	line("Call-ID", r.CallID)
 	line("Timings", timing("registration", r.Timings.Registration), timing("first response", r.Timings.FirstResponse),
 		timing("ringing", r.Timings.Ringing), timing("final response", r.Timings.FinalResponse))
+	line("Location", r.Locations...)
 	line("Callback", when(r.CalledBack, "answered"))
 	line("Outcome", string(r.Outcome)+when(r.Cause != "", ": "+r.Cause))
 	if a := r.Alternative; a != nil {

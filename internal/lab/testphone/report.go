@@ -19,13 +19,14 @@ const (
 	NotAttempted Outcome = "not-attempted"
 	NotReleased  Outcome = "not-released"
 	NoCallback   Outcome = "no-callback"
+	NoLocation   Outcome = "no-location"
 	Interrupted  Outcome = "interrupted"
 )
 
 // exitCode leaves 1 to local errors, and 2 to Go's runtime.
 func (o Outcome) exitCode() int {
 	return map[Outcome]int{
-		Answered: 0, Refused: 3, Redirected: 4, NoAnswer: 5, Unreachable: 6, NotAttempted: 7, NotReleased: 8, NoCallback: 9, Interrupted: 130,
+		Answered: 0, Refused: 3, Redirected: 4, NoAnswer: 5, Unreachable: 6, NotAttempted: 7, NotReleased: 8, NoCallback: 9, NoLocation: 10, Interrupted: 130,
 	}[o]
 }
 
@@ -46,6 +47,7 @@ type Report struct {
 	Registration Registration `json:"registration"`
 	Alternative  *Alternative `json:"alternative_service,omitempty"`
 	CalledBack   bool         `json:"called_back"`
+	Locations    []string     `json:"locations,omitempty"` // as a PSAP is told them
 	Selection    Selection    `json:"domain_selection"`
 	NextDomain   Domain       `json:"next_domain,omitempty"`
 

@@ -4,6 +4,7 @@ package testphone
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"time"
@@ -17,7 +18,8 @@ type run struct {
 	options Options
 	phone   *lab.Phone
 	report  *Report
-	path    string // the last Path entry of the registration
+	secure  *tls.Config // for the location server
+	path    string      // the last Path entry of the registration
 }
 
 // Run places the call. When ctx ends, it releases whatever it has started.
@@ -26,13 +28,14 @@ func Run(ctx context.Context, o Options) (*Report, error) {
 	uri, uriErr := o.requestURI()
 	phone, phoneErr := o.phone()
 	selection, attached := o.Attachment.Select()
-	if err := errors.Join(uriErr, phoneErr, o.checkTimes()); err != nil {
+	secure, fetchErr := o.fetcher()
+	if err := errors.Join(uriErr, phoneErr, fetchErr, o.checkTimes()); err != nil {
 		return nil, err
 	}
 	if !attached {
 		return nil, errors.New("table H.1 has no row for a phone attached to neither domain: set --cs-attached or --ps-attached")
 	}
-	r := &run{options: o, report: &Report{
+	r := &run{options: o, secure: secure, report: &Report{
 		Time: time.Now(), PCSCF: phone.Protocol.String() + "://" + phone.PCSCF.String(), Dialled: uri, Live: o.Live,
 		Registration: Registration{Result: Skipped}, Selection: selection, Messages: []Message{},
 	}}
@@ -106,6 +109,7 @@ func (r *run) call(ctx context.Context, uri string) {
 		return
 	}
 	r.report.Status = call.Answer.StatusCode
+	unlocated := r.fetchLocation(ctx, call)
 	err = r.hold(ctx, call)
 	if err == nil && r.options.Callback > 0 && ctx.Err() == nil {
 		err = r.awaitCallback(ctx)
@@ -117,6 +121,8 @@ func (r *run) call(ctx context.Context, uri string) {
 		r.end(NotReleased, "answered, but the BYE failed: "+err.Error())
 	case ctx.Err() != nil:
 		r.end(Interrupted, "answered, and released")
+	case unlocated != nil:
+		r.end(NoLocation, "answered, but its location could not be fetched: "+unlocated.Error())
 	default:
 		r.end(Answered, "")
 	}

@@ -5,14 +5,14 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"maps"
-	"slices"
 	"strconv"
 	"strings"
 
 	"github.com/paulmach/orb"
 	"github.com/paulmach/orb/geo"
 
+	"github.com/pcscf/pcscf/internal/base/inputfile"
+	"github.com/pcscf/pcscf/internal/base/textfile"
 	"github.com/pcscf/pcscf/internal/location"
 )
 
@@ -38,21 +38,27 @@ type (
 	position orb.Point
 )
 
-func readAreas(f *file, text []byte) areaTable {
+func readAreas(f *inputfile.File, data []byte) areaTable {
 	var outlines []outline
-	for i, ft := range readFeatures(f, text) {
-		label := fmt.Sprintf("feature %d", i+1)
-		if name, _ := ft.property("name"); name != "" {
-			label += fmt.Sprintf(" %.40q", name)
+	properties := propertyReader{file: f, warned: map[string]bool{}}
+	features := readFeatures(f, textfile.Decode(data))
+	for i, ft := range features {
+		a, errs := properties.read(i, ft.Properties)
+		var err error
+		a.polygons, err = ft.Geometry.polygons()
+		if err != nil {
+			errs = append(errs, err)
 		}
-		o, errs := ft.outline()
 		for _, err := range errs {
-			f.report(i, "%s: %v", label, err)
+			f.Report(i, "%s: %v", a.origin, err)
 		}
 		if len(errs) == 0 {
-			o.area.origin = f.name() + " " + label
-			outlines = append(outlines, o)
+			a.origin = f.Name() + " " + a.origin
+			outlines = append(outlines, outline{a, geo.Area(a.polygons)})
 		}
+	}
+	if len(features) == 0 {
+		f.Warn("it has no areas")
 	}
 	return newAreaTable(outlines)
 }
@@ -66,70 +72,29 @@ func memberName(field string) string {
 	return "feature." + field
 }
 
-func readFeatures(f *file, text []byte) []feature {
-	lineAt := func(offset int64) int { return 1 + bytes.Count(text[:min(int(offset), len(text))], []byte("\n")) }
+func readFeatures(f *inputfile.File, text []byte) []feature {
+	lineAt := func(offset int64) inputfile.Line {
+		return inputfile.Line(1 + bytes.Count(text[:min(int(offset), len(text))], []byte("\n")))
+	}
 	var root geoJSON
 	err := json.Unmarshal(text, &root)
 	syntax, malformed := errors.AsType[*json.SyntaxError](err)
 	mistyped, _ := errors.AsType[*json.UnmarshalTypeError](err)
 	switch crs := root.CRS.Properties.Name; {
 	case malformed:
-		f.reportLine(lineAt(max(0, syntax.Offset-1)), "not JSON: %v", err)
+		f.ReportLine(lineAt(max(0, syntax.Offset-1)), "not JSON: %v", err)
 	case mistyped != nil && mistyped.Field != "":
-		f.reportLine(lineAt(mistyped.Offset), "not GeoJSON: %s cannot be a JSON %s", memberName(mistyped.Field), mistyped.Value)
+		f.ReportLine(lineAt(mistyped.Offset), "not GeoJSON: %s cannot be a JSON %s", memberName(mistyped.Field), mistyped.Value)
 	case crs != "" && !strings.HasSuffix(crs, "CRS84") && !strings.HasSuffix(crs, ":4326"):
-		f.report(0, "the coordinates are in %.60q; export them as WGS 84 (EPSG:4326)", crs)
+		f.Report(0, "the coordinates are in %.60q; export them as WGS 84 (EPSG:4326)", crs)
 	case strings.EqualFold(root.Type, "FeatureCollection") && root.Features != nil:
 		return root.Features
 	case strings.EqualFold(root.Type, "Feature"):
 		return []feature{{Type: root.Type, Properties: root.Properties, Geometry: root.Geometry}}
 	default:
-		f.reportLine(1, "not a GeoJSON FeatureCollection with features")
+		f.ReportLine(1, "not a GeoJSON FeatureCollection with features")
 	}
 	return nil
-}
-
-// property returns the text of a property in any letter case, as a shapefile has its names in capitals.
-func (ft feature) property(name string) (value string, err error) {
-	for _, key := range slices.Sorted(maps.Keys(ft.Properties)) {
-		if !strings.EqualFold(trim(key), name) {
-			continue
-		}
-		var text string
-		if json.Unmarshal(ft.Properties[key], &text) != nil {
-			return "", errors.New("it must be a string")
-		}
-		text = trim(text)
-		if value != "" && text != "" && text != value {
-			return "", errors.New("it is given twice")
-		} else if text != "" {
-			value = text
-		}
-	}
-	return value, nil
-}
-
-func (ft feature) outline() (o outline, errs []error) {
-	read := func(name string, parse func(string) error) {
-		value, err := ft.property(name)
-		if err != nil {
-			errs = append(errs, fmt.Errorf("property %s: %w", name, err))
-		} else if err := parse(value); err != nil {
-			errs = append(errs, fmt.Errorf("property %s %.60q: %w", name, value, err))
-		}
-	}
-	read("psap", func(value string) error { return o.area.psap.UnmarshalText([]byte(value)) })
-	read("service", func(value string) (err error) {
-		o.area.service, err = parseService(value)
-		return err
-	})
-	var err error
-	o.polygons, err = ft.Geometry.polygons()
-	if err != nil {
-		return o, append(errs, err)
-	}
-	o.size = geo.Area(o.polygons)
-	return o, errs
 }
 
 func (g geometry) polygons() (orb.MultiPolygon, error) {

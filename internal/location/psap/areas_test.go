@@ -10,6 +10,8 @@ import (
 
 	"github.com/paulmach/orb"
 	"github.com/paulmach/orb/planar"
+
+	"github.com/pcscf/pcscf/internal/base/inputfile"
 )
 
 const psapA = `"psap":"sip:a@x"`
@@ -159,7 +161,7 @@ func FuzzAreas(f *testing.F) {
 		f.Add([]byte(text))
 	}
 	f.Fuzz(func(t *testing.T, text []byte) {
-		table := Table{areas: readAreas(&file{}, text), fallback: fallback}
+		table := Table{areas: readAreas(new(inputfile.File), text), fallback: fallback}
 		checkCandidates(t, table.Choose(Query{Position: at(1, 21)}))
 	})
 }

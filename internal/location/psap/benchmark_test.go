@@ -7,6 +7,8 @@ import (
 	"testing"
 
 	"github.com/paulmach/orb"
+
+	"github.com/pcscf/pcscf/internal/location/cellplan"
 )
 
 const (
@@ -48,6 +50,38 @@ func BenchmarkLoad(b *testing.B) {
 	for b.Loop() {
 		mustLoad(b, files)
 	}
+}
+
+// nationalSites is 500,000 sectors among those polygons, as a planning tool exports them.
+func nationalSites() string {
+	r := rand.New(rand.NewPCG(3, 0))
+	var sites strings.Builder
+	sites.WriteString("Site name,MCC,MNC,TAC,eNodeB ID,Local cell,Latitude,Longitude,Range,Azimuth,Beamwidth\n")
+	for _, id := range r.Perm(benchmarkCells) {
+		fmt.Fprintf(&sites, "Site %d,001,01,%d,%d,%d,%.6f,%.6f,3000,%d,120\n", id>>8, 1+id/100, id>>8, id&0xff, 40+r.Float64()*10, 10+r.Float64()*10, id%3*120)
+	}
+	return sites.String()
+}
+
+func BenchmarkLoadSites(b *testing.B) {
+	path := write(b, "sites.csv", nationalSites())
+	for b.Loop() {
+		if sites, _, err := cellplan.LoadSites(path); err != nil || len(sites.All()) != benchmarkCells {
+			b.Fatal(err)
+		}
+	}
+}
+
+// A call with only a cell, by the sites and the areas.
+func BenchmarkChooseBySite(b *testing.B) {
+	sites, _ := mustLoadSites(b, nationalSites())
+	table, r, found := mustLoad(b, Files{Areas: nationalFiles(b).Areas}), rand.New(rand.NewPCG(2, 0)), 0
+	b.ReportAllocs()
+	for b.Loop() {
+		id := r.Uint64N(benchmarkCells)
+		found += min(1, len(table.Choose(Query{Service: "sos.fire", Cell: cell("00101", uint32(1+id/100), id), Sites: sites}))-1)
+	}
+	b.ReportMetric(float64(found)/float64(b.N), "areas-found/op")
 }
 
 func BenchmarkChoose(b *testing.B) { benchmarkChoose(b, nationalFiles(b)) }

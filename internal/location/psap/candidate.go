@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"github.com/pcscf/pcscf/internal/ims/emergency"
+	"github.com/pcscf/pcscf/internal/location/cellplan"
 )
 
 // Source is what named a PSAP. It is fit for a metric label.
@@ -35,10 +36,12 @@ type Candidate struct {
 	// Service is the one that the row, area or mapping is for: the one asked
 	// for, or one that it falls back to. It is empty if that is any.
 	Service emergency.Service
+	// Headers are those that an LRF wants in the request, escaped as in its URI.
+	Headers string
 
 	asked  emergency.Service
-	origin string // a file, a file and feature, or a server
-	line   int
+	origin string          // a file and feature, or a server
+	row    cellplan.Origin // of the cell table, or of the site that an area or a mapping holds
 	cached bool
 }
 
@@ -53,9 +56,12 @@ func (c Candidate) Why() string {
 	case SourceLRF:
 		return "the LRF's answer"
 	case SourceCell:
-		why += fmt.Sprintf(" line %d", c.line)
+		why = c.row.String()
 	case SourceLoST:
 		why = "LoST server " + why
+	}
+	if c.Source != SourceCell && c.row.File != "" {
+		why += ", by the site in " + c.row.String()
 	}
 	if c.cached {
 		why += ", cached"

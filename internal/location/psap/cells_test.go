@@ -7,7 +7,7 @@ import (
 	"testing"
 	"unicode/utf16"
 
-	"github.com/pcscf/pcscf/internal/base/textfile"
+	"github.com/pcscf/pcscf/internal/base/inputfile"
 )
 
 const (
@@ -68,7 +68,7 @@ func TestBadSheetsNameTheLine(t *testing.T) {
 	for text, want := range map[string][]string{
 		"":                                   {"line 1: no header row"},
 		"001-01,1,,,sip:a@x\n":               {"line 1: no header row"},
-		"Title\nplmn,tacs,cell,service,psap": {`line 2: no column tac, but one named "tacs"`},
+		"Title\nplmn,tacs,cell,service,psap": {`line 2: the column "tacs" is not understood`},
 		"tac,TAC,psap\n":                     {"line 1: two columns are named tac"},
 		"Title\n\n" + head + "001-01,16,,,sip:a@x\n\n00101,0x10,,,sip:b@x\n,x,,,sip:a@x\n": {
 			"line 6: conflicts with line 4, which sends the same calls to sip:a@x", `line 7: tac "x": write decimal`,
@@ -90,10 +90,10 @@ func TestBadSheetsNameTheLine(t *testing.T) {
 
 func TestTheListOfMistakesIsCapped(t *testing.T) {
 	var want []string
-	for i := range maxProblems {
+	for i := range inputfile.MaxListed {
 		want = append(want, fmt.Sprintf("line %d: plmn", i+2))
 	}
-	wantErrors(t, Files{Cells: write(t, "psaps.csv", head+strings.Repeat("101,,,,sip:a@x\n", maxProblems+5))}, append(want, "and 5 more")...)
+	wantErrors(t, Files{Cells: write(t, "psaps.csv", head+strings.Repeat("101,,,,sip:a@x\n", inputfile.MaxListed+5))}, append(want, "and 5 more")...)
 }
 
 func FuzzCells(f *testing.F) {
@@ -101,7 +101,7 @@ func FuzzCells(f *testing.F) {
 		f.Add([]byte(text))
 	}
 	f.Fuzz(func(t *testing.T, data []byte) {
-		table := Table{cells: readCells(&file{}, textfile.Decode(data)), fallback: fallback}
+		table := Table{cells: readCells(new(inputfile.File), data), fallback: fallback}
 		checkCandidates(t, table.Choose(Query{Service: "sos.fire", Cell: cell("00101", 4660, 105217)}))
 	})
 }

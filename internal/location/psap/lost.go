@@ -121,6 +121,9 @@ func (l *LoST) resolve(ctx context.Context, asked emergency.Service, p location.
 		m, err = parseMapping(body, p, l.now())
 		if err == nil {
 			m.asked, m.service = asked, cmp.Or(m.service, service)
+			if m.service != asked { // elsewhere within that boundary, the service may have a PSAP of its own (RFC 5222 5.4)
+				m.area, m.regions = nil, nil
+			}
 			return m, nil
 		} else if !errors.Is(err, errNoService) {
 			break

@@ -117,6 +117,19 @@ func TestLoSTFallsBackToTheParentService(t *testing.T) {
 	}
 }
 
+func TestLackOfAServiceHoldsForOnePositionOnly(t *testing.T) {
+	l := answering(t, func(q query) string {
+		if q.Service != "urn:service:sos" {
+			return "<errors><serviceNotImplemented/></errors>"
+		}
+		return answer(inAnHour, squareBoundary+uriA)
+	})
+	mustFind(t, l, "sos.fire", at(48.5, 16.5))
+	if got, hit := l.Cached("sos.fire", at(48.9, 16.1)); hit {
+		t.Errorf("a fire call from elsewhere in the boundary gets %v", got)
+	}
+}
+
 func TestLoSTCache(t *testing.T) {
 	here, near, ring := at(48.5, 16.5), at(48.9, 16.1), address("Wien", "Ring")
 	for name, c := range map[string]struct {

@@ -130,8 +130,8 @@ func TestSamplesExplainThemselves(t *testing.T) {
 	}
 	want := []string{
 		"lrf tel:112: the LRF's answer",
-		`area sip:psap@north.example.org: areas.geojson feature 1 "North"`,
 		"cell sip:fire@north.example.org: psaps.csv line 5, sos.fire.forest falls back to sos.fire",
+		`area sip:psap@north.example.org: areas.geojson feature 1 "North"`,
 		"default sip:default@psap.example: the default",
 	}
 	if !slices.Equal(got, want) {

@@ -51,8 +51,13 @@ func (r *Record) encode(l *jsonline.Line) []byte {
 	optional("callback", r.Callback)
 	fact("cell", r.Cell)
 	optional("position", r.Position)
+	optional("position_doubt", r.PositionDoubt)
 	optional("next_hop", r.NextHop)
 	optional("routing", r.Routing)
+	l.List("passed_over", len(r.PassedOver), func(i int) {
+		l.Text("psap", r.PassedOver[i].PSAP)
+		l.Text("cause", r.PassedOver[i].Cause)
+	})
 	optional("outcome", string(r.Outcome))
 	if r.Status != 0 {
 		l.Int("status", int64(r.Status))

@@ -29,7 +29,12 @@ func TestLineIsWhatTheTagsSay(t *testing.T) {
 			*field = netip.MustParseAddrPort(addresses[random.IntN(len(addresses))])
 		case *int:
 			*field = random.IntN(700)
-		case *Record, *Fact:
+		case *[]PassedOver:
+			*field = make([]PassedOver, random.IntN(3))
+			for i := range *field {
+				fill(v.Index(i))
+			}
+		case *Record, *Fact, *PassedOver:
 			for i := range v.NumField() {
 				fill(v.Field(i))
 			}

@@ -42,10 +42,16 @@ const (
 // Outcomes are those that are written.
 var Outcomes = []string{string(Answered), string(Cancelled), string(Rejected), string(Refused), string(Redirected), string(NoECSCF), string(Overload), string(Interrupted)}
 
-// Fact is a value, and where it came from: pcrf, registration, network or phone.
+// Fact is a value, and where it came from: pcrf, registration, network, core or phone.
 type Fact struct {
 	Value  string `json:"value"`
 	Source string `json:"source"`
+}
+
+// PassedOver is a PSAP that should have had a call, and did not take it.
+type PassedOver struct {
+	PSAP  string `json:"psap"`
+	Cause string `json:"cause"`
 }
 
 // Record is one attempt. It keeps no part of a message alive.
@@ -75,9 +81,12 @@ type Record struct {
 	Callback string `json:"callback,omitempty"`
 	Cell     Fact   `json:"cell,omitzero"`
 	Position string `json:"position,omitempty"`
+	// PositionDoubt is set if the network's cell contradicts the position.
+	PositionDoubt string `json:"position_doubt,omitempty"`
 
-	NextHop string `json:"next_hop,omitempty"`
-	Routing string `json:"routing,omitempty"`
+	NextHop    string       `json:"next_hop,omitempty"`
+	Routing    string       `json:"routing,omitempty"`
+	PassedOver []PassedOver `json:"passed_over,omitempty"`
 
 	Outcome Outcome `json:"outcome,omitempty"`
 	Status  int     `json:"status,omitempty"`

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"os"
 	"strconv"
 	"strings"
 
@@ -15,7 +16,7 @@ import (
 )
 
 // RouteQuery is a call as the command line describes it.
-type RouteQuery struct{ Service, Cell, Position string }
+type RouteQuery struct{ Service, Cell, Position, Map string }
 
 func (r RouteQuery) parse(numbers emergency.Numbers) (q psap.Query, err error) {
 	q.Service = numbers[emergency.Number(r.Service)]
@@ -28,7 +29,7 @@ func (r RouteQuery) parse(numbers emergency.Numbers) (q psap.Query, err error) {
 		var ok bool
 		q.Cell, ok = parseCell(r.Cell)
 		if !ok {
-			return q, errors.New("--cell: write PLMN,TAC[,CELL] such as 001-01,1,0x19B01, or a utran-cell-id-3gpp such as 0010100010019B01")
+			return q, errors.New("--cell: write PLMN,TAC[,CELL[,nr]] such as 001-01,1,0x19B01, or a utran-cell-id-3gpp such as 0010100010019B01")
 		}
 	}
 	if r.Position != "" {
@@ -60,18 +61,41 @@ func parseCell(text string) (location.Cell, bool) {
 		err = errors.Join(err, parseErr)
 		return n
 	}
+	nr := len(fields) == 4 && strings.EqualFold(strings.TrimSpace(fields[3]), "nr")
 	cell := location.Cell{PLMN: plmn, TAC: uint32(number(1, 24)), ID: number(2, 36), HasID: len(fields) > 2 && fields[2] != ""}
-	return cell, err == nil && len(fields) <= 3
+	cell.NR = nr || cell.TAC >= 1<<16 || cell.ID >= 1<<28 // too long for E-UTRAN
+	return cell, err == nil && (len(fields) <= 3 || nr)
+}
+
+func drawMap(values *config.Config, q psap.Query, path string) error {
+	picture, err := values.Loaded.PSAPs.Picture(q.Sites, q.Place())
+	if err == nil {
+		err = os.WriteFile(path, picture, 0o644)
+	}
+	if err != nil {
+		return fmt.Errorf("--map: %w", err)
+	}
+	return nil
 }
 
 // Route prints the PSAPs that a call would be offered to, in order.
 func (c Console) Route(ctx context.Context, values *config.Config, r RouteQuery) error {
-	if values.Loaded.PSAPs == nil {
-		return errors.New("psap.default is not set, so every call goes to core.ecscf")
-	}
 	q, err := r.parse(values.Emergency.Numbers)
 	if err != nil {
 		return err
+	}
+	q.Sites = values.Loaded.Sites
+	if r.Map != "" {
+		err = drawMap(values, q, r.Map)
+		if err != nil || values.Loaded.PSAPs == nil || r.Cell+r.Position == "" {
+			return err
+		}
+	}
+	if values.Loaded.PSAPs == nil {
+		return errors.New("psap.default is not set, so every call goes to core.ecscf")
+	}
+	if _, _, known := q.Sites.Find(q.Cell); q.Sites != nil && r.Cell != "" && !known {
+		c.warn("location.cells does not have this cell")
 	}
 	if len(values.Core.ECSCF) > 0 {
 		c.warn("these PSAPs are tried only when no E-CSCF in core.ecscf answers")
@@ -79,8 +103,8 @@ func (c Console) Route(ctx context.Context, values *config.Config, r RouteQuery)
 	if values.PSAP.LRF.URI != "" {
 		c.warn("psap.lrf comes first, and is not asked here: that would take an emergency INVITE")
 	}
-	if lost := values.Loaded.LoST; lost != nil && !q.Position.IsZero() {
-		q.External, err = lost.Find(ctx, q.Service, q.Position)
+	if lost := values.Loaded.LoST; lost != nil && !q.Place().IsZero() {
+		q.External, err = lost.Find(ctx, q.Service, q.Place())
 		if err != nil {
 			c.warn("the LoST server named no PSAP: " + err.Error())
 		}

@@ -17,6 +17,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/pcscf/pcscf/internal/base/webserver"
 	"github.com/pcscf/pcscf/internal/ims/identity"
 	"github.com/pcscf/pcscf/internal/lab/memnet"
 	"github.com/pcscf/pcscf/internal/lab/pcf"
@@ -106,7 +107,7 @@ func (c *core) pcf(address string, options pcf.Options) *function {
 }
 
 func (c *core) serve(address string, handler http.HandlerFunc) {
-	c.closers = append(c.closers, sbi.Serve(c.network.Listen(address), nil, handler))
+	c.closers = append(c.closers, webserver.Serve(c.network.Listen(address), nil, handler))
 }
 
 // take returns the requests for an operation since it was last called.
@@ -164,7 +165,7 @@ func (c *core) client(config n5.Config) *n5.Client {
 	config.Timeout, config.Priority, config.Metrics, config.Log = timeout, 16, c.series, slog.New(slog.DiscardHandler)
 	config.Connect = sbi.OverHTTP2(c.network.Dial, c.secure)
 	client := n5.NewClient(config)
-	c.closers = append(c.closers, sbi.Serve(c.network.Listen(own), nil, client), func() {
+	c.closers = append(c.closers, webserver.Serve(c.network.Listen(own), nil, client), func() {
 		ctx, cancel := context.WithTimeout(context.Background(), time.Second)
 		defer cancel()
 		client.Shutdown(ctx)

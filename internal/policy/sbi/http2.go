@@ -4,14 +4,11 @@ import (
 	"context"
 	"crypto/tls"
 	"errors"
-	"log/slog"
 	"net"
 	"net/http"
 	"strings"
 	"sync"
 	"time"
-
-	"golang.org/x/net/netutil"
 )
 
 // pingAfter is the silence after which a connection is tested, and then how long it has to answer.
@@ -71,31 +68,5 @@ func OverHTTP2(dial Dial, secure *tls.Config) Connect {
 		conn.SetStateHook(check)
 		check(conn)
 		return conn, nil
-	}
-}
-
-// Serve takes over a listener, for HTTP/2 and 1.1, with TLS unless secure is nil. It returns at once.
-func Serve(listener net.Listener, secure *tls.Config, handler http.Handler) (stop func()) {
-	const maxConnections, maxStreams, patience = 1024, 1000, 10 * time.Second
-	server := &http.Server{
-		Handler: handler, TLSConfig: secure, Protocols: new(http.Protocols), ErrorLog: slog.NewLogLogger(slog.DiscardHandler, slog.LevelError),
-		ReadTimeout: patience, IdleTimeout: 5 * time.Minute, MaxHeaderBytes: MaxBody,
-		HTTP2: &http.HTTP2Config{MaxConcurrentStreams: maxStreams, WriteByteTimeout: patience},
-	}
-	server.Protocols.SetHTTP1(true)
-	server.Protocols.SetHTTP2(true)
-	server.Protocols.SetUnencryptedHTTP2(true)
-	listener = bufferedListener{netutil.LimitListener(listener, maxConnections)}
-	var serving sync.WaitGroup
-	serving.Go(func() { // until stop
-		if secure != nil {
-			_ = server.ServeTLS(listener, "", "")
-		} else {
-			_ = server.Serve(listener)
-		}
-	})
-	return func() {
-		_ = server.Close()
-		serving.Wait()
 	}
 }

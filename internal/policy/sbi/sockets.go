@@ -1,7 +1,6 @@
 package sbi
 
 import (
-	"bufio"
 	"net"
 	"sync"
 	"time"
@@ -76,21 +75,3 @@ func (g *gatherer) Close() error {
 	}
 	return g.Conn.Close()
 }
-
-// bufferedListener's connections read ahead. The server would otherwise make two system calls for each frame.
-type bufferedListener struct{ net.Listener }
-
-type bufferedConn struct {
-	net.Conn
-	reader *bufio.Reader
-}
-
-func (l bufferedListener) Accept() (net.Conn, error) {
-	conn, err := l.Listener.Accept()
-	if err != nil {
-		return nil, err
-	}
-	return bufferedConn{conn, bufio.NewReader(conn)}, nil
-}
-
-func (c bufferedConn) Read(p []byte) (int, error) { return c.reader.Read(p) }

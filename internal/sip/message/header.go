@@ -13,6 +13,8 @@ const (
 	Allow
 	Authorization
 	CallID
+	CallInfo
+	CellularNetworkInfo
 	Contact
 	ContentLength
 	ContentType
@@ -29,6 +31,7 @@ const (
 	PAssociatedURI
 	Path
 	PCalledPartyID
+	PLastAccessNetworkInfo
 	PChargingFunctionAddresses
 	PChargingVector
 	PPreferredIdentity
@@ -75,6 +78,9 @@ var spellings = [headerCount]struct{ full, compact string }{
 	Allow:                      {"Allow", ""},
 	Authorization:              {"Authorization", ""},
 	CallID:                     {"Call-ID", "i"},
+	CallInfo:                   {"Call-Info", ""},
+	CellularNetworkInfo:        {"Cellular-Network-Info", ""},
+	PLastAccessNetworkInfo:     {"P-Last-Access-Network-Info", ""},
 	Contact:                    {"Contact", "m"},
 	ContentLength:              {"Content-Length", "l"},
 	ContentType:                {"Content-Type", "c"},

@@ -22,6 +22,7 @@ const (
 	INVITE    Method = "INVITE"
 	MESSAGE   Method = "MESSAGE"
 	NOTIFY    Method = "NOTIFY"
+	PUBLISH   Method = "PUBLISH"
 	OPTIONS   Method = "OPTIONS"
 	PRACK     Method = "PRACK"
 	REFER     Method = "REFER"

@@ -16,6 +16,7 @@ import (
 	"github.com/pcscf/pcscf/internal/sip/transaction"
 	"github.com/pcscf/pcscf/internal/sip/transport"
 	"github.com/pcscf/pcscf/proxy/internal/directory"
+	"github.com/pcscf/pcscf/proxy/internal/locate"
 	"github.com/pcscf/pcscf/proxy/internal/record"
 )
 
@@ -166,6 +167,7 @@ func (c *Call) hear(e policy.Event) {
 		if c.Record != nil {
 			record.NoteLocation(c.Record, e.Location)
 		}
+		c.calls.site.locations.Learn(c.Whereabouts, locate.NetworkNews(e.Location), c.Record)
 		series.Locations.WithLabelValues("located").Inc()
 		c.stopAwaitingLocation()
 		c.share()
@@ -267,6 +269,17 @@ func (c *Call) stopAwaitingLocation() {
 	c.bearer.awaitingLocation, c.bearer.locationKnown = nil, true
 	if then != nil {
 		c.first.Step(then)
+	}
+}
+
+// followPosition takes what a request from the phone says of where it is.
+func (c *Call) followPosition(req *message.Message) {
+	if c.Whereabouts == nil || c.closed {
+		return
+	}
+	learnt := c.calls.site.locations.Learn(c.Whereabouts, locate.NewsIn(req, true), c.Record)
+	if learnt && req.Method != message.BYE {
+		c.handOverSoon()
 	}
 }
 

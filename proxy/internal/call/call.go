@@ -13,6 +13,7 @@ import (
 	"github.com/pcscf/pcscf/internal/sip/transaction"
 	"github.com/pcscf/pcscf/internal/sip/transport"
 	"github.com/pcscf/pcscf/proxy/internal/directory"
+	"github.com/pcscf/pcscf/proxy/internal/locate"
 	"github.com/pcscf/pcscf/proxy/internal/record"
 	"github.com/pcscf/pcscf/proxy/internal/relay"
 	"github.com/pcscf/pcscf/proxy/internal/wire"
@@ -38,6 +39,8 @@ type Call struct {
 	Ordinary bool
 	// Record is set for an emergency call, until that ends.
 	Record *callrecord.Record
+	// Whereabouts is set for an emergency call, if the node is a location function.
+	Whereabouts *locate.Caller
 
 	calls        *Calls
 	id           string         // Call-ID
@@ -114,6 +117,9 @@ func (c *Call) await(first *relay.Relay) {
 
 // ID returns the Call-ID in a form fit for a log.
 func (c *Call) ID() string { return record.Bounded(c.id) }
+
+// CallID returns it whole.
+func (c *Call) CallID() string { return c.id }
 
 // Relay returns that of the first request, until that is answered.
 func (c *Call) Relay() *relay.Relay { return c.first }
@@ -207,6 +213,7 @@ func (c *Call) Fire() {
 	if !c.Ordinary {
 		c.holdAssociation(c.latestFlow())
 	}
+	c.calls.site.locations.Keep(c.Whereabouts, true)
 	for _, d := range c.dialogs {
 		d.renewTargets(c.calls.targetLease())
 	}
@@ -274,6 +281,10 @@ func (c *Call) close(cause string) {
 	}
 	c.drop()
 	c.renew()
+	c.calls.site.locations.Keep(c.Whereabouts, false)
+	if c.Kind == Emergency && c.invite {
+		c.calls.site.onEnd(c.id)
+	}
 	if r := c.Record; r != nil {
 		c.Record = nil
 		c.calls.site.rules.Records.End(r, cause)
@@ -322,6 +333,7 @@ func (c *Call) stop() {
 		c.EndSession()
 	}
 	c.renew()
+	site.locations.Keep(c.Whereabouts, true)
 	c.bequeathTargets()
 	c.handOver()
 	if c.Record != nil {

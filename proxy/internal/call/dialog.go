@@ -256,6 +256,7 @@ func (d *dialog) sawRequest(req *message.Message, from transport.Flow, at direct
 		d.followPhone(req, from, at)
 		d.identifyIfHeard()
 		d.outliveRelease()
+		d.call.followPosition(req)
 	} else if refreshesTarget(req.Method) {
 		d.far.retarget(contactURI(req))
 		d.grant(targetOf(req))

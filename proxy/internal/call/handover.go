@@ -18,6 +18,7 @@ import (
 	"github.com/pcscf/pcscf/internal/sip/routetoken"
 	"github.com/pcscf/pcscf/internal/sip/transport"
 	"github.com/pcscf/pcscf/proxy/internal/directory"
+	"github.com/pcscf/pcscf/proxy/internal/locate"
 	"github.com/pcscf/pcscf/proxy/internal/relay"
 	"github.com/pcscf/pcscf/proxy/internal/replica"
 	"github.com/pcscf/pcscf/proxy/internal/shard"
@@ -47,21 +48,22 @@ type handover struct {
 
 	// The first release stored none of the rest.
 
-	Owner    replica.ID         `json:"owner,omitempty"`
-	Origin   replica.ID         `json:"origin,omitempty"`
-	Kind     Kind               `json:"kind,omitempty"`
-	CallID   string             `json:"call_id,omitempty"`
-	Flow     transport.Flow     `json:"flow,omitzero"`
-	Contact  string             `json:"contact,omitempty"`
-	Began    directory.Moment   `json:"began,omitempty"`
-	Urgent   bool               `json:"urgent,omitempty"`
-	Ordinary bool               `json:"ordinary,omitempty"`
-	Party    directory.Party    `json:"party,omitzero"`
-	Hold     directory.Hold     `json:"hold,omitzero"`
-	Service  emergency.Service  `json:"service,omitempty"`
-	Location string             `json:"location,omitempty"`
-	Pending  bool               `json:"pending,omitempty"` // the policy function had yet to answer for the media
-	Record   *callrecord.Record `json:"record,omitempty"`
+	Owner       replica.ID         `json:"owner,omitempty"`
+	Origin      replica.ID         `json:"origin,omitempty"`
+	Kind        Kind               `json:"kind,omitempty"`
+	CallID      string             `json:"call_id,omitempty"`
+	Flow        transport.Flow     `json:"flow,omitzero"`
+	Contact     string             `json:"contact,omitempty"`
+	Began       directory.Moment   `json:"began,omitempty"`
+	Urgent      bool               `json:"urgent,omitempty"`
+	Ordinary    bool               `json:"ordinary,omitempty"`
+	Party       directory.Party    `json:"party,omitzero"`
+	Hold        directory.Hold     `json:"hold,omitzero"`
+	Service     emergency.Service  `json:"service,omitempty"`
+	Location    string             `json:"location,omitempty"`
+	Pending     bool               `json:"pending,omitempty"` // the policy function had yet to answer for the media
+	Record      *callrecord.Record `json:"record,omitempty"`
+	Whereabouts *locate.Caller     `json:"whereabouts,omitempty"`
 	// Until is when to give up on a BYE, and Interval how long after the last refresh that is.
 	Until    directory.Moment `json:"until,omitempty"`
 	Interval time.Duration    `json:"interval,omitempty"`
@@ -116,6 +118,9 @@ func (c *Call) describe(h *handover) {
 	}
 	if c.Record != nil {
 		h.Record = new(*c.Record) // the store reads it on another goroutine
+	}
+	if c.Whereabouts != nil {
+		h.Whereabouts = new(*c.Whereabouts)
 	}
 }
 
@@ -200,6 +205,10 @@ func (cs *Calls) restore(h *handover, callID string, flow transport.Flow) *Call 
 	c.began = cmp.Or(h.Began, c.began)
 	if h.Record != nil {
 		c.Record = new(*h.Record)
+	}
+	if h.Whereabouts != nil {
+		c.Whereabouts = new(*h.Whereabouts)
+		site.locations.Keep(c.Whereabouts, true)
 	}
 	if h.Until != 0 {
 		c.expires = cs.shard.Timers.Now() + time.Until(time.UnixMicro(h.Until))

@@ -11,6 +11,7 @@ import (
 	"github.com/pcscf/pcscf/internal/sip/routetoken"
 	"github.com/pcscf/pcscf/proxy/internal/directory"
 	"github.com/pcscf/pcscf/proxy/internal/edge"
+	"github.com/pcscf/pcscf/proxy/internal/locate"
 	"github.com/pcscf/pcscf/proxy/internal/replica"
 	"github.com/pcscf/pcscf/proxy/internal/shard"
 	"github.com/pcscf/pcscf/proxy/internal/wire"
@@ -24,6 +25,9 @@ type Options struct {
 	Rules     *edge.Rules
 	Keys      *routetoken.Keyring
 	Replicas  *replica.Link
+	Locations *locate.Service
+	// OnEmergencyEnd hears of the end of each emergency INVITE's call.
+	OnEmergencyEnd func(callID string)
 	// Store has all of each table's options but its prefix.
 	Store store.Options
 }
@@ -39,6 +43,8 @@ type Site struct {
 	rules     *edge.Rules
 	keys      *routetoken.Keyring
 	replicas  *replica.Link
+	locations *locate.Service
+	onEnd     func(callID string)
 	byShard   []*Calls
 	sources   sourceCalls
 
@@ -67,6 +73,7 @@ func NewSite(o Options) *Site {
 	}
 	return &Site{
 		pool: o.Pool, network: o.Network, directory: o.Directory, rules: o.Rules, keys: o.Keys, replicas: o.Replicas,
+		locations: o.Locations, onEnd: o.OnEmergencyEnd,
 		handovers: store.New[*handover](table("call")), ringing: store.New[*ringing](table("ringing")), targets: store.New[bool](table("target")),
 		referrals: store.New[Referral](store.Options{Capacity: maxReferrals}),
 	}

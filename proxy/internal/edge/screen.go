@@ -57,7 +57,9 @@ func AsksForPrivacy(req *message.Message) bool {
 
 // Withhold takes the caller's identity and location out of a message for a PSAP.
 func Withhold(m *message.Message) {
-	m.Remove(message.PAssertedIdentity, message.PAccessNetworkInfo, message.Geolocation, message.GeolocationRouting)
+	m.Remove(message.PAssertedIdentity, message.PAccessNetworkInfo, message.PLastAccessNetworkInfo, message.CellularNetworkInfo,
+		message.PVisitedNetworkID, message.Geolocation, message.GeolocationRouting)
+	m.RemoveValues(message.CallInfo, isCrashData)
 	if contact := m.First(message.Contact); contact != "" {
 		if user := message.URIOf(contact).User; identity.Digits(strings.TrimPrefix(user, "+"), 5, 15) { // an IMSI or a number
 			contact = strings.Replace(contact, user+"@", "", 1)
@@ -67,5 +69,13 @@ func Withhold(m *message.Message) {
 	if m.IsRequest() { // a dialog is known by its tags alone (RFC 3261 12.2.1.1)
 		m.Set(message.From, `"Anonymous" <sip:anonymous@anonymous.invalid>;tag=`+m.FromTag)
 	}
-	m.RemoveParts("application/pidf+xml")
+	for _, kind := range [...]string{"application/pidf+xml", "application/emergencycalldata.ecall.msd", "application/emergencycalldata.veds+xml"} {
+		m.RemoveParts(kind)
+	}
+}
+
+// isCrashData reports whether a value of Call-Info names a vehicle's data, which holds its position (RFC 8147, RFC 8148).
+func isCrashData(value string) bool {
+	purpose := message.ParseAddress(value).Params.Get("purpose")
+	return strings.EqualFold(purpose, "EmergencyCallData.eCall.MSD") || strings.EqualFold(purpose, "EmergencyCallData.VEDS")
 }

@@ -54,8 +54,12 @@ func (k *Keeper) New(id string, req *message.Message, from transport.Flow, servi
 	if claim.IMEI != "" {
 		r.IMEI = callrecord.Fact{Value: Keep(string(claim.IMEI)), Source: "phone"}
 	}
-	req.RemoveMentions(message.PAccessNetworkInfo, "network-provided")
-	if cell, ok := location.CellOf(req); ok {
+	if from.Side == transport.Access {
+		req.RemoveMentions(message.PAccessNetworkInfo, "network-provided")
+	}
+	if cell, ok := location.CellOf(req); cell.NetworkProvided {
+		r.Cell = callrecord.Fact{Value: cell.String(), Source: "network"}
+	} else if ok {
 		r.Cell = callrecord.Fact{Value: cell.String(), Source: "phone"}
 	}
 	return r
@@ -97,7 +101,7 @@ func (k *Keeper) Refused(req *message.Message, from transport.Flow, status messa
 	if service == "" {
 		service, dialled = c.HomePolicy().ServiceSomewhere(req.URI), true
 	}
-	if service == "" || from.Side != transport.Access || req.ToTag != "" || req.Method != message.INVITE && req.Method != message.MESSAGE {
+	if service == "" || from.Side != transport.Access && (c.Loaded.PSAPs == nil || !k.settings.Load().Trusts(from)) || req.ToTag != "" || req.Method != message.INVITE && req.Method != message.MESSAGE {
 		return
 	}
 	// The retransmissions of a request that was refused without state are one attempt.

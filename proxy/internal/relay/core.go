@@ -72,7 +72,7 @@ func (c *Core) answered(h Hop) {
 
 // failedRequest marks a probed hop as down. Nothing would clear the mark of any other.
 func (c *Core) failedRequest(h Hop, cause error) {
-	if h.Health == nil || !h.Target.Probed || !h.Health.FailedCall() {
+	if !h.hasHealth() || !h.Health.FailedCall() {
 		return
 	}
 	c.logHop(slog.LevelWarn, h, " is down")

@@ -64,11 +64,25 @@ type Target struct {
 	LastResort bool
 	// Probed is set if it gets OPTIONS, and so has a health.
 	Probed bool
+	// MayIgnoreProbes is set if it has one only once it has answered a probe.
+	MayIgnoreProbes bool
 }
 
 // NewTarget returns a target.
 func NewTarget(next nexthop.Target, role string) *Target {
 	return &Target{Next: next, Role: role, Route: next.Route()}
+}
+
+// NewPSAP returns a target that need not answer OPTIONS.
+func NewPSAP(next nexthop.Target) *Target {
+	t := NewTarget(next, "PSAP")
+	t.Probed, t.MayIgnoreProbes = true, true
+	return t
+}
+
+// hasHealth reports whether a failure of the hop may be held against it. Only a probe would clear that.
+func (h Hop) hasHealth() bool {
+	return h.Health != nil && h.Target.Probed && (!h.Target.MayIgnoreProbes || h.Health.AnswersProbes())
 }
 
 // Plan is where a request goes.

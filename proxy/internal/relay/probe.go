@@ -13,6 +13,8 @@ import (
 	"github.com/pcscf/pcscf/proxy/internal/shard"
 )
 
+const notImplemented message.Status = 501
+
 // Probe sends OPTIONS to each address of the targets, healthy or not, so that a recovery is seen
 // as soon as a failure. domain is the node's, and interval is the time until the next round.
 func (c *Core) Probe(targets []*Target, domain string, interval time.Duration) {
@@ -27,8 +29,12 @@ func (c *Core) Probe(targets []*Target, domain string, interval time.Duration) {
 }
 
 func (c *Core) judgeHop(h Hop, status message.Status, err error) {
-	if err == nil {
+	// A PSAP that has always refused OPTIONS so may take calls all the same.
+	if err == nil && (!h.Target.MayIgnoreProbes || status < message.ServerInternalError || status == notImplemented) {
 		h.Health.AnsweredProbe()
+	}
+	if !h.hasHealth() {
+		return
 	}
 	// Even a refusal of OPTIONS shows a live server; only these statuses say that it could not take a call.
 	if err == nil && status != message.ServiceUnavailable && status != message.ServerInternalError {

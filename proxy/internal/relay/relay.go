@@ -7,6 +7,7 @@ import (
 	"context"
 	"errors"
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/pcscf/pcscf/internal/base/overload"
@@ -160,6 +161,12 @@ func (r *Relay) Abort() {
 // Disqualify cancels the hops that match, and goes on with the others.
 func (r *Relay) Disqualify(match func(Hop) bool, cause error) {
 	r.Step(func() { r.race.disqualify(match, cause) })
+}
+
+// TryAgain puts a hop that has just refused the request before those that wait their turn.
+func (r *Relay) TryAgain(h Hop) {
+	h.again = true
+	r.race.queue = slices.Insert(r.race.queue, 0, h)
 }
 
 // Step runs the next step of the request, unless it has been answered meanwhile.

@@ -17,8 +17,9 @@ import (
 type Settings struct {
 	Config         *config.Config
 	ECSCFs, ICSCFs []*relay.Target
-	LRF            *relay.Target // nil without psap.lrf
-	NetworkID      string        // P-Visited-Network-ID
+	LRF            *relay.Target   // nil without psap.lrf
+	PSAPs          []*relay.Target // those of the files, and the default
+	NetworkID      string          // P-Visited-Network-ID
 }
 
 // Live holds the settings in force. It is safe for concurrent use.
@@ -34,6 +35,14 @@ func New(c *config.Config) *Settings {
 	if c.PSAP.LRF.URI != "" {
 		s.LRF = relay.NewTarget(c.PSAP.LRF, "LRF")
 	}
+	if c.Loaded.PSAPs != nil {
+		seen := map[string]bool{}
+		for _, uri := range c.Loaded.PSAPs.PSAPs() {
+			if next, _ := c.WayTo(uri); !seen[next.URI] { // it has been checked
+				seen[next.URI], s.PSAPs = true, append(s.PSAPs, relay.NewPSAP(next))
+			}
+		}
+	}
 	return s
 }
 
@@ -46,18 +55,15 @@ func probed(list []nexthop.Target, role string) (targets []*relay.Target) {
 	return targets
 }
 
-// Probed returns the targets that get OPTIONS.
+// Probed returns the targets that must answer OPTIONS.
 func (s *Settings) Probed() []*relay.Target { return slices.Concat(s.ECSCFs, s.ICSCFs) }
 
 // NextHops returns every configured target.
 func (s *Settings) NextHops() []nexthop.Target {
 	c := s.Config
 	all := slices.Concat(c.Core.ECSCF, c.Core.ICSCF, []nexthop.Target{c.PSAP.LRF, c.PSAP.Gateway})
-	if c.Loaded.PSAPs != nil {
-		for _, uri := range c.Loaded.PSAPs.PSAPs() {
-			t, _ := c.WayTo(uri) // it has been checked
-			all = append(all, t)
-		}
+	for _, t := range s.PSAPs {
+		all = append(all, t.Next)
 	}
 	return slices.DeleteFunc(all, func(t nexthop.Target) bool { return t.URI == "" })
 }

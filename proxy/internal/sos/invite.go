@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/pcscf/pcscf/callbackmap"
 	"github.com/pcscf/pcscf/internal/base/overload"
 	"github.com/pcscf/pcscf/internal/ims/emergency"
 	"github.com/pcscf/pcscf/internal/ims/identity"
@@ -18,6 +19,7 @@ import (
 	"github.com/pcscf/pcscf/proxy/internal/call"
 	"github.com/pcscf/pcscf/proxy/internal/directory"
 	"github.com/pcscf/pcscf/proxy/internal/edge"
+	"github.com/pcscf/pcscf/proxy/internal/locate"
 	"github.com/pcscf/pcscf/proxy/internal/record"
 	"github.com/pcscf/pcscf/proxy/internal/relay"
 )
@@ -36,14 +38,16 @@ type attempt struct {
 	service emergency.Service
 	dialled bool // as a number, not a URN
 	// referred is set if a PSAP has told the phone to make it. What let the first call through holds for this one.
-	referred bool
-	claim    emergency.Claim
-	arrived  time.Duration
-	source   emergency.Source
-	path     string             // what the phone believes a 380 from
-	outcome  callrecord.Outcome // if the final status does not tell
-	psaps    map[*relay.Target]choice
-	revised  *revision // nil unless a late answer has changed who is asserted
+	referred  bool
+	claim     emergency.Claim
+	arrived   time.Duration
+	source    emergency.Source
+	path      string             // what the phone believes a 380 from
+	outcome   callrecord.Outcome // if the final status does not tell
+	routing   *routing           // nil unless the node chooses PSAPs
+	reference reference
+	refusal   message.Status // the latest
+	revised   *revision      // nil unless a late answer has changed who is asserted
 }
 
 // revision has the callback identities that the hops of one attempt were given.
@@ -96,6 +100,7 @@ func (p *Procedures) newAttempt(c *call.Call, service emergency.Service, dialled
 	a.relay.Procedure = a
 	c.Record = p.Records.New(p.Shard.Transactions.NewTag(), req, c.Flow(), service, dialled, a.claim)
 	c.HoldAssociation()
+	c.Whereabouts = p.Locations.NewCaller()
 	p.Records.Journal.Write(c.Record, callrecord.Start)
 	return a
 }
@@ -187,6 +192,7 @@ func (a *attempt) assert(caller directory.Caller) {
 	}
 	a.outgoing = c.Stamp(id.header(p.Settings.Load().Config.Emergency.ShowIMSIAndIMEI))
 	p.Gate.AddPriority(a.relay.Request())
+	a.addReference()
 	c.Party, c.Record.Callback = id.party, id.first()
 	p.Metrics.Identities.WithLabelValues(string(caller.Source), id.kind()).Inc()
 	p.Records.Journal.Write(c.Record, callrecord.Identified)
@@ -197,6 +203,19 @@ func (a *attempt) assert(caller directory.Caller) {
 	} else {
 		a.holdBeside(hold, given)
 	}
+}
+
+// addReference lets the PSAP ask where the caller is (TS 23.167 7.6.1).
+func (a *attempt) addReference() {
+	locations, c, req := a.procedures.Locations, a.call, a.relay.Request()
+	if c.Whereabouts == nil {
+		return
+	}
+	news := locate.NewsIn(req, true)
+	news.Network = locate.NetworkNews(c.Location()).Network
+	locations.Learn(c.Whereabouts, news, c.Record)
+	locate.RemoveSources(req)
+	a.reference.value = locations.Refer(c.Whereabouts, req)
 }
 
 // reassert is for the hops that are tried after a late answer has named another caller. It returns their P-Asserted-Identity.
@@ -227,9 +246,16 @@ func (a *attempt) plan() relay.Plan {
 	settings := a.procedures.Settings.Load()
 	plan := relay.Plan{Hops: a.procedures.Forwarder.HopsTo(settings.ECSCFs...), Deadline: a.arrived + setupBudget, Insistent: true}
 	if settings.Config.Loaded.PSAPs != nil {
-		plan.More = a.choosePSAPs
+		plan.More = a.newRouting().choosePSAPs
 	}
 	return plan
+}
+
+func (a *attempt) newRouting() *routing {
+	if a.routing == nil {
+		a.routing = &routing{procedures: a.procedures, relay: a.relay, record: a.call.Record, service: a.service, networkCell: a.call.Location}
+	}
+	return a.routing
 }
 
 // Outbound completes the request for one hop.
@@ -243,9 +269,20 @@ func (a *attempt) Outbound(req *message.Message, to relay.Hop) {
 	req.Add(message.Route, to.Target.Route)
 	a.call.AddLocation(req)
 	a.outgoing.RecordRoute(req, to)
+	a.reference.outbound(req)
 	a.noteHop(to)
-	if psap, chosen := a.psaps[to.Target]; chosen {
-		a.toPSAP(req, psap, to)
+	if psap, chosen := a.routing.chose(to); chosen {
+		a.addNonDialableNumber(req)
+		toPSAP(req, psap, to)
+	}
+}
+
+// addNonDialableNumber gives a caller without credentials a number that identifies it, and cannot be called (J-STD-036 Annex C).
+func (a *attempt) addNonDialableNumber(req *message.Message) {
+	settings, m := a.procedures.Settings.Load(), a.call.Mapping()
+	device := m.Subscriber
+	if settings.Config.PSAP.NonDialableNumber && device.IMEI != "" && device.SUPI() == "" && device.MSISDN == "" && m.ID.IsTemporary() && a.call.Party.Account.AOR == "" {
+		req.Set(message.PAssertedIdentity, req.Get(message.PAssertedIdentity)+", <tel:911"+string(device.IMEI[7:])+";phone-context="+settings.Domain()+">")
 	}
 }
 
@@ -254,26 +291,38 @@ func (a *attempt) Inbound(res *message.Message, from relay.Hop) {
 	if a.call.Relay() != nil {
 		a.noteHop(from) // an earlier hop may have won the race
 	}
-	if _, chosen := a.psaps[from.Target]; chosen {
-		a.fromPSAP(res)
+	if _, chosen := a.routing.chose(from); chosen {
+		a.routing.fromPSAP(res)
+	}
+	// A test phone has no other way to learn the reference that its PSAP got.
+	if res.Status.Success() && a.reference.value != "" && a.service.Category() == "test" && a.procedures.Settings.Load().Config.Location.TestPhones.Contains(a.call.Flow().Remote.Addr()) {
+		res.Set(message.Geolocation, a.reference.value)
 	}
 	a.outgoing.Returned(res, from)
 }
 
 // FailsOver implements relay.Failover.
 func (a *attempt) FailsOver(status message.Status, from relay.Hop) bool {
-	if _, chosen := a.psaps[from.Target]; chosen && a.relay.HasHopsLeft() && a.service.Category() != "test" {
-		// A table can be out of date. These are a PSAP's own word, and may acknowledge an eCall's data (RFC 8147).
-		return !slices.Contains([]message.Status{message.BusyHere, message.BusyEverywhere, message.Decline, message.RequestTerminated}, status)
+	a.refusal = status
+	if retried := a.reference.retries(a.relay, status, from); retried {
+		return true
+	}
+	if _, chosen := a.routing.chose(from); chosen {
+		return a.routing.failsOver(status)
 	}
 	return emergency.FailsOver(status)
 }
 
 // HopFailed implements relay.Failover.
 func (a *attempt) HopFailed(h relay.Hop, err error) {
-	p, cause := a.procedures, relay.FailureOf(err)
+	a.procedures.noteFailure(a.call.ID(), h, err)
+	a.routing.hopFailed(h, err, a.refusal)
+}
+
+func (p *Procedures) noteFailure(callID string, h relay.Hop, err error) {
+	cause := relay.FailureOf(err)
 	p.Metrics.Failovers.WithLabelValues(cause).Inc()
-	p.Log.Warn("a next hop did not take an emergency request", "call_id", a.call.ID(), "next_hop", h.Target.Next.URI, "cause", cause)
+	p.Log.Warn("a next hop did not take an emergency request", "call_id", callID, "next_hop", h.Target.Next.URI, "cause", cause)
 }
 
 // Exhausted sends the phone to another domain when no hop is left.
@@ -294,20 +343,28 @@ func (a *attempt) alternativeService(reason string, action emergency.Action) *me
 // Ended accounts for the attempt.
 func (a *attempt) Ended(status message.Status) {
 	p, r := a.procedures, a.call.Record
-	r.Outcome, r.Status = cmp.Or(r.Outcome, a.outcome, callrecord.Outcome(relay.OutcomeOf(status))), int(status)
-	p.Metrics.Emergencies.WithLabelValues(r.Method, r.Path, a.service.Category(), string(r.Outcome)).Inc()
+	r.Outcome = cmp.Or(r.Outcome, a.outcome)
+	a.routing.ended()
+	p.account(r, a.service, status, string(a.source), a.call.Mapping().ID)
+	if a.call.Answered() {
+		p.Records.Journal.Write(r, callrecord.Answer)
+		p.Dialogs.Changed(a.call.CallID(), "", Confirmed)
+	}
+	a.claim = emergency.Claim{}
+	a.call.Settled()
+}
+
+// account counts and logs an attempt that has its final status.
+func (p *Procedures) account(r *callrecord.Record, service emergency.Service, status message.Status, source string, id callbackmap.ID) {
+	r.Outcome, r.Status = cmp.Or(r.Outcome, callrecord.Outcome(relay.OutcomeOf(status))), int(status)
+	p.Metrics.Emergencies.WithLabelValues(r.Method, r.Path, service.Category(), string(r.Outcome)).Inc()
 	p.Log.Routine("emergency request",
 		slog.String("call_id", r.CallID), slog.String("method", r.Method), slog.String("service", r.Service),
-		slog.String("path", r.Path), slog.String("source", string(a.source)), slog.Any("identity", a.call.Mapping().ID),
+		slog.String("path", r.Path), slog.String("source", source), slog.Any("identity", id),
 		slog.String("outcome", string(r.Outcome)), slog.Int("status", r.Status))
 	if status.Success() {
 		r.Answered = time.Now().UTC()
 	}
-	if a.call.Answered() {
-		p.Records.Journal.Write(r, callrecord.Answer)
-	}
-	a.claim = emergency.Claim{}
-	a.call.Settled()
 }
 
 func (a *attempt) note(caller directory.Caller) {
@@ -327,10 +384,7 @@ func (a *attempt) noteHop(h relay.Hop) {
 	if r == nil {
 		return
 	}
-	r.NextHop, r.Routing = h.Target.Next.URI, ""
-	if psap, chosen := a.psaps[h.Target]; chosen {
-		r.NextHop, r.Routing = string(psap.uri), psap.why
-	}
+	a.routing.noteHop(h, r)
 	if a.revised != nil {
 		r.Callback = a.revised.givenTo(h)
 	}

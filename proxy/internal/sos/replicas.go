@@ -73,7 +73,8 @@ func (a *attempt) holdBeside(h directory.Hold, hasContact bool) {
 
 // Setup implements call.Resumable.
 func (a *attempt) Setup(ringsAt relay.Hop) call.Setup {
-	return call.Setup{Path: a.path, Service: a.service, Source: a.source, PSAP: string(a.psaps[ringsAt.Target].uri)}
+	chosen, _ := a.routing.chose(ringsAt)
+	return call.Setup{Path: a.path, Service: a.service, Source: a.source, PSAP: string(chosen.candidate.PSAP)}
 }
 
 // Resume goes on with an emergency call or a callback that rang at another node.
@@ -89,7 +90,7 @@ func (p *Procedures) Resume(c *call.Call, s call.Setup, hop relay.Hop) {
 	}
 	a.relay.Procedure = a
 	if s.PSAP != "" {
-		a.psaps = map[*relay.Target]choice{hop.Target: {psap.URI(s.PSAP), c.Record.Routing}}
+		a.newRouting().choices = map[*relay.Target]choice{hop.Target: {candidate: psap.Candidate{PSAP: psap.URI(s.PSAP)}, why: c.Record.Routing}}
 	}
 	a.relay.Continue(a.plan())
 }

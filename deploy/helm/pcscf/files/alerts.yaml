@@ -108,6 +108,19 @@ groups:
           summary: "A callback did not reach its phone at {{ $labels.instance }} ({{ $labels.outcome }})."
           runbook: docs/runbook.md#pcscfcallbackfailed
 
+      - alert: PcscfDefaultPSAP
+        expr: |
+          sum by (namespace, instance, cause) (
+            increase(pcscf_psap_defaults_total[15m]) > 0
+            or
+            pcscf_psap_defaults_total > 0
+              and on (namespace, instance) time() - process_start_time_seconds{job="pcscf"} < 15 * 60
+          )
+        labels: {severity: warning}
+        annotations:
+          summary: "An emergency call fell to the default PSAP at {{ $labels.instance }} ({{ $labels.cause }})."
+          runbook: docs/runbook.md#pcscfdefaultpsap
+
       - alert: PcscfUntrustedCorePeer
         expr: |
           sum by (namespace, instance, reason) (
@@ -185,6 +198,14 @@ groups:
         annotations:
           summary: "{{ $labels.uri }} does not answer {{ $labels.instance }}. Another E-CSCF takes its calls."
           runbook: docs/runbook.md#pcscfecscfdown
+
+      - alert: PcscfPSAPDown
+        expr: pcscf_psap_up == 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has lost the PSAP {{ $labels.uri }}."
+          runbook: docs/runbook.md#pcscfpsapdown
 
       - alert: PcscfNoICSCF
         expr: max by (namespace, instance) (pcscf_icscf_up) == 0

@@ -1,0 +1,104 @@
+package proxy
+
+import (
+	"fmt"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/pcscf/pcscf/internal/sip/message"
+)
+
+func (r *region) wantPassedOver(want string) {
+	r.t.Helper()
+	calls := r.calls("")
+	if got := fmt.Sprint(calls[len(calls)-1].PassedOver); got != want {
+		r.t.Errorf("the record has %s, not %s", got, want)
+	}
+}
+
+func TestEachPSAPThatIsPassedOverIsInTheRecord(t *testing.T) {
+	t.Parallel()
+	playRegion(t, func(r *region) {
+		r.write("psaps.csv", cellRows+"001-01,7,0x101,,sip:gone@nowhere.test\n")
+		r.restart()
+		r.airport.send(r.reaches(r.airport, sosURN, located(point)...).reply("404 Not Found", "x"))
+		r.north.expect("INVITE")
+		r.sleep(2 * time.Second)
+		r.fallback.send(r.fallback.expect("INVITE").reply("200 OK", "psap", psapContact))
+		r.wantPassedOver("[{sip:airport@127.0.0.33 refused 404} {sip:gone@nowhere.test unresolved} {sip:north@127.0.0.31 silent}]")
+		r.wantMetric(1, "pcscf_psap_defaults_total", "passed_over")
+		r.wantMetric(1, "pcscf_psap_choices_total", "default")
+		r.wantMetric(0, "pcscf_psap_choices_total", "area")
+	})
+}
+
+func TestPSAPThatStopsAnsweringOPTIONSIsTriedLast(t *testing.T) {
+	t.Parallel()
+	playRegion(t, func(r *region) {
+		r.north.change(func() { r.north.deaf = true })
+		r.restart()
+		r.sleep(10 * time.Second)
+		r.wantMetric(1, "pcscf_psap_up", "airport")
+		r.airport.change(func() { r.airport.deaf = true })
+		r.sleep(15 * time.Second)
+		r.wantMetric(0, "pcscf_psap_up", "airport")
+		r.completes(r.north, sosURN, located(point)...) // it has never answered them, and is none the worse
+		r.wantPassedOver("[{sip:airport@127.0.0.33 down}]")
+		r.airport.change(func() { r.airport.deaf = false })
+		r.sleep(6 * time.Second)
+		r.completes(r.airport, sosURN, located(point)...)
+	}, "PSAP_PROBE_INTERVAL=5s")
+}
+
+func TestLRFsKeyReachesThePSAPAndItHearsOfTheEnd(t *testing.T) {
+	t.Parallel()
+	playRegion(t, func(r *region) {
+		lrf := r.core("127.0.0.36:5060")
+		asked := r.reaches(lrf, sosURN, inTAC7)
+		lrf.send(asked.reply("300 Multiple Choices", "x",
+			"Contact: <sip:a@127.0.0.33?P-Asserted-Identity=tel:%2B447700900199&Geolocation=%3Chttps://lrf.test/1%3E&Route=%3Csip:evil.test%3E&Call-Info=x%0D%0AVia:%20y>"))
+		lrf.expect("ACK")
+		invite := r.airport.expect("INVITE").want(message.Geolocation, "<https://lrf.test/1>").lacks("evil.test", "Via: y").
+			want(message.PAssertedIdentity, strings.Replace(aliceIDs, "900001", "900199", 1))
+		r.airport.send(invite.reply("200 OK", "psap", "Contact: <sip:psap@127.0.0.33>"))
+		phone, psap := r.caller.callerEnd(r.caller.expect("200")), r.airport.calleeEnd(invite, "psap")
+
+		event := "Event: dialog;call-id=\"" + asked.CallID + "\""
+		stranger := r.core("127.0.0.37:5060")
+		stranger.send(stranger.request("SUBSCRIBE", "sip:127.0.0.1:5062", event))
+		stranger.expect("403")
+		lrf.send(lrf.request("SUBSCRIBE", "sip:127.0.0.1:5062", event))
+		lrf.expect("200")
+		lrf.send(lrf.expect("NOTIFY").has("<state>confirmed</state>", "active;expires=").reply("200 OK", ""))
+		phone.exchange(psap, "BYE")
+		lrf.send(lrf.expect("NOTIFY").has("<state>terminated</state>", "terminated;reason=noresource").reply("200 OK", ""))
+	}, "PSAP_LRF=sip:127.0.0.36")
+}
+
+func TestEmergencyCallFromTheCore(t *testing.T) {
+	t.Parallel()
+	playRegion(t, func(r *region) {
+		b := r.addHost()
+		r.locate()
+		r.caller = r.core("127.0.0.2:5080") // another P-CSCF
+		c := r.completes(r.airport, "tel:112", "P-Asserted-Identity: <tel:+447700900077>", inTAC7+";network-provided")
+		c.invite.has("INVITE urn:service:sos SIP").want(message.PAssertedIdentity, "<tel:+447700900077>")
+		b.wantLocation(c.invite.reference(), `id="network-cell"`, "48.4 16.4")
+		r.wantSessions(0)
+
+		c.moveTo(b)
+		c.phone.exchange(c.psap, "UPDATE", located(point)...)
+		r.sleep(time.Second)
+		b.wantLocation(c.invite.reference(), `id="phone"`, "48.5 16.5")
+		c.psap.exchange(c.phone, "BYE")
+		r.sleep(time.Second)
+		if record := r.calls("")[0]; record.Path != "core" || record.MSISDN.Value != "447700900077" || record.Ended.IsZero() {
+			t.Errorf("the record is %+v", record)
+		}
+
+		stranger := r.core("127.0.0.37:5060")
+		stranger.send(stranger.request("INVITE", sosURN))
+		stranger.expect("403")
+	}, withRedis)
+}
