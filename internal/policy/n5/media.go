@@ -2,7 +2,6 @@ package n5
 
 import (
 	"cmp"
-	"context"
 	"errors"
 	"fmt"
 	"net/http"
@@ -18,6 +17,8 @@ const (
 	maxUpdates = 32
 	// quickTries is how often media is asked for before its lack is reported. The client goes on asking.
 	quickTries = 3
+	// maxMoves bounds the searches for another PCF, since one whose answer is lost leaves a session.
+	maxMoves = 2
 )
 
 // update is the content of one request for media. Without any, it only asks for the location.
@@ -137,7 +138,7 @@ func (s *session) split(u update, alone func(policy.Media) bool) {
 // send returns how long to wait before the next request. It releases Client.mu meanwhile.
 func (s *session) send(u update) (pause time.Duration) {
 	u.tries++
-	a := s.current
+	a, began := s.current, time.Now()
 	var err error
 	if a == nil {
 		err = s.createWith(u)
@@ -162,7 +163,7 @@ func (s *session) send(u update) (pause time.Duration) {
 	case errors.Is(err, errUnknownAddress) || errors.Is(err, errNoLocation): // each further create would leave a session
 		s.unknown = true
 	case !isRefusal(err):
-		return s.failed(a, u, err)
+		return s.failed(a, u, err, time.Since(began))
 	case len(u.media) > 1:
 		s.split(u, func(policy.Media) bool { return true })
 	default:
@@ -174,23 +175,35 @@ func (s *session) send(u update) (pause time.Duration) {
 	return 0
 }
 
-func (s *session) failed(a *appSession, u update, err error) (pause time.Duration) {
+func (s *session) failed(a *appSession, u update, err error, took time.Duration) (pause time.Duration) {
 	if u.tries == quickTries {
 		s.tell(policy.Event{Kind: policy.MediaRefused, Err: fmt.Errorf("n5: %w", err)})
 	}
 	// A session without bearers is not worth waiting for, if another PCF may have the phone.
-	hopeless := u.tries == quickTries && !errors.Is(err, sbi.ErrBusy) || errors.Is(err, context.DeadlineExceeded)
-	config := &s.client.config
-	sole := len(config.PCFs) == 1 && len(config.BSFs) == 0 && !errors.Is(err, sbi.ErrDown)
-	if hopeless && !sole && a != nil && a == s.current && len(a.granted) == 0 && !a.resumed {
-		s.client.sbi.Avoid(sbi.RootOf(a.uri, sbi.PolicyAuthorization))
+	bare := a != nil && a == s.current && len(a.granted) == 0 && !a.resumed
+	if bare && u.tries == quickTries && errors.Is(err, sbi.ErrDown) {
 		s.client.end(a)
 		s.current, s.losses = nil, 1
+	} else if bare && (u.tries >= quickTries || took > 2*time.Second) && s.moves < maxMoves {
+		if moved := s.move(a, u); moved {
+			return 0
+		}
 	}
 	if !s.again(u) || u.tries == 1 && errors.Is(err, sbi.ErrLost) { // connections end as a matter of course
 		return 0
 	}
 	return pauseAfter(u.tries)
+}
+
+// move asks the other PCFs for a session with the media, and reports whether one has taken the place of a.
+func (s *session) move(a *appSession, u update) bool {
+	s.moves++
+	x := s.newSearch(false, u.media)
+	x.leaves, x.left = a, sbi.RootOf(a.uri, sbi.PolicyAuthorization)
+	s.unlock()
+	err := x.run()
+	s.lock()
+	return err == nil && s.current != nil && s.current.search == x && !s.current.resumed
 }
 
 // again puts an update back, unless a later agreement has superseded it.

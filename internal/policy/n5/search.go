@@ -26,7 +26,10 @@ type search struct {
 	first   bool // Open began it, before the address could change hands
 	media   []policy.Media
 	began   time.Time
-	asked   map[way]*outcome // Client.mu guards it
+	// leaves is an appSession whose PCF fails. It is ended only once another PCF has accepted.
+	leaves *appSession
+	left   sbi.Root         // of that PCF
+	asked  map[way]*outcome // Client.mu guards it
 }
 
 type outcome struct {
@@ -172,6 +175,9 @@ func moreTelling(a, b error) error {
 func (x *search) try(w way) error {
 	if w.bsf {
 		return x.followBinding(w)
+	}
+	if x.leaves != nil && w.root == x.left {
+		return sbi.ErrDown
 	}
 	route := way{root: w.root, scp: w.scp, supi: w.supi}
 	x.session.lock()
@@ -323,6 +329,7 @@ func (x *search) create(w way) error {
 	a.uri = res.Location
 	if existed {
 		a.resumed, a.shared = true, true
+		delete(c.deleting, a.uri)
 	} else {
 		a.grant(x.media)
 		c.supplant(a.uri)

@@ -276,6 +276,31 @@ func TestRingingCallGetsItsFlowElsewhereWhenItsPCFFails(t *testing.T) {
 	}
 }
 
+func TestSessionIsKeptUntilAnotherPCFHasTakenTheCall(t *testing.T) {
+	play(t, func(c *core) {
+		f := c.pcf(first, pcf.Options{Bound: first})
+		s := c.dial(c.client(n5.Config{BSFs: roots(first)})).want(policy.Accepted, alice)
+		f.misbehave(pcf.Modify, 4, pcf.Fault{Answer: pcf.Problem(503, "")})
+		s.Authorise(voice, false)
+		sleep(10 * time.Second)
+		f.wantMedia("AUDIO/ENABLED")
+		if creates := len(f.take(pcf.Create)); creates != 1 {
+			c.t.Errorf("there were %d creates", creates)
+		}
+	})
+}
+
+func TestBareRefusalIsPutToAnSCPThatHasLatelyFailed(t *testing.T) {
+	play(t, func(c *core) {
+		c.pcf(first, pcf.Options{Misbehave: func(pcf.Message) pcf.Fault { return pcf.Fault{Answer: pcf.Answer{Status: 404}} }})
+		c.pcf(second, pcf.Options{}).misbehave(pcf.Create, 1, pcf.Fault{Answer: pcf.Problem(503, "")})
+		client := c.client(n5.Config{SCPs: roots(second, first), PCFs: roots(third)})
+		c.dial(client)
+		sleep(time.Second)
+		c.dial(client).want(policy.Accepted, alice)
+	})
+}
+
 func TestLateBindingsSUPIReachesAPCFThatWasAskedWithout(t *testing.T) {
 	play(t, func(c *core) {
 		c.pcf(first, pcf.Options{Bound: second}).misbehave(pcf.Binding, 1, pcf.Fault{Delay: timeout * 3 / 5})

@@ -25,6 +25,7 @@ type session struct {
 	working  bool
 	unknown  bool // nobody holds the address, so media opens no session
 	losses   int  // 1 once a PCF has forgotten it, and one more each time that the phone was unknown since
+	moves    int  // searches for another PCF
 
 	located     bool      // or it is known that no location will come
 	locatedAt   time.Time // by the PCF
@@ -154,6 +155,10 @@ func (s *session) conclude(err error) {
 
 // adopt takes an appSession that a search has created. Any but the first is deleted.
 func (s *session) adopt(a *appSession, answer *appSessionContext) {
+	if old := s.current; old != nil && old == a.search.leaves && old.uri != a.uri && !s.closed {
+		s.client.end(old)
+		s.current = nil
+	}
 	a.won = s.current == nil && !s.closed
 	if a.won {
 		s.current = a

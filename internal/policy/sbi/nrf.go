@@ -139,11 +139,20 @@ func (r *Registry) ask(ctx context.Context, req Request) (res Response, err erro
 		if err == nil {
 			err = res.Err()
 		}
-		if p, _ := errors.AsType[Problem](err); err == nil || p.Status == http.StatusNotFound {
+		if p, _ := errors.AsType[Problem](err); req.Service != Discovery && (err == nil || p.Status == http.StatusNotFound) || err == nil && namesAny(res.Body) {
 			break
 		}
 	}
 	return res, err
+}
+
+// namesAny is false of an NRF that has restarted, while another may know more.
+func namesAny(searchResult []byte) bool {
+	var result struct {
+		Instances []struct{} `json:"nfInstances"`
+	}
+	Decode(searchResult, &result)
+	return len(result.Instances) > 0
 }
 
 func seconds(n int64, least, most time.Duration) time.Duration {

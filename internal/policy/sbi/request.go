@@ -171,7 +171,7 @@ func (c *Client) carry(ctx context.Context, r Request, chosen Root) (res Respons
 	res, err = c.insist(ctx, r, first)
 	for _, scp := range scps {
 		failed, doubtful := errors.Is(err, ErrDown) || res.problem().MayBeOfTheWay(), res.problem().mayLackARoute()
-		if scp == first || (!failed || chosen != "") && (!doubtful || c.Ailing(scp)) {
+		if scp == first || (!failed || chosen != "") && !doubtful {
 			continue
 		}
 		next, nextErr := c.insist(ctx, r, scp)
@@ -323,6 +323,9 @@ func locationIn(header http.Header, r Request, scp Root) string {
 	}
 	if base, err := url.Parse(asked); err == nil && !location.IsAbs() {
 		location = base.ResolveReference(location)
+	}
+	if Root(asked).Secure() && strings.HasPrefix(asked, "https://"+location.Host+"/") { // behind an ingress that ends the TLS
+		location.Scheme = "https"
 	}
 	if !reachable(location) || scp == "" && Root(asked).Secure() && location.Scheme != "https" {
 		return ""
