@@ -134,6 +134,18 @@ func TestNodeThatHasLostADialogKnowsAPSAPsReferByItsRoute(t *testing.T) {
 	}, "CORE_PSAP_SOURCES=127.0.0.2")
 }
 
+func TestReferWithTheTagsOfAnEmergencyCallNeedsItsMark(t *testing.T) {
+	t.Parallel()
+	playHome(t, func(h *homeWorld) {
+		phone := h.world.phone(aliceAt)
+		c := h.call(phone)
+		c.psap.routes[0] = strings.Replace(c.psap.routes[0], ";em=", ";x=", 1) // as in a dialog that the phone has formed with itself
+		c.refer(bridge)
+		phone.send(phone.request("INVITE", bridge))
+		h.ecscf.expectNothing()
+	})
+}
+
 func TestPhoneNeverSeesTheEmergencyMark(t *testing.T) {
 	t.Parallel()
 	playHome(t, func(h *homeWorld) {

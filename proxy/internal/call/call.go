@@ -42,6 +42,9 @@ type Call struct {
 	// Whereabouts is set for an emergency call, if the node is a location function.
 	Whereabouts *locate.Caller
 
+	// guarded is set if a REFER counts as a PSAP's only with the emergencyMark.
+	guarded bool
+
 	calls        *Calls
 	id           string         // Call-ID
 	older, newer *Call          // with the same one

@@ -264,7 +264,8 @@ func (d *Delivery) Inbound(res *message.Message, from relay.Hop) {
 	if !formsDialog(res) {
 		return
 	}
-	c.calls.tokens.rebuildForCore(res, d.from, from.Answering(), d.peer.routes, c.needsMark())
+	guarded, psaps := c.guard(), c.calls.config().Core.PSAPSources
+	c.calls.tokens.rebuildForCore(res, d.from, from.Answering(), d.peer.routes, guarded && (len(psaps) == 0 || psaps.Contains(d.from.Remote.Addr())))
 	if !c.confirmed {
 		c.flow, c.contact, c.vouched = from.Flow, t.way.Contact, t.asserted != ""
 	}

@@ -40,7 +40,7 @@ type midDialog struct {
 
 // InDialog serves a request that has a To tag, and an ACK.
 func (cs *Calls) InDialog(req *message.Message, from transport.Flow) {
-	route := req.First(message.Route)
+	route := routeOfRefer(req)
 	text, holder := cs.tokens.take(req), ""
 	if from.Side == transport.Access {
 		holder = holderOf(from)
@@ -48,8 +48,7 @@ func (cs *Calls) InDialog(req *message.Message, from transport.Flow) {
 	token, err := cs.tokens.open(text, req, holder)
 	switch {
 	case err == nil && from.Side == transport.Core:
-		marked := req.Method == message.REFER && message.URIOf(route).User == text && cs.tokens.isMarked(route)
-		cs.serve(req, from, token, identity.PhoneAt(token.Flow.Remote.Addr()), marked)
+		cs.serve(req, from, token, identity.PhoneAt(token.Flow.Remote.Addr()), cs.tokens.isMarked(route, text))
 	case err == nil:
 		cs.serve(req, from, token, identity.PhoneAt(from.Remote.Addr()), false)
 	case from.Side == transport.Access && !routetoken.Resembles(text):
@@ -262,7 +261,7 @@ func (m *midDialog) send(req *message.Message) {
 	}
 	m.report(req, d)
 	if m.from.Side == transport.Access {
-		plan.Hops = cs.hopsByRoute(req, relay.Hop{Flow: m.token.Flow, Pinned: m.token.Pinned})
+		plan.Hops = cs.forwarder.HopsByRoute(req, relay.Hop{Flow: m.token.Flow, Pinned: m.token.Pinned})
 		m.complete(req, location)
 	}
 	if m.relay != nil && d != nil && m.from.Reliable() {

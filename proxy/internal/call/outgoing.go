@@ -59,7 +59,7 @@ func (o *Outgoing) tokenFor(to relay.Hop) string {
 // RecordRoute puts the node on the path of the dialog that a request may form.
 func (o *Outgoing) RecordRoute(req *message.Message, to relay.Hop) {
 	if createsDialogs(req.Method) {
-		req.Push(message.RecordRoute, o.call.calls.tokens.marked(o.call.calls.site.network.Entry(to.Flow, o.tokenFor(to)), o.call.needsMark()))
+		req.Push(message.RecordRoute, o.call.calls.tokens.marked(o.call.calls.site.network.Entry(to.Flow, o.tokenFor(to)), o.call.guard()))
 	}
 }
 

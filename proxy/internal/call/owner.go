@@ -52,6 +52,7 @@ type view struct {
 	Heard   directory.Moment `json:"heard,omitempty"`
 	// Service is empty for an ordinary call.
 	Service  emergency.Service `json:"service,omitempty"`
+	Guarded  bool              `json:"guarded,omitempty"`
 	Callback callbackmap.ID    `json:"callback,omitempty"`
 	// Ended is set, and nothing else, by a node that has seen the dialog end.
 	Ended bool `json:"ended,omitempty"`
@@ -76,7 +77,7 @@ func (d *dialog) view() *view {
 	c := d.call
 	return &view{
 		Phone: d.id.phone.String(), Party: c.Party, Began: c.began, Location: c.bearer.location, Targets: d.targets,
-		Followed: true, Ends: d.ends(), Own: d.own(), Far: d.far, Contact: d.contact, Heard: d.heard, Service: c.service(), Callback: c.hold.Mapping.ID,
+		Followed: true, Ends: d.ends(), Own: d.own(), Far: d.far, Contact: d.contact, Heard: d.heard, Service: c.service(), Guarded: c.guarded, Callback: c.hold.Mapping.ID,
 	}
 }
 
@@ -150,7 +151,7 @@ func (cs *Calls) lookUp(id dialogID, phone transport.Flow, nobody bool, then fun
 		case r.presence != store.Present:
 			then(nil, err == nil && nobody)
 		case !nobody && site.owned(h):
-			then(&view{Phone: id.phone.String(), Party: h.Party, Location: h.Location, Targets: h.Dialog.Targets, Far: h.Dialog.Far, Service: h.Service}, false)
+			then(&view{Phone: id.phone.String(), Party: h.Party, Location: h.Location, Targets: h.Dialog.Targets, Far: h.Dialog.Far, Service: h.Service, Guarded: h.Guarded}, false)
 		default:
 			cs.adopt(id, phone, r.record)
 			then(nil, false)

@@ -11,6 +11,7 @@ import (
 	"github.com/pcscf/pcscf/internal/ims/identity"
 	"github.com/pcscf/pcscf/internal/ims/registry"
 	"github.com/pcscf/pcscf/internal/sip/message"
+	"github.com/pcscf/pcscf/internal/sip/routetoken"
 	"github.com/pcscf/pcscf/internal/sip/transaction"
 	"github.com/pcscf/pcscf/internal/sip/transport"
 	"github.com/pcscf/pcscf/proxy/internal/replica"
@@ -80,6 +81,7 @@ func (m *midDialog) referral(req *message.Message) (Referral, bool) {
 	method := uri.Params.Get("method")
 	settings := m.calls.site.rules.Settings.Load()
 	switch {
+	case v.Guarded && !m.marked:
 	case v.Service == "" || !registry.Storable(target) || !uri.IsSIP() && uri.Scheme != "tel" && !emergency.IsURN(target):
 	case method != "" && !strings.EqualFold(method, string(message.INVITE)):
 	case settings.Config.Loaded.PSAPs != nil && !settings.Trusts(m.from): // no E-CSCF would stand between the phone and the target
@@ -98,9 +100,11 @@ func (m *midDialog) referral(req *message.Message) (Referral, bool) {
 // Its value is signed, since a phone can send a request to itself through the core.
 const emergencyMark = "em"
 
-// needsMark is false on a node whose every dialog is such.
-func (c *Call) needsMark() bool {
-	return c.service() != "" && c.calls.site.rules.Settings.Load().ServesHome()
+// guard reports whether the call's Record-Route gets the mark. On a node that serves no home subscribers, no phone
+// can reach itself, so none is needed. Elsewhere a phone could form a dialog with the very tags of its emergency call.
+func (c *Call) guard() bool {
+	c.guarded = c.guarded || c.service() != "" && c.calls.site.rules.Settings.Load().ServesHome()
+	return c.guarded
 }
 
 func (t tokens) marked(entry string, emergency bool) string {
@@ -110,21 +114,38 @@ func (t tokens) marked(entry string, emergency bool) string {
 	return strings.TrimSuffix(entry, ">") + ";" + emergencyMark + "=" + t.signer.Endorse(message.URIOf(entry).User) + ">"
 }
 
-func (t tokens) isMarked(entry string) bool {
-	uri := message.URIOf(entry)
-	return t.signer.Endorsed(uri.User, uri.Params.Get(emergencyMark))
+// isMarked reports whether any of a request's URIs is this token with its mark.
+func (t tokens) isMarked(uris []message.URI, token string) bool {
+	return slices.ContainsFunc(uris, func(uri message.URI) bool {
+		return uri.User == token && t.signer.Endorsed(token, uri.Params.Get(emergencyMark))
+	})
+}
+
+// routeOfRefer returns the URIs that may hold the node's token. A strict router puts it into the Request-URI.
+func routeOfRefer(req *message.Message) (uris []message.URI) {
+	if req.Method != message.REFER {
+		return nil
+	}
+	for route := range req.Values(message.Route) {
+		uris = append(uris, message.URIOf(route))
+	}
+	own, _ := message.ParseURI(req.URI)
+	return append(uris, own)
 }
 
 // unmark takes the mark out of a field that a phone gets or sends. It would fit a later dialog with the same Call-ID.
 func unmark(m *message.Message, field message.Header) {
-	hasMark := func(entry string) bool { return message.URIOf(entry).Params.Has(emergencyMark) }
+	hasMark := func(entry string) bool {
+		uri := message.URIOf(entry)
+		return uri.Params.Has(emergencyMark) && routetoken.Resembles(uri.User)
+	}
 	entries := slices.Collect(m.Values(field))
 	if !slices.ContainsFunc(entries, hasMark) {
 		return
 	}
 	for i, entry := range entries {
 		if uri := message.ParseAddress(entry).URI; hasMark(entry) {
-			entries[i] = "<" + message.Without(uri, emergencyMark) + ">"
+			entries[i] = strings.Replace(entry, uri, message.Without(uri, emergencyMark), 1)
 		}
 	}
 	m.Set(field, entries...)

@@ -95,7 +95,7 @@ func (d *dialog) release() {
 		var hops []relay.Hop
 		if transport.Side(side) == transport.Core {
 			bye.Set(message.Route, ps.routes...)
-			hops = cs.hopsByRoute(bye, ps.core)
+			hops = cs.forwarder.HopsByRoute(bye, ps.core)
 		} else if ends := d.ends(); len(ends) > 0 {
 			hops = cs.hopsTo(ends[0], bye, nil)
 		}

@@ -7,7 +7,6 @@ import (
 
 	"github.com/pcscf/pcscf/internal/ims/identity"
 	"github.com/pcscf/pcscf/internal/sip/message"
-	"github.com/pcscf/pcscf/internal/sip/nexthop"
 	"github.com/pcscf/pcscf/internal/sip/transaction"
 	"github.com/pcscf/pcscf/internal/sip/transport"
 	"github.com/pcscf/pcscf/proxy/internal/directory"
@@ -119,42 +118,4 @@ func samePlace(a, b transport.Flow) bool {
 // sameServerPort reports whether datagrams on two associations end at one port. Retransmissions go by the newer one anyway.
 func sameServerPort(a, b transport.Flow) bool {
 	return a.Protected && b.Protected && !a.Reliable() && !b.Reliable() && a.Listener() == b.Listener()
-}
-
-// hopsByRoute follows a request's route set into the core. An entry whose name has yet to
-// resolve, or that no listener can reach, is left to the hop that the dialog began with.
-func (cs *Calls) hopsByRoute(req *message.Message, began relay.Hop) []relay.Hop {
-	text := req.URI
-	if route := req.First(message.Route); route != "" {
-		text = message.ParseAddress(route).URI
-		if !message.URIOf(route).Params.Has("lr") { // a strict router: RFC 3261 16.6 step 6
-			req.Pop(message.Route)
-			req.Add(message.Route, "<"+req.URI+">")
-			req.URI = text
-		}
-	}
-	next, err := nexthop.ParseTarget(text)
-	addr, literal := next.Addr()
-	var hops []relay.Hop
-	switch {
-	case err != nil:
-	case !literal:
-		// Of several addresses, the dialog's own is the one with its state.
-		hops = cs.forwarder.HopsTo(&relay.Target{Next: next})
-		if slices.ContainsFunc(hops, func(h relay.Hop) bool { return h.Flow.Remote == began.Flow.Listener() }) {
-			hops = nil
-		}
-	case addr != began.Flow.Listener() || next.Protocol != transport.Unpinned && next.Protocol != began.Flow.Protocol:
-		if h, ok := cs.forwarder.HopTo(next.Protocol, addr, began.Flow.Local); ok {
-			hops = []relay.Hop{h}
-		}
-	}
-	if len(hops) > 0 {
-		return hops
-	}
-	flow, ok := cs.site.network.Fit(began.Flow)
-	if !ok {
-		return nil
-	}
-	return []relay.Hop{{Flow: flow, Pinned: began.Pinned || next.Protocol == began.Flow.Protocol}}
 }

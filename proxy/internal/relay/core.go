@@ -6,9 +6,11 @@ import (
 	"errors"
 	"log/slog"
 	"net/netip"
+	"slices"
 	"sync"
 	"time"
 
+	"github.com/pcscf/pcscf/internal/sip/message"
 	"github.com/pcscf/pcscf/internal/sip/nexthop"
 	"github.com/pcscf/pcscf/internal/sip/transport"
 	"github.com/pcscf/pcscf/metrics"
@@ -119,4 +121,42 @@ func (s *streamHealth) isHung(peer netip.AddrPort) bool {
 	defer s.mu.Unlock()
 	until, known := s.until[peer]
 	return known && time.Now().Before(until)
+}
+
+// hopsByRoute follows a request's route set into the core. An entry whose name has yet to
+// resolve, or that no listener can reach, is left to the hop that the dialog began with.
+func (c *Core) hopsByRoute(req *message.Message, began Hop) []Hop {
+	text := req.URI
+	if route := req.First(message.Route); route != "" {
+		text = message.ParseAddress(route).URI
+		if !message.URIOf(route).Params.Has("lr") { // a strict router: RFC 3261 16.6 step 6
+			req.Pop(message.Route)
+			req.Add(message.Route, "<"+req.URI+">")
+			req.URI = text
+		}
+	}
+	next, err := nexthop.ParseTarget(text)
+	addr, literal := next.Addr()
+	var hops []Hop
+	switch {
+	case err != nil:
+	case !literal:
+		// Of several addresses, the dialog's own is the one with its state.
+		hops = c.HopsTo(&Target{Next: next})
+		if slices.ContainsFunc(hops, func(h Hop) bool { return h.Flow.Remote == began.Flow.Listener() }) {
+			hops = nil
+		}
+	case addr != began.Flow.Listener() || next.Protocol != transport.Unpinned && next.Protocol != began.Flow.Protocol:
+		if h, ok := c.HopTo(next.Protocol, addr, began.Flow.Local); ok {
+			hops = []Hop{h}
+		}
+	}
+	if len(hops) > 0 {
+		return hops
+	}
+	flow, ok := c.network.Fit(began.Flow)
+	if !ok {
+		return nil
+	}
+	return []Hop{{Flow: flow, Pinned: began.Pinned || next.Protocol == began.Flow.Protocol}}
 }

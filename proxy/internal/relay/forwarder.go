@@ -197,3 +197,8 @@ func (f *Forwarder) HopsTo(targets ...*Target) []Hop { return f.core.HopsTo(targ
 func (f *Forwarder) HopTo(protocol transport.Protocol, addr, local netip.AddrPort) (Hop, bool) {
 	return f.core.HopTo(protocol, addr, local)
 }
+
+// HopsByRoute follows a request's route set into the core.
+func (f *Forwarder) HopsByRoute(req *message.Message, began Hop) []Hop {
+	return f.core.hopsByRoute(req, began)
+}
