@@ -48,7 +48,7 @@ func (n *node) newStation(s *shard.Shard) *station {
 	emergencies := &sos.Procedures{
 		Shard: s, Gate: gate, Forwarder: forwarder, Calls: calls, Directory: n.directory, Home: homes,
 		Settings: &n.settings, Records: n.rules.Records, Metrics: n.metrics, Log: n.log,
-		Locations: n.locations, Dialogs: n.dialogs, Network: n.network, Signer: signer, TellOfTransit: func(news sos.TransitNews) { n.transits.Tell(news) },
+		Locations: n.locations, Dialogs: n.dialogs, Transfers: n.transfers, Network: n.network, Signer: signer, TellOfTransit: func(news sos.TransitNews) { n.transits.Tell(news) },
 	}
 	st := &station{&n.settings, n.network, s, gate, forwarder, n.site, calls, emergencies, homes}
 	homes.Escalate, calls.OnResume = emergencies.Escalate, st.resume
@@ -193,10 +193,12 @@ func (s *station) transitService(req *message.Message) (service emergency.Servic
 	if c.Loaded.PSAPs == nil || req.ToTag != "" || req.Method != message.INVITE && req.Method != message.MESSAGE {
 		return "", false
 	}
-	if _, alongPath := edge.LocatorIn(req.Values(message.Route)); alongPath || req.Has(message.Replaces) || req.Has(message.Join) { // for a phone, whatever its Contact
+	referred := s.sos.Transfers.Service(req)
+	if _, alongPath := edge.LocatorIn(req.Values(message.Route)); alongPath || referred == "" && call.NamesDialog(req) { // for a phone, whatever its Contact
 		return "", false
 	}
-	return c.Emergency.Numbers.Detect(req.URI)
+	service, dialled = c.Emergency.Numbers.Detect(req.URI)
+	return cmp.Or(service, referred), dialled
 }
 
 // resume finds the procedure for a call that rang at another node.

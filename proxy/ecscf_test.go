@@ -102,3 +102,38 @@ func TestEmergencyCallFromTheCore(t *testing.T) {
 		stranger.expect("403")
 	}, withRedis)
 }
+
+func TestDialogFromTheCoreFollowsItsRouteAtAnyNode(t *testing.T) {
+	t.Parallel()
+	playRegion(t, func(r *region) {
+		b, desk := r.addHostAt("127.0.0.9"), r.core("127.0.0.38:5060")
+		r.locate()
+		r.caller = r.core("127.0.0.2:5080")
+		invite := r.reaches(r.airport, sosURN, inTAC7+", 3GPP-E-UTRAN-FDD;utran-cell-id-3gpp=001010007;network-provided")
+		r.airport.send(invite.reply("200 OK", "psap", "Contact: <sip:desk@127.0.0.38>")) // it does not stay in the dialog
+		c := established{phone: r.caller.callerEnd(r.caller.expect("200")), psap: desk.calleeEnd(invite, "psap")}
+		c.moveTo(b)
+		c.phone.exchange(c.psap, "UPDATE")
+
+		c.psap.exchange(c.phone, "REFER", "Refer-To: <sip:112@127.0.0.32>")
+		r.sleep(time.Second)
+		r.caller.through(r.a)
+		r.completes(r.south, "sip:112@127.0.0.32", inTAC7).invite.has("INVITE sip:112@127.0.0.32 SIP")
+
+		desk.send(strings.Replace(c.psap.request("INFO"), "127.0.0.2:5080", "127.0.0.31:5060", 1))
+		r.caller.expect("INFO")
+		r.north.expectNothing()
+	}, withRedis)
+}
+
+func TestPSAPIsNotBlamedForItsNeighbourOnOneHost(t *testing.T) {
+	t.Parallel()
+	playRegion(t, func(r *region) {
+		r.write("psaps.csv", cellRows+"001-01,9,,,sip:ailing@127.0.0.31\n")
+		r.restart()
+		r.sleep(10 * time.Second)
+		r.north.change(func() { r.north.probeStatus = "503 Unavailable" })
+		r.sleep(20 * time.Second)
+		r.completes(r.north, sosURN, inTAC7)
+	}, "PSAP_PROBE_INTERVAL=5s")
+}

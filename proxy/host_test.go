@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -255,7 +256,7 @@ func (h *host) Send(to transport.Flow, data []byte, watcher transport.Watcher) {
 		p.inbox = append(p.inbox, r)
 	case !p.deaf:
 		p.probes++
-		go p.deliverTo(h, to.Protocol, r.reply("200 OK", "probe"))
+		go p.deliverTo(h, to.Protocol, r.reply(cmp.Or(p.probeStatus, "200 OK"), "probe"))
 	}
 }
 

@@ -197,3 +197,21 @@ func TestECallsDataAndAcknowledgementPassUnchanged(t *testing.T) {
 		update.has(crashData)
 	})
 }
+
+func TestEachFixKeepsItsOwnTime(t *testing.T) {
+	t.Parallel()
+	play(t, func(w *world) {
+		w.locate()
+		stamp := func(age time.Duration) string { return time.Now().UTC().Add(-age).Format(time.RFC3339) }
+		fix := func(position string, age time.Duration) []string {
+			return located(strings.NewReplacer("48.5 16.5", position, "</status>", "</status><timestamp>"+stamp(age)+"</timestamp>").Replace(point))
+		}
+		seen := stamp(time.Minute)
+		w.a.wantLocation(w.call(w.phone(bobAt), onWiFi, lastCellInTAC).invite.reference(), "phone-cell", seen)
+
+		c := w.call(w.phone(aliceAt), located(point)...)
+		c.phone.exchange(c.psap, "UPDATE", fix("48.1 16.1", 5*time.Second)...)
+		c.phone.exchange(c.psap, "UPDATE", fix("48.2 16.2", 72*time.Hour)...)
+		w.a.wantLocation(c.invite.reference(), "48.1 16.1")
+	})
+}

@@ -83,6 +83,7 @@ type node struct {
 	site      *call.Site
 	locations *locate.Service
 	dialogs   *sos.Dialogs
+	transfers *sos.Transfers
 	transits  *replica.Topic[sos.TransitNews, struct{}]
 	stations  []*station
 
@@ -198,6 +199,7 @@ func (n *node) serve() {
 		OnReminder: func(l registry.Locator) { n.onHome(l.Phone.String(), func(p *home.Procedures) { p.Resubscribe(l) }) },
 	})
 	n.locations, n.dialogs = locate.New(tables, &n.settings, n.metrics), sos.NewDialogs(&n.settings, n.replicas, n.onSOS)
+	n.transfers = sos.NewTransfers(n.replicas)
 	n.site = call.NewSite(call.Options{
 		Store: tables, Pool: n.pool, Network: n.network, Directory: n.directory, Rules: n.rules, Keys: n.keys, Replicas: n.replicas,
 		Locations: n.locations, OnEmergencyEnd: func(callID string) { n.dialogs.Changed(callID, "", sos.Terminated) },
@@ -297,7 +299,7 @@ func (n *node) disconnect() {
 		closing.Go(trace.Close)
 	}
 	if n.site != nil {
-		err := errors.Join(n.site.Close(ctx), n.directory.Close(ctx), n.locations.Close(ctx), n.dialogs.Close(ctx))
+		err := errors.Join(n.site.Close(ctx), n.directory.Close(ctx), n.locations.Close(ctx), n.dialogs.Close(ctx), n.transfers.Close(ctx))
 		if err != nil {
 			n.log.Error("the last records were not written to Redis", "cause", err)
 		}

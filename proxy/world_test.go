@@ -211,16 +211,17 @@ type party struct {
 	protectedPort uint16 // if set, it sends from this port to the node's protected one
 
 	// world.mu guards the rest.
-	to         *host // that gets what it sends; nil for the first
-	connected  *host // that has its connection
-	watchers   []transport.Watcher
-	inbox      []received
-	probes     int
-	deaf       bool // to probes
-	noTCP      bool
-	resetsTCP  bool // takes connections, and loses what is sent on them
-	hangsOnTCP bool // takes connections, and neither reads nor closes them
-	dialTime   time.Duration
+	to          *host // that gets what it sends; nil for the first
+	connected   *host // that has its connection
+	watchers    []transport.Watcher
+	inbox       []received
+	probes      int
+	probeStatus string // if it is not 200
+	deaf        bool   // to probes
+	noTCP       bool
+	resetsTCP   bool // takes connections, and loses what is sent on them
+	hangsOnTCP  bool // takes connections, and neither reads nor closes them
+	dialTime    time.Duration
 }
 
 func (w *world) party(side transport.Side, protocol transport.Protocol, addr string) *party {

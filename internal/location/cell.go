@@ -6,6 +6,7 @@ import (
 	"math/bits"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/pcscf/pcscf/internal/ims/identity"
 	"github.com/pcscf/pcscf/internal/sip/message"
@@ -145,4 +146,29 @@ func hexValue(digits string) uint64 {
 
 func hasPrefixFold(s, prefix string) bool {
 	return len(s) >= len(prefix) && strings.EqualFold(s[:len(prefix)], prefix)
+}
+
+// Report is a cell, and how long before its message it was seen.
+type Report struct {
+	Cell Cell
+	Age  time.Duration
+}
+
+// ReportsIn returns the network's report in a message, and the phone's. Either may be zero.
+func ReportsIn(m *message.Message) (network, phone Report) {
+	for _, h := range [...]message.Header{message.PAccessNetworkInfo, message.CellularNetworkInfo} {
+		for value := range m.Values(h) {
+			cell, ok := ParseCell(value)
+			into := &phone
+			if cell.NetworkProvided && h == message.PAccessNetworkInfo {
+				into = &network
+			}
+			if ok && into.Cell.PLMN == "" {
+				_, params, _ := strings.Cut(value, ";")
+				seconds, _ := strconv.ParseUint(message.Params(params).Get("cell-info-age"), 10, 30) // TS 24.229 7.2.15
+				*into = Report{cell, time.Duration(seconds) * time.Second}
+			}
+		}
+	}
+	return network, phone
 }

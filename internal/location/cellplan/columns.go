@@ -119,6 +119,9 @@ var (
 // nearly one of these words, or has one in its name, or sets a condition. A name that starts with # never does.
 func Doubtful(name string, bearing ...string) bool {
 	words := Words(name)
+	if whole := strings.Join(words, ""); slices.Contains(bearing, "service") && !strings.HasPrefix(name, "#") && (whole == "servicetype" || whole == "servicename") {
+		return true
+	}
 	if strings.HasPrefix(name, "#") || slices.ContainsFunc(words, func(w string) bool { return slices.Contains(remarks, w) }) {
 		return false
 	}

@@ -75,6 +75,9 @@ type reader struct {
 	columns   []column // nil if the header was refused
 	row       Row
 	networks  map[[4]string]network
+	// siteColumn may be that of the node, if each whole cell is small enough to be a local one.
+	siteColumn             string
+	smallCells, largeCells bool
 
 	notInUse, cutURIs, reread inputfile.Tally
 }
@@ -97,6 +100,9 @@ func Read(f *inputfile.File, data []byte, kind Kind, each func(*Row)) Summary {
 		f.Report(0, "not a workbook that can be read: %v; save the table as CSV", err)
 	} else if !found {
 		f.Report(0, "line 1: no header row; save the table as CSV with the columns %s", kind.Sample)
+	}
+	if r.siteColumn != "" && r.smallCells && !r.largeCells && kind.Only == nil {
+		f.Report(0, "the cells seem to be numbered within the column %.40q; name it enb or gnb, or put # before its name", r.siteColumn)
 	}
 	f.WarnOf(r.notInUse, "the row is marked as not in use, and is left out")
 	f.WarnOf(r.cutURIs, "what follows the PSAP looks like a parameter of its URI, and is taken for the next column; put such a URI in quotation marks")
@@ -147,6 +153,9 @@ func (r *reader) takeHeader(line inputfile.Line, fields []string) bool {
 			r.columns = nil
 		case c.field == unknown:
 			list = &r.summary.Ignored
+			if words := strings.Join(Words(c.name), ""); slices.Contains([]string{"siteid", "siteno", "sitenumber"}, words) && !strings.HasPrefix(c.name, "#") {
+				r.siteColumn = c.name
+			}
 		}
 		if !slices.Contains(*list, c.name) {
 			*list = append(*list, c.name)
@@ -161,7 +170,7 @@ func (r *reader) doubts(name string, present *[fieldCount]bool) bool {
 	hasNode := present[node] || present[enb] || present[gnb]
 	var bearing []string
 	for words, absent := range map[string]bool{
-		"plmn mcc mnc operator": !present[plmn] && !present[mnc], "tac tai": !present[tac] && !hasCell,
+		"plmn mcc mnc operator network carrier": !present[plmn] && !present[mnc], "tac tai": !present[tac] && !hasCell,
 		"cell cellid eci nci ecgi ncgi cgi sector": !hasCell, "enb enodeb gnb gnodeb": !hasNode && !present[eci] && !present[nci],
 		"tac": !present[tac],
 	} {
@@ -216,6 +225,8 @@ func (r *reader) takeRow(line inputfile.Line, fields []string) {
 		r.noteRereading(row, radio)
 	default:
 		r.readCells(row)
+		small := row.Cells.HasID && row.Cells.Open == 0 && row.Cells.ID < 1<<localBits
+		r.smallCells, r.largeCells = r.smallCells || small, r.largeCells || row.Cells.HasID && !small
 		r.noteRereading(row, mcc, mnc, nid, eci, nci, node, enb, gnb, local, plmn, tac, cell)
 		r.each(row)
 	}

@@ -72,7 +72,7 @@ func readSites(f *inputfile.File, data []byte) *Sites {
 	}
 	f.WarnOf(repeated, "an earlier row puts this cell far from here, and holds")
 	f.WarnOf(nowhere, "the row has no position, and is left out")
-	f.WarnOf(noRadius, fmt.Sprintf("the row has no radius, and gets %d m", usualRadius))
+	f.WarnOf(noRadius, fmt.Sprintf("the row has no radius from 10 m to 200 km, and gets %d m", usualRadius))
 	f.WarnOf(noNetwork, "the row has no PLMN, so it matches the cells of any network")
 	s.sheets = f.Sheets
 	return s
@@ -87,8 +87,10 @@ func (r *Row) site() location.Site {
 	if c := r.from[radius]; c != nil && c.unit == "km" {
 		scale = 1000
 	}
-	metres := r.measure(radius, 0, maxRadius/scale) * scale
-	if 0 < metres && metres < 10 {
+	metres := r.measure(radius, 0, math.MaxInt32) * scale
+	if metres > maxRadius || metres < 10 && !strings.ContainsAny(r.values[radius], ".,") { // a public database has such guesses
+		metres = 0
+	} else if 0 < metres && metres < 10 {
 		r.Check(radius, errors.New("it is under 10 m; write metres without a separator, or name the column radius_km"))
 	}
 	site := location.Site{Lat: lat, Lon: lon, Radius: float32(metres)}

@@ -15,8 +15,8 @@ import (
 const (
 	maxUnpacked = 512 << 20
 	// maxCompression is several times that of a real workbook. Small ones are harmless whatever theirs is.
-	maxCompression, harmless = 100, 8 << 20
-	maxParts, maxSheets      = 10_000, 256
+	maxCompression, harmless        = 100, 8 << 20
+	maxParts, maxSheets, maxColumns = 10_000, 256, 2000
 )
 
 var (
@@ -80,6 +80,10 @@ func (r *reader) readWorkbook(data []byte) (found bool, err error) {
 
 func (r *reader) readSheet(book *excelize.File, sheet string) (hasHeader, hasText bool, err error) {
 	r.file.Sheets = append(r.file.Sheets, sheet)
+	merged, err := mergesOf(book, sheet)
+	if err != nil {
+		return false, false, err
+	}
 	rows, err := book.Rows(sheet)
 	if err != nil {
 		return false, false, err
@@ -90,6 +94,10 @@ func (r *reader) readSheet(book *excelize.File, sheet string) (hasHeader, hasTex
 		if err != nil {
 			return false, false, err
 		}
+		if len(fields) > maxColumns {
+			return false, false, fmt.Errorf("a row has over %d columns", maxColumns)
+		}
+		fields = merged.fill(row, fields)
 		for i, text := range fields {
 			fields[i], hasText = withoutExponent(text), hasText || text != ""
 		}
@@ -100,6 +108,54 @@ func (r *reader) readSheet(book *excelize.File, sheet string) (hasHeader, hasTex
 		}
 	}
 	return hasHeader, hasText, rows.Error()
+}
+
+// merges are the cells that span rows. Only the first of them has the value, and an empty one would match anything.
+type merges struct {
+	byRow map[int][]merge // where they begin
+	open  map[int]merge   // by column
+}
+
+type merge struct {
+	column, lastRow int
+	value           string
+}
+
+func mergesOf(book *excelize.File, sheet string) (m merges, err error) {
+	m = merges{map[int][]merge{}, map[int]merge{}}
+	has := false
+	for _, part := range book.Pkg.Range { // asking the library unpacks the whole sheet into memory
+		content, _ := part.([]byte)
+		has = has || bytes.Contains(content, []byte("mergeCell "))
+	}
+	if !has {
+		return m, nil
+	}
+	all, err := book.GetMergeCells(sheet, true)
+	for _, cells := range all {
+		column, row, _ := excelize.CellNameToCoordinates(cells.GetStartAxis()) // a damaged one is at row -1
+		_, lastRow, _ := excelize.CellNameToCoordinates(cells.GetEndAxis())
+		m.byRow[row] = append(m.byRow[row], merge{column: column - 1, lastRow: lastRow})
+	}
+	return m, err
+}
+
+func (m merges) fill(row int, fields []string) []string {
+	for column, o := range m.open {
+		if row > o.lastRow {
+			delete(m.open, column)
+			continue
+		}
+		fields = append(fields, make([]string, max(0, column+1-len(fields)))...)
+		fields[column] = o.value
+	}
+	for _, o := range m.byRow[row] {
+		if o.column >= 0 && o.column < len(fields) {
+			o.value = fields[o.column]
+			m.open[o.column] = o
+		}
+	}
+	return fields
 }
 
 // withoutExponent writes out a whole number such as 6.8719476735E10. Unlike a CSV file, a workbook has kept all its digits.

@@ -25,19 +25,26 @@ type cellReader struct {
 func readCells(f *inputfile.File, data []byte) cellTable {
 	kind, before := cellplan.Kind{Fields: []cellplan.Field{cellplan.PSAP, cellplan.Service}, Sample: strings.Join(usualColumns, ","), Usual: usualColumns}, *f
 	table := readCellsAs(f, data, kind)
-	headers := table.summary.Headers
-	if !f.Failed() || f.Sheets != nil || len(headers) == 0 || slices.ContainsFunc(usualColumns, func(name string) bool { return !slices.Contains(headers[0], name) }) {
+	if !f.Failed() || f.Sheets != nil {
 		return table
 	}
 	kind.Only, kind.Usual = usualColumns, nil
 	plain := readCellsAs(&before, data, kind)
-	if before.Failed() {
+	if before.Failed() || !loadedBefore(plain.summary.Headers[0]) {
 		return table
 	}
 	before.Warn("only the columns %s are read, which may misroute calls, because of the mistakes below", kind.Sample)
 	before.Excuse(f)
 	*f = before
 	return plain
+}
+
+// loadedBefore is true of a header that has all the usual columns, or no others.
+func loadedBefore(header []string) bool {
+	lacks := func(list, names []string) bool {
+		return slices.ContainsFunc(names, func(name string) bool { return name != "" && !slices.Contains(list, name) })
+	}
+	return !lacks(header, usualColumns) || !lacks(usualColumns, header)
 }
 
 func readCellsAs(f *inputfile.File, data []byte, kind cellplan.Kind) cellTable {

@@ -118,7 +118,10 @@ func TestWhatCouldChangeTheRoutingIsRefusedByName(t *testing.T) {
 		"radio,plmn,cell,psap\nWiMAX,232-01,1,sip:a@x\n":       `line 2: radio "WiMAX"`,
 		"plmn,ECI,Cell ID,psap\n232-01,105217,99999,sip:a@x\n": `line 2: cell id "99999": the row has the cell 105217 too`,
 		"\xD0\xCF\x11\xE0":                                     "an .xls file",
-		"PK\x03\x04":                                           "not a workbook",
+		"plmn,tac,Service Type,psap\n":                         `line 1: the column "Service Type"`,
+		"Network,tac,psap\n":                                   `line 1: the column "Network"`,
+		"plmn,Site ID,Cell ID,psap\n232-01,411,1,sip:a@x\n":    `the cells seem to be numbered within the column "Site ID"`,
+		"PK\x03\x04": "not a workbook",
 	} {
 		wantErrors(t, Files{Cells: write(t, "plan.csv", text)}, want)
 	}
@@ -183,6 +186,27 @@ func TestWorkbook(t *testing.T) {
 		t.Errorf("the reason is %s", why)
 	}
 	wantErrors(t, Files{Cells: workbook(t, map[string][][]any{"A": {{"tac", "psap"}, {"x", "sip:a@x"}}})}, `sheet "A" row 2: tac "x"`)
+}
+
+func TestMergedCellHoldsForEachOfItsRows(t *testing.T) {
+	path := workbook(t, map[string][][]any{"A": {{"tac", "psap", "service"}, {1, "sip:a@x", "sos.fire"}, {2, "sip:b@x"}, {3, "sip:c@x"}}})
+	book, err := excelize.OpenFile(path)
+	if err != nil || errors.Join(book.MergeCell("A", "C2", "C3"), book.Save()) != nil {
+		t.Fatal(err)
+	}
+	table := mustLoad(t, Files{Cells: path})
+	for tac, want := range map[uint32]Source{2: SourceDefault, 3: SourceCell} {
+		if got := table.Choose(Query{Cell: cell("23201", tac, 1)})[0]; got.Source != want {
+			t.Errorf("a plain call from TAC %d gets %v", tac, got)
+		}
+	}
+}
+
+func TestTitleThatLooksLikeAHeaderStillLoads(t *testing.T) {
+	table := mustLoad(t, Files{Cells: write(t, "plan.csv", "PSAP,Area\nplmn,tac,cell,service,psap\n232-01,1,,,sip:a@x\n")})
+	if got := table.Choose(Query{Cell: cell("23201", 1, 1)})[0]; got.PSAP != "sip:a@x" {
+		t.Errorf("got %v", got)
+	}
 }
 
 func TestOverCompressedWorkbookIsRefusedUnread(t *testing.T) {

@@ -25,8 +25,10 @@ import (
 // News is what a message, or the network, says of where a caller is. It is stored.
 type News struct {
 	Position location.Position `json:"position,omitzero"` // the phone's; its Time is set
-	Phone    Sighting          `json:"phone_cell,omitzero"`
-	Network  Sighting          `json:"network_cell,omitzero"`
+	// Undated is set if that Time is only when the position came.
+	Undated bool     `json:"undated,omitempty"`
+	Phone   Sighting `json:"phone_cell,omitzero"`
+	Network Sighting `json:"network_cell,omitzero"`
 }
 
 // Sighting is a cell, and when it was reported.
@@ -77,14 +79,14 @@ func (s *Service) NewCaller() *Caller {
 // NewsIn reads a request from a phone, or from a core that has added the network's cell. fromPhone says which.
 func NewsIn(req *message.Message, fromPhone bool) (n News) {
 	now := time.Now().UTC()
-	n.Position, _ = location.PositionIn(req)                                                    // routing counts and logs one that cannot be read
-	if p := &n.Position; !p.IsZero() && (p.Time.After(now) || now.Sub(p.Time) > 24*time.Hour) { // its clock is wrong, or it gave no time
-		p.Time = now
+	n.Position, _ = location.PositionIn(req)                                                  // routing counts and logs one that cannot be read
+	if p := &n.Position; !p.IsZero() && (p.Time.After(now) || p.Time.Year() < now.Year()-1) { // its clock is wrong, or it gave no time
+		p.Time, n.Undated = now, true
 	}
-	if cell, ok := location.CellOf(req); ok && cell.NetworkProvided && !fromPhone {
-		n.Network = sighting(cell)
-	} else if ok {
-		n.Phone = sighting(cell)
+	network, own := location.ReportsIn(req)
+	n.Phone = sighting(own)
+	if !fromPhone {
+		n.Network = sighting(network)
 	}
 	return n
 }
@@ -92,12 +94,17 @@ func NewsIn(req *message.Message, fromPhone bool) (n News) {
 // NetworkNews reads a P-Access-Network-Info value of the policy function's.
 func NetworkNews(info string) (n News) {
 	if cell, ok := location.ParseCell(info); ok {
-		n.Network = sighting(cell)
+		n.Network = sighting(location.Report{Cell: cell})
 	}
 	return n
 }
 
-func sighting(cell location.Cell) Sighting { return Sighting{cell.Clone(), time.Now().UTC()} }
+func sighting(r location.Report) Sighting {
+	if r.Cell.PLMN == "" {
+		return Sighting{}
+	}
+	return Sighting{r.Cell.Clone(), time.Now().UTC().Add(-r.Age)}
+}
 
 // Learn adds news, and notes in the call's record, which may be nil, what follows from it. It reports whether there was any.
 func (s *Service) Learn(c *Caller, n News, r *callrecord.Record) bool {
@@ -105,13 +112,14 @@ func (s *Service) Learn(c *Caller, n News, r *callrecord.Record) bool {
 		return false
 	}
 	k := &c.Known
-	if !n.Position.IsZero() && !n.Position.Time.Before(k.Position.Time) {
-		k.Position = n.Position
+	if !n.Position.IsZero() && (k.Undated || !n.Position.Time.Before(k.Position.Time)) {
+		k.Position, k.Undated = n.Position, n.Undated
 	}
 	if n.Phone != (Sighting{}) {
 		k.Phone = n.Phone
 	}
-	if n.Network != (Sighting{}) {
+	repeated := n.Network.Cell.String() == k.Network.Cell.String() // as a P-CSCF does with an old report
+	if n.Network != (Sighting{}) && !repeated {
 		k.Network = n.Network
 	}
 	if r != nil {

@@ -66,6 +66,8 @@ type Target struct {
 	Probed bool
 	// MayIgnoreProbes is set if it has one only once it has answered a probe.
 	MayIgnoreProbes bool
+	// Shared is set if other targets have its host. A refusal is then about it alone, and the health is the host's.
+	Shared bool
 }
 
 // NewTarget returns a target.

@@ -37,7 +37,7 @@ func (c *Core) judgeHop(h Hop, status message.Status, err error) {
 		return
 	}
 	// Even a refusal of OPTIONS shows a live server; only these statuses say that it could not take a call.
-	if err == nil && status != message.ServiceUnavailable && status != message.ServerInternalError {
+	if err == nil && (h.Target.Shared || status != message.ServiceUnavailable && status != message.ServerInternalError) {
 		c.answered(h)
 		return
 	}

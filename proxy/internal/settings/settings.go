@@ -4,6 +4,7 @@ package settings
 import (
 	"cmp"
 	"slices"
+	"strings"
 	"sync/atomic"
 
 	"github.com/pcscf/pcscf/internal/config"
@@ -43,7 +44,19 @@ func New(c *config.Config) *Settings {
 			}
 		}
 	}
+	markShared(s.PSAPs)
 	return s
+}
+
+func markShared(targets []*relay.Target) {
+	byHost := map[string]*relay.Target{}
+	for _, t := range targets {
+		host := strings.ToLower(t.Next.Host)
+		if first := byHost[host]; first != nil {
+			first.Shared, t.Shared = true, true
+		}
+		byHost[host] = t
+	}
 }
 
 func probed(list []nexthop.Target, role string) (targets []*relay.Target) {

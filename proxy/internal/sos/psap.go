@@ -91,7 +91,7 @@ func (r *routing) choosePSAPs(then func(relay.Plan)) {
 func (r *routing) whereabouts() psap.Query {
 	p, req := r.procedures, r.relay.Request()
 	networks, _ := location.ParseCell(r.networkCell())
-	own, _ := location.CellOf(req)
+	fromCore, own := location.ReportsIn(req)
 	position, err := location.PositionOf(req)
 	if err == nil {
 		r.record.Position = record.Keep(position.String())
@@ -99,7 +99,7 @@ func (r *routing) whereabouts() psap.Query {
 		p.Metrics.LocationFaults.WithLabelValues("unreadable_position").Inc()
 		p.Log.Warn("a call is routed without its position", "call_id", r.record.CallID, "cause", err)
 	}
-	return psap.Query{Service: r.service, Cell: networks.Or(own), Position: position}
+	return psap.Query{Service: r.service, Cell: networks.Or(fromCore.Cell).Or(own.Cell), Position: position}
 }
 
 // resolve turns candidates into hops. Only a name from outside can be new, and so worth a wait.

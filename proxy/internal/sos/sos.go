@@ -33,6 +33,7 @@ type Procedures struct {
 	Log       *logging.Log
 	Locations *locate.Service
 	Dialogs   *Dialogs
+	Transfers *Transfers
 	Network   *wire.Network
 	Signer    *routetoken.Signer
 	// TellOfTransit passes news to the other nodes.

@@ -53,7 +53,9 @@ func (p *Procedures) Transit(req *message.Message, from transport.Flow, service 
 	t.noteAsserted(req)
 	p.Records.Journal.Write(t.record, callrecord.Start)
 
-	req.URI = service.URN()
+	if p.Transfers.Service(req) == "" || dialled && !message.URIOf(req.URI).IsSIP() { // tel:112 names no PSAP
+		req.URI = service.URN()
+	}
 	req.Remove(message.Route)
 	t.caller = p.Locations.NewCaller()
 	if t.caller != nil {

@@ -13,7 +13,7 @@ import (
 	"github.com/pcscf/pcscf/proxy/internal/relay"
 )
 
-// A request within a transit's dialog is routed by its token alone, at any node, and only ever to the hop that the dialog began with.
+// A request within a transit's dialog is routed by its token alone, at any node.
 
 // The user of the node's Record-Route begins with one of these. The token signs it too.
 const toCaller, toPSAPs = "in.", "out."
@@ -53,20 +53,33 @@ func (p *Procedures) InTransit(req *message.Message, from transport.Flow) bool {
 		return false
 	}
 	req.Pop(message.Route)
-	hop := relay.Hop{Flow: token.Flow, Pinned: token.Pinned}
 	through := &passage{private: token.Private, toPSAP: direction == toPSAPs}
 	if req.Method == message.ACK {
-		through.Outbound(req, hop)
-		p.Forwarder.Ack(req, []relay.Hop{hop})
+		p.follow(req, through.toPSAP)
+		through.Outbound(req, relay.Hop{})
+		p.Forwarder.Ack(req, p.transitHops(req, from, token))
 		return true
 	}
 	through.relay = p.Gate.Admit(req, from, overload.Dialog)
 	if through.relay != nil {
 		p.follow(req, through.toPSAP)
 		through.relay.Procedure = through
-		through.relay.Forward(relay.Plan{Hops: []relay.Hop{hop}})
+		through.relay.Forward(relay.Plan{Hops: p.transitHops(req, from, token)})
 	}
 	return true
+}
+
+// transitHops follows the route set. A sender outside core.trusted reaches only that, or the hop that the dialog began with.
+func (p *Procedures) transitHops(req *message.Message, from transport.Flow, token routetoken.Token) []relay.Hop {
+	began, settings := relay.Hop{Flow: token.Flow, Pinned: token.Pinned}, p.Settings.Load()
+	hops := p.Forwarder.HopsByRoute(req, began)
+	if !settings.Trusts(from) {
+		hops = slices.DeleteFunc(hops, func(h relay.Hop) bool { return !settings.Trusts(h.Flow) })
+	}
+	if flow, ok := p.Network.Fit(began.Flow); ok && len(hops) == 0 {
+		return []relay.Hop{{Flow: flow, Pinned: began.Pinned}}
+	}
+	return hops
 }
 
 func (p *Procedures) follow(req *message.Message, fromCaller bool) {
@@ -79,6 +92,10 @@ func (p *Procedures) follow(req *message.Message, fromCaller bool) {
 	}
 	if req.Method == message.BYE {
 		n.Ended = far
+	}
+	if req.Method == message.REFER && !fromCaller {
+		target, _, _ := strings.Cut(message.ParseAddress(req.Get(message.ReferTo)).URI, "?")
+		p.Transfers.announce(target)
 	}
 	if n.Ended == "" && n.News.IsZero() {
 		return
