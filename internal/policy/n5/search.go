@@ -323,7 +323,12 @@ func (x *search) create(w way) error {
 	s.lock()
 	defer s.unlock()
 	if err != nil {
-		c.abandon(a, errors.Is(err, sbi.ErrLost) || errors.Is(err, errNoLocation) || res.Status == http.StatusGatewayTimeout)
+		unreached := problemIn(err).Cause == "TARGET_NF_NOT_REACHABLE"
+		inDoubt := errors.Is(err, sbi.ErrLost) || errors.Is(err, errNoLocation) || res.Status == http.StatusGatewayTimeout
+		if inDoubt && !x.first && !unreached {
+			s.doubts++
+		}
+		c.abandon(a, inDoubt)
 		return err
 	}
 	a.uri = res.Location

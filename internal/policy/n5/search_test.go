@@ -276,6 +276,29 @@ func TestRingingCallGetsItsFlowElsewhereWhenItsPCFFails(t *testing.T) {
 	}
 }
 
+func TestStandbyPCFMayTakeAWhileToKnowThePhone(t *testing.T) {
+	play(t, func(c *core) {
+		a, b := c.pcf(first, pcf.Options{}), c.pcf(second, pcf.Options{})
+		s := c.dial(c.client(n5.Config{PCFs: roots(first, second)})).want(policy.Accepted, alice)
+		a.misbehave(pcf.Modify, 100, pcf.Fault{Answer: pcf.Problem(503, "")})
+		b.misbehave(pcf.Create, 4, pcf.Fault{Answer: pcf.Problem(500, "PDU_SESSION_NOT_AVAILABLE")})
+		s.Authorise(voice, false)
+		sleep(30 * time.Second)
+		b.wantMedia("AUDIO/ENABLED")
+	})
+}
+
+func TestCreatesThatGoUnansweredBecomeRare(t *testing.T) {
+	withPCF(t, pcf.Options{}, func(c *core, f *function, client *n5.Client) {
+		f.misbehave(pcf.Create, 1000, pcf.Fault{Answer: pcf.Problem(504, "")})
+		c.dial(client).want(policy.Unanswered, nobody).Authorise(voice, false)
+		sleep(10 * time.Minute)
+		if creates := len(f.take(pcf.Create)); creates < 5 || creates > 10 {
+			c.t.Errorf("there were %d creates", creates)
+		}
+	})
+}
+
 func TestSessionIsKeptUntilAnotherPCFHasTakenTheCall(t *testing.T) {
 	play(t, func(c *core) {
 		f := c.pcf(first, pcf.Options{Bound: first})

@@ -2,7 +2,6 @@ package sbi
 
 import (
 	"context"
-	"errors"
 	"net/http"
 	"net/netip"
 	"sync"
@@ -128,9 +127,9 @@ func (r *Registry) Close(ctx context.Context) {
 	}
 }
 
-// ask tries each NRF in turn. The request's URL has no root.
+// ask tries each NRF in turn. The request's URL has no root. An empty search is the answer only if no NRF has a better one.
 func (r *Registry) ask(ctx context.Context, req Request) (res Response, err error) {
-	path := req.URL
+	path, empty := req.URL, Response{}
 	for _, root := range r.options.Roots {
 		req.URL = string(root) + path
 		asking, cancel := context.WithTimeout(ctx, nrfPatience)
@@ -139,9 +138,15 @@ func (r *Registry) ask(ctx context.Context, req Request) (res Response, err erro
 		if err == nil {
 			err = res.Err()
 		}
-		if p, _ := errors.AsType[Problem](err); req.Service != Discovery && (err == nil || p.Status == http.StatusNotFound) || err == nil && namesAny(res.Body) {
-			break
+		forgotten := res.Status == http.StatusNotFound && req.Method == http.MethodPatch // the node must register again
+		if forgotten || err == nil && (req.Service != Discovery || namesAny(res.Body)) {
+			return res, err
+		} else if err == nil {
+			empty = res
 		}
+	}
+	if empty.Status != 0 {
+		return empty, nil
 	}
 	return res, err
 }
