@@ -115,15 +115,28 @@ func TestDialogFromTheCoreFollowsItsRouteAtAnyNode(t *testing.T) {
 		c.moveTo(b)
 		c.phone.exchange(c.psap, "UPDATE")
 
-		c.psap.exchange(c.phone, "REFER", "Refer-To: <sip:112@127.0.0.32>")
-		r.sleep(time.Second)
-		r.caller.through(r.a)
-		r.completes(r.south, "sip:112@127.0.0.32", inTAC7).invite.has("INVITE sip:112@127.0.0.32 SIP")
-
 		desk.send(strings.Replace(c.psap.request("INFO"), "127.0.0.2:5080", "127.0.0.31:5060", 1))
 		r.caller.expect("INFO")
 		r.north.expectNothing()
 	}, withRedis)
+}
+
+func TestTransferOfACallFromTheCoreIsForThatCallerAlone(t *testing.T) {
+	t.Parallel()
+	playRegion(t, func(r *region) {
+		b := r.addHost()
+		r.caller = r.core("127.0.0.2:5080")
+		c := r.completes(r.north, sosURN, inTAC7)
+		c.moveTo(b)
+		c.psap.exchange(c.phone, "REFER", "Refer-To: <sip:112@127.0.0.32>")
+		c.psap.exchange(c.phone, "REFER", "Refer-To: <tel:+44-1632-960000>")
+		r.caller.through(r.a)
+		r.north.through(r.a)
+		r.completes(r.north, "sip:112@127.0.0.32", inTAC7, "Contact: <sip:another@192.0.2.7>")
+		r.completes(r.south, "sip:112@127.0.0.32", inTAC7).invite.has("INVITE sip:112@127.0.0.32 SIP")
+		r.completes(r.north, "urn:emergency:service:responder.fire", inTAC7)
+		r.completes(r.gateway, "tel:+441632960000", inTAC7)
+	}, withRedis, "CORE_TRUSTED=127.0.0.2,127.0.0.31")
 }
 
 func TestPSAPIsNotBlamedForItsNeighbourOnOneHost(t *testing.T) {

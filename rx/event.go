@@ -1,6 +1,7 @@
 package rx
 
 import (
+	"encoding/binary"
 	"time"
 
 	"github.com/pcscf/pcscf/internal/policy/diameter"
@@ -50,6 +51,7 @@ type Event struct {
 	// Peer is the one that an abort came through, or that redirected to that one, by its name in Status.
 	Peer string
 	// Age is how long ago the question was asked that Identified answers. The address may have changed hands since.
+	// With Located it is the age of the Location, if the PCRF gives that.
 	Age time.Duration
 }
 
@@ -80,12 +82,22 @@ func (l *link) serveSession(req *diameter.Message) {
 	}
 }
 
+// locationAge reads User-Location-Info-Time, which counts seconds from 1900 and wraps in 2036 (RFC 6733 4.3.1).
+func locationAge(rar *diameter.Message) time.Duration {
+	const from1900 = 2_208_988_800
+	at := rar.Text(diameter.UserLocationInfoTime)
+	if len(at) != 4 {
+		return 0
+	}
+	return max(0, time.Duration(int32(uint32(time.Now().Unix()+from1900)-binary.BigEndian.Uint32([]byte(at))))*time.Second)
+}
+
 // reported takes the news in a RAR (TS 29.214 4.4.6).
 func (s *Session) reported(rar *diameter.Message) {
 	did := func(action uint32) bool { return rar.Has(diameter.SpecificAction, action) }
 	if location, ok := decodeLocation(rar.Text(diameter.UserLocationInfo), s.client.config.NCILowBits); ok {
 		s.located = true
-		s.tell(Event{Kind: Located, Location: location})
+		s.tell(Event{Kind: Located, Location: location, Age: locationAge(rar)})
 	} else if did(diameter.AccessNetworkInfoReport) || did(diameter.AccessNetworkInfoFailure) {
 		s.tell(Event{Kind: NotLocated})
 	}

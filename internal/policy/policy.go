@@ -141,7 +141,7 @@ type Event struct {
 	Location   string // as a P-Access-Network-Info value
 	Media      []int  // the numbers of the lines concerned; none stands for all
 	Err        error
-	Age        time.Duration // of the question that Identified answers
+	Age        time.Duration // of the question that Identified answers, or of the Location
 }
 
 // Status is a snapshot of the peers.

@@ -148,6 +148,9 @@ func (r *Row) readIdentity() {
 	}
 	station, hasNode := r.number(nodeIn, nciBits)
 	open, known := r.openBits()
+	if wholeIn != cell && hasNode && hasWhole && station > 0 && whole < 1<<min(open, nciBits-22) { // some vendors number cells within the node there
+		wholeIn, localIn = cell, wholeIn
+	}
 	switch {
 	case !hasNode && !hasWhole && r.values[local] != "":
 		r.Check(local, errors.New("a local cell needs its eNodeB or gNodeB"))

@@ -97,12 +97,11 @@ func (r *reader) readSheet(book *excelize.File, sheet string) (hasHeader, hasTex
 		if len(fields) > maxColumns {
 			return false, false, fmt.Errorf("a row has over %d columns", maxColumns)
 		}
-		fields = merged.fill(row, fields)
 		for i, text := range fields {
 			fields[i], hasText = withoutExponent(text), hasText || text != ""
 		}
 		if hasHeader {
-			r.takeRow(r.file.Row(row), fields)
+			r.takeRow(r.file.Row(row), merged.fill(row, fields))
 		} else {
 			hasHeader = r.takeHeader(r.file.Row(row), fields)
 		}

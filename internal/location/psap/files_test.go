@@ -202,6 +202,11 @@ func TestMergedCellHoldsForEachOfItsRows(t *testing.T) {
 	}
 }
 
+func TestLocalNumberInAColumnForWholeCells(t *testing.T) {
+	wantPlan(t, mustLoad(t, Files{Cells: write(t, "plan.csv",
+		"plmn,eNodeB ID,LTE Cell ID,gNodeB ID,gNodeB ID Length,NR Cell ID,psap\n232-01,411,1,,,,sip:a@x\n232-01,,,411,24,1,sip:b@x\n")}))
+}
+
 func TestTitleThatLooksLikeAHeaderStillLoads(t *testing.T) {
 	table := mustLoad(t, Files{Cells: write(t, "plan.csv", "PSAP,Area\nplmn,tac,cell,service,psap\n232-01,1,,,sip:a@x\n")})
 	if got := table.Choose(Query{Cell: cell("23201", 1, 1)})[0]; got.PSAP != "sip:a@x" {

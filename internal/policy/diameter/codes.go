@@ -67,6 +67,7 @@ const (
 // AVPs of Rx (TS 29.214 5.3 and 5.4).
 const (
 	SGSNMCCMNC                = 18 | tgpp
+	UserLocationInfoTime      = 2812 | tgpp
 	UserLocationInfo          = 22 | tgpp
 	ReservationPriority       = 458 | etsi
 	AbortCause                = 500 | tgpp | mandatory

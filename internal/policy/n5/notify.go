@@ -136,6 +136,13 @@ func (c *Client) terminated(a *appSession, t terminationInfo) {
 	}
 }
 
+func ageOf(at time.Time) time.Duration {
+	if at.IsZero() {
+		return 0
+	}
+	return max(0, time.Since(at))
+}
+
 // hear takes the events of a notification or an answer. Client.mu is held.
 func (s *session) hear(e *eventsNotification) {
 	if e == nil {
@@ -164,7 +171,7 @@ func (s *session) hear(e *eventsNotification) {
 	case location != "" && !at.IsZero() && at.Before(s.locatedAt): // it was overtaken
 	case location != "":
 		s.located, s.locatedAt = true, at
-		s.tell(policy.Event{Kind: policy.Located, Location: location})
+		s.tell(policy.Event{Kind: policy.Located, Location: location, Age: ageOf(at)})
 	case reported || e.NoNetLoc != "" && e.NoNetLoc != "TZR_NOT_SUPPORTED":
 		s.cannotLocate()
 	case moved && s.request.Locate && s.relocations < maxRelocations:

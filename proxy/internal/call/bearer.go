@@ -167,7 +167,7 @@ func (c *Call) hear(e policy.Event) {
 		if c.Record != nil {
 			record.NoteLocation(c.Record, e.Location)
 		}
-		c.calls.site.locations.Learn(c.Whereabouts, locate.NetworkNews(e.Location), c.Record)
+		c.calls.site.locations.Learn(c.Whereabouts, locate.NetworkNews(e.Location, e.Age), c.Record)
 		series.Locations.WithLabelValues("located").Inc()
 		c.stopAwaitingLocation()
 		c.share()

@@ -51,6 +51,7 @@ type Delivery struct {
 	observing []func()
 	left      bool // some way was passed over
 	reused    bool // and for someone else's sake
+	fromPSAP  bool
 }
 
 type triedWay struct {
@@ -96,6 +97,7 @@ func (d *Delivery) Deliver(ways []directory.Way, fromPSAP bool) {
 	req := d.relay.Request()
 	d.call.calls.site.rules.Screen(req, d.from)
 	req.Remove(message.Route)
+	d.fromPSAP = fromPSAP
 	if !fromPSAP {
 		req.RemoveMentions(message.Priority, edge.PSAPCallback)
 	}
@@ -265,7 +267,7 @@ func (d *Delivery) Inbound(res *message.Message, from relay.Hop) {
 		return
 	}
 	guarded, psaps := c.guard(), c.calls.config().Core.PSAPSources
-	c.calls.tokens.rebuildForCore(res, d.from, from.Answering(), d.peer.routes, guarded && (len(psaps) == 0 || psaps.Contains(d.from.Remote.Addr())))
+	c.calls.tokens.rebuildForCore(res, d.from, from.Answering(), d.peer.routes, guarded && (len(psaps) == 0 || d.fromPSAP))
 	if !c.confirmed {
 		c.flow, c.contact, c.vouched = from.Flow, t.way.Contact, t.asserted != ""
 	}

@@ -92,9 +92,9 @@ func NewsIn(req *message.Message, fromPhone bool) (n News) {
 }
 
 // NetworkNews reads a P-Access-Network-Info value of the policy function's.
-func NetworkNews(info string) (n News) {
+func NetworkNews(info string, age time.Duration) (n News) {
 	if cell, ok := location.ParseCell(info); ok {
-		n.Network = sighting(location.Report{Cell: cell})
+		n.Network = sighting(location.Report{Cell: cell, Age: age})
 	}
 	return n
 }

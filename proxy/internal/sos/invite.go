@@ -212,7 +212,7 @@ func (a *attempt) addReference() {
 		return
 	}
 	news := locate.NewsIn(req, true)
-	news.Network = locate.NetworkNews(c.Location()).Network
+	news.Network = locate.NetworkNews(c.Location(), 0).Network
 	locations.Learn(c.Whereabouts, news, c.Record)
 	locate.RemoveSources(req)
 	a.reference.value = locations.Refer(c.Whereabouts, req)

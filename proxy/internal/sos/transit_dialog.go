@@ -61,10 +61,16 @@ func (p *Procedures) InTransit(req *message.Message, from transport.Flow) bool {
 		return true
 	}
 	through.relay = p.Gate.Admit(req, from, overload.Dialog)
-	if through.relay != nil {
-		p.follow(req, through.toPSAP)
-		through.relay.Procedure = through
-		through.relay.Forward(relay.Plan{Hops: p.transitHops(req, from, token)})
+	if through.relay == nil {
+		return true
+	}
+	p.follow(req, through.toPSAP)
+	through.relay.Procedure = through
+	forward := func() { through.relay.Forward(relay.Plan{Hops: p.transitHops(req, from, token)}) }
+	if req.Method == message.REFER && !through.toPSAP && p.Settings.Load().Trusts(from) {
+		p.Transfers.announce(req, func() { p.Shard.Post(func() { through.relay.Step(forward) }) })
+	} else {
+		forward()
 	}
 	return true
 }
@@ -92,10 +98,6 @@ func (p *Procedures) follow(req *message.Message, fromCaller bool) {
 	}
 	if req.Method == message.BYE {
 		n.Ended = far
-	}
-	if req.Method == message.REFER && !fromCaller {
-		target, _, _ := strings.Cut(message.ParseAddress(req.Get(message.ReferTo)).URI, "?")
-		p.Transfers.announce(target)
 	}
 	if n.Ended == "" && n.News.IsZero() {
 		return
