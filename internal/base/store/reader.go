@@ -73,8 +73,10 @@ func (t *Table[V]) Adopt(ctx context.Context, key string) error {
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if t.pending[key] != nil {
-		t.rebase(key, remote)
+	if p := t.pending[key]; p != nil {
+		if !p.overtaken || remote.stamp.supersedes(p.base) { // else it was read before the record that overtook them
+			t.rebase(key, remote)
+		}
 		return nil
 	}
 	if remote.key == "" {

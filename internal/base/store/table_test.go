@@ -271,3 +271,32 @@ func TestRewritingCutsNoOtherCopyShort(t *testing.T) {
 		expect(t, open(t, server.Connect(), options), "v", time.Hour-2*time.Second)
 	})
 }
+
+// slowReads answers a read with what Redis had when it began.
+type slowReads struct{ store.Backend }
+
+func (s slowReads) Get(ctx context.Context, key string) ([]byte, error) {
+	data, err := s.Backend.Get(ctx, key)
+	time.Sleep(50 * time.Millisecond)
+	return data, err
+}
+
+func TestReadThatAnotherNodesEditOvertookLosesNoEdit(t *testing.T) {
+	onServer(t, func(t *testing.T, server *memredis.Server) {
+		a, b := open(t, slowReads{server.Connect()}, store.Options{}), open(t, server.Connect(), store.Options{})
+		edit := func(in *table, letter string) {
+			in.Update("key", func(old store.Record[string]) (string, time.Time) {
+				return old.Value + letter, time.Now().Add(time.Hour)
+			})
+		}
+		go func() { _ = a.Adopt(t.Context(), "key") }()
+		time.Sleep(time.Millisecond)
+		edit(b, "b")
+		time.Sleep(20 * time.Millisecond)
+		edit(a, "a")
+		time.Sleep(time.Second)
+		if r, _, err := b.Remote(t.Context(), "key"); r.Value != "ba" {
+			t.Errorf("Redis has %q, %v", r.Value, err)
+		}
+	})
+}
