@@ -47,13 +47,14 @@ var loopback = netip.MustParseAddrPort("127.0.0.1:0")
 
 // stage is the network in which the stories play.
 type stage struct {
-	out     io.Writer
-	ladder  recorder
-	pcrf    *pcrf.Server
-	pcf     *pcf.Server
-	psap    *lab.PSAP
-	proxy   *proxy.Proxy
-	closers []func()
+	out      io.Writer
+	ladder   recorder
+	pcrf     *pcrf.Server
+	pcf      *pcf.Server
+	psap     *lab.PSAP
+	proxy    *proxy.Proxy
+	closers  []func()
+	hasSites bool
 }
 
 // Run plays the stories. With stay it then keeps serving until ctx ends.
@@ -113,11 +114,14 @@ func (s *stage) start(logs io.Writer) error {
 	}
 	s.closers = append(s.closers, registrar.Close)
 
-	cells, locations, err := s.prepareLocations()
+	locations, err := net.Listen("tcp", loopback.String()) // to find a free port, which location.url must name
 	if err != nil {
 		return err
 	}
-	config, err := proxy.ParseConfig("demo", fmt.Appendf(nil, configuration, s.psap.Addr(), registrar.Addr(), rx.Addr(), n5.Addr(), cells, locations), nil)
+	_ = locations.Close()
+	cells := s.writeSites()
+	s.hasSites = cells != ""
+	config, err := proxy.ParseConfig("demo", fmt.Appendf(nil, configuration, s.psap.Addr(), registrar.Addr(), rx.Addr(), n5.Addr(), cells, locations.Addr()), nil)
 	if err != nil {
 		return err
 	}
@@ -129,19 +133,18 @@ func (s *stage) start(logs io.Writer) error {
 	return nil
 }
 
-// prepareLocations writes the sites to a file, and finds a free port, since location.url must name it.
-func (s *stage) prepareLocations() (cells string, listen net.Addr, err error) {
+// writeSites returns the file's path, or "" where nothing can be written, as in the image. The PSAP then learns only the phones' own positions.
+func (s *stage) writeSites() string {
 	dir, err := os.MkdirTemp("", "pcscf-demo")
 	if err != nil {
-		return "", nil, err
+		return ""
 	}
 	s.closers = append(s.closers, func() { _ = os.RemoveAll(dir) })
-	free, err := net.Listen("tcp", loopback.String())
-	if err != nil {
-		return "", nil, err
+	path := filepath.Join(dir, "sites.csv")
+	if err := os.WriteFile(path, []byte(sites), 0o600); err != nil {
+		return ""
 	}
-	cells = filepath.Join(dir, "sites.csv")
-	return cells, free.Addr(), errors.Join(free.Close(), os.WriteFile(cells, []byte(sites), 0o600))
+	return path
 }
 
 func address(url string) netip.AddrPort {
@@ -151,10 +154,17 @@ func address(url string) netip.AddrPort {
 
 // attach switches a phone on, and tells the PCRF and the PCF who holds its address.
 func (s *stage) attach(host byte, subscriber identity.Subscriber) (*lab.Phone, error) {
-	pcscf, tap := address(s.proxy.Addresses().Access[0]), s.ladder.sipTap(phoneColumn)
-	phone, err := lab.NewPhone(netip.AddrPortFrom(netip.AddrFrom4([4]byte{127, 0, 0, host}), 0), pcscf, subscriber, tap)
+	o := lab.PhoneOptions{
+		Addr: netip.AddrPortFrom(netip.AddrFrom4([4]byte{127, 0, 0, host}), 0), PCSCF: address(s.proxy.Addresses().Access[0]),
+		SIM: subscriber, Tap: s.ladder.sipTap(phoneColumn),
+	}
+	if !s.hasSites {
+		o.Position.Lat, o.Position.Lon, o.Position.HasPoint = 48.1112, 16.5684, true
+	}
+	phone, err := lab.StartPhone(o)
 	if err != nil { // macOS has 127.0.0.1 only: the phones then take turns with it
-		phone, err = lab.NewPhone(loopback, pcscf, subscriber, tap)
+		o.Addr = loopback
+		phone, err = lab.StartPhone(o)
 		if err != nil {
 			return nil, err
 		}
@@ -194,7 +204,7 @@ func (s *stage) fetchPosition(ctx context.Context, r lab.Report) error {
 	if len(r.Locations) == 0 {
 		return errors.New("the PSAP was given no location")
 	}
-	fixes, err := lis.Fetch(ctx, r.Locations[0], nil)
+	fixes, err := lis.Fetch(ctx, r.Locations[len(r.Locations)-1], nil)
 	for _, fix := range fixes {
 		say(s.out, "     position %s, fetched by HELD", fix)
 	}

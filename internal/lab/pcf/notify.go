@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"net/http"
 	"net/netip"
 	"strconv"
@@ -173,6 +174,7 @@ func (s *Server) exchange(uri string, body []byte) (status int) {
 	if err != nil {
 		return 0
 	}
+	_, _ = io.Copy(io.Discard, res.Body) // or the stream would be reset
 	_ = res.Body.Close()
 	return res.StatusCode
 }

@@ -36,7 +36,7 @@
 {{- fail "drain.timeoutSeconds includes drain.delaySeconds, and must be greater" -}}
 {{- end -}}
 
-{{- if and (or (not .Values.config.n5) (dig "rx" "peers" "" .Values.config)) (not (dig "rx" "origin_realm" "" .Values.config)) -}}
+{{- if and (or (not .Values.config.n5) (get (.Values.config.rx | default dict) "peers")) (not (get (.Values.config.rx | default dict) "origin_realm")) -}}
 {{- fail "config.rx.origin_realm is required, unless there is config.n5 and no config.rx.peers" -}}
 {{- end -}}
 {{- if and (gt (int .Values.replicas) 1) (dig "n5" "instance_id" "" .Values.config) -}}

@@ -51,7 +51,7 @@
 
 {{/* Empty without Rx. */}}
 {{- define "pcscf.originHostDomain" -}}
-{{- .Values.originHostDomain | default (dig "rx" "origin_realm" "" .Values.config) -}}
+{{- .Values.originHostDomain | default (get (.Values.config.rx | default dict) "origin_realm") -}}
 {{- end -}}
 
 {{- define "pcscf.environment" -}}
