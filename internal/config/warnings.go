@@ -2,10 +2,12 @@ package config
 
 import (
 	"fmt"
+	"iter"
 	"os"
 	"path/filepath"
 	"regexp"
 	"slices"
+	"strings"
 
 	"github.com/pcscf/pcscf/internal/policy/diameter"
 )
@@ -13,12 +15,24 @@ import (
 // Kubernetes makes such variables for every service whose name starts with pcscf.
 var serviceLink = regexp.MustCompile(`_(SERVICE_(HOST|PORT)|PORT)($|_)`)
 
+var variable = regexp.MustCompile(`\$\{[^}]*\}|\$\([A-Z_]+\)|^\$[A-Z_]+$|^\{\{.*\}\}$`)
+
+func (c *Config) secrets() iter.Seq2[string, string] {
+	return func(yield func(key, value string) bool) {
+		_ = yield("node.secret", c.Node.Secret) && yield("node.previous_secrets", strings.Join(c.Node.PreviousSecrets, " ")) &&
+			yield("admin.token", c.Admin.Token) && yield("redis.url", c.Redis.URL) && yield("hep.password", c.HEP.Password)
+	}
+}
+
 // Warnings lists what is allowed but unwise.
 func (c *Config) Warnings(unknownVariables ...string) (warnings []string) {
 	warn := func(applies bool, text string) {
 		if applies {
 			warnings = append(warnings, text)
 		}
+	}
+	for key, value := range c.secrets() {
+		warn(variable.MatchString(value), key+" HOLDS A VARIABLE'S NAME, NOT A SECRET: the node does not expand ${...}; remove the key from the file, and set PCSCF_"+strings.ToUpper(strings.ReplaceAll(key, ".", "_")))
 	}
 	warn(c.Redis.URL == "", "redis.url is empty: callback mappings are held in memory, and a restart loses them")
 	warn(c.Redis.URL != "" && c.Node.Secret == "", "node.secret is empty: a node that starts while Redis is away cannot route the calls that are up until Redis returns; set a secret")

@@ -41,6 +41,8 @@ func (f *File) decode(node *yaml.Node, v reflect.Value, key string) {
 		}
 	case v.Kind() == reflect.Slice:
 		f.decodeList(node, v, key)
+	case strings.Contains(node.Value, "\u00a0"):
+		f.reportAt(node, key, noBreakSpace)
 	case node.Kind != yaml.MappingNode && !isNull(node):
 		f.reportAt(node, key, "write it as {KEY: VALUE, KEY: VALUE}, or one pair to a line, with a space after each colon")
 	case v.Kind() == reflect.Map:
@@ -55,7 +57,12 @@ func (f *File) decodeStruct(node *yaml.Node, v reflect.Value, parent string) {
 	for i := 0; i+1 < len(node.Content); i += 2 {
 		name, value := node.Content[i], node.Content[i+1]
 		key, field := join(parent, name.Value), slices.Index(keys, name.Value)
+		section, rest, dotted := strings.Cut(name.Value, ".")
 		switch {
+		case strings.Contains(name.Value, "\u00a0"):
+			f.reportAt(name, "", noBreakSpace)
+		case field < 0 && dotted && slices.Contains(keys, section) && !strings.Contains(rest, ":"):
+			f.reportAt(name, key, "write a section and its key apart, as %s: {%s: VALUE}", section, rest)
 		case field < 0 && strings.Contains(name.Value, ":"): // what follows may be a secret
 			f.reportAt(name, join(parent, name.Value[:strings.IndexByte(name.Value, ':')]), "put a space after the colon")
 		case field < 0:

@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"io"
 	"reflect"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -68,6 +69,11 @@ func parse(data []byte) (*yaml.Node, error) {
 	}
 }
 
+const noBreakSpace = "this line has a no-break space; replace it with a plain one"
+
+// bareIPv6 finds an address in brackets that is not in quotes, within a list or a map on one line.
+var bareIPv6 = regexp.MustCompile(`(?m)^[^#\n]*[\[{,] *(?:\w+: +)?[^"' \n]*\[[[:xdigit:]]*:[[:xdigit:].:]*\]`)
+
 func syntaxProblem(err error, data []byte) problem {
 	p := problem{place: place{line: 1}, text: strings.TrimPrefix(err.Error(), "yaml: ")}
 	if _, err := fmt.Sscanf(p.text, "line %d:", &p.place.line); err == nil {
@@ -79,7 +85,9 @@ func syntaxProblem(err error, data []byte) problem {
 		p.place.line, p.text = lineOf(data, "*"+anchor), "YAML gives a leading * a meaning of its own; put the value in quotes"
 	case strings.Contains(p.text, ";"):
 	case bytes.Contains(data, []byte("\u00a0")):
-		p.place.line, p.text = lineOf(data, "\u00a0"), "this line has a no-break space; replace it with a plain one"
+		p.place.line, p.text = lineOf(data, "\u00a0"), noBreakSpace
+	case bareIPv6.Match(data):
+		p.place.line, p.text = 1+bytes.Count(data[:bareIPv6.FindIndex(data)[0]], []byte("\n")), "put the value that holds an IPv6 address in quotes"
 	case bytes.Contains(data, []byte("\n\t")):
 		p.text += "; indent with spaces, not tabs"
 	default:
