@@ -31,6 +31,7 @@ func (n *node) apply(s *settings.Settings) {
 		},
 	})
 	n.settings.Store(s)
+	n.retunePolicy(c)
 	if c.Loaded.PSAPs != nil {
 		rows, areas := c.Loaded.PSAPs.Size()
 		n.log.Info("PSAP tables are loaded", "cells", rows, "areas", areas)

@@ -68,6 +68,7 @@ type node struct {
 
 	resolver *nexthop.Resolver
 	policy   policy.Function // nil without Rx and N5
+	rx       *policy.PCRF    // nil without Rx
 	n5       *n5.Client      // nil without N5
 	backend  store.Backend   // nil without redis.url
 	monitor  *store.Monitor  // likewise; it is the backend
@@ -83,6 +84,7 @@ type node struct {
 	site      *call.Site
 	locations *locate.Service
 	dialogs   *sos.Dialogs
+	listings  listings
 	transfers *sos.Transfers
 	transits  *replica.Topic[sos.TransitNews, struct{}]
 	stations  []*station
@@ -130,6 +132,7 @@ func startNode(cfg *Config, world surroundings) (*node, error) {
 	n.serveLocations(world.locationListener)
 	n.running.Go(n.probeNextHops)
 	n.running.Go(n.probePSAPs)
+	n.running.Go(n.trimRecords)
 	if n.backend != nil {
 		n.running.Go(n.keepInTouch)
 		n.running.Go(n.inherit)
@@ -216,6 +219,7 @@ func (n *node) serve() {
 	n.site.Join()
 	n.transits = replica.NewTopic(n.replicas, "transit", n.hearOfTransit)
 	n.pool.Start(handlers, n.rules)
+	n.joinListings()
 }
 
 // pathEntry returns the URI by which the core knows this node.

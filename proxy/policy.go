@@ -2,8 +2,10 @@ package proxy
 
 import (
 	"cmp"
+	"context"
 	"crypto/sha256"
 	"crypto/tls"
+	"net"
 	"net/netip"
 	"slices"
 
@@ -21,13 +23,34 @@ import (
 
 // connectPolicy starts Rx, N5, both or neither.
 func (n *node) connectPolicy(world surroundings) (err error) {
+	if len(n.boot.Rx.Peers) > 0 {
+		n.rx, err = policy.OverRx(n.rxConfig(n.boot, world.dialPCRF), n.metrics)
+		if err != nil {
+			return err
+		}
+		n.policy = n.rx
+	}
+	if n.boot.N5.Enabled() {
+		n.connectN5(world)
+	}
+	if n.policy != nil {
+		n.policy = policy.Traced(n.policy, &n.network.Tracer)
+	}
+	return nil
+}
+
+// retunePolicy applies the keys that a reload may change.
+func (n *node) retunePolicy(c *config.Config) {
+	if n.rx != nil {
+		_ = n.rx.Reconfigure(n.rxConfig(c, nil)) // its peers have been checked
+	}
+	if n.n5 != nil {
+		n.n5.SetTimeout(c.N5.Timeout)
+	}
+}
+
+func (n *node) connectN5(world surroundings) {
 	c := n.boot
-	if len(c.Rx.Peers) > 0 {
-		n.policy, err = policy.OverRx(n.rxConfig(world), n.metrics)
-	}
-	if err != nil || !c.N5.Enabled() {
-		return err
-	}
 	n.n5 = n5.NewClient(n.n5Config(world))
 	if world.n5Listener != nil {
 		n.stopServers = append(n.stopServers, webserver.Serve(world.n5Listener, n.notificationTLS(), n.n5))
@@ -40,11 +63,10 @@ func (n *node) connectPolicy(world surroundings) (err error) {
 	default:
 		n.policy = policy.Either(n.policy, n.n5, c.N5.Ranges.Contains)
 	}
-	return nil
 }
 
-func (n *node) rxConfig(world surroundings) rx.Config {
-	c := &n.boot.Rx
+func (n *node) rxConfig(values *config.Config, dial func(context.Context, string) (net.Conn, error)) rx.Config {
+	c := &values.Rx
 	peers := make([]string, len(c.Peers))
 	for i, peer := range c.Peers {
 		peers[i] = peer.String()
@@ -53,7 +75,7 @@ func (n *node) rxConfig(world surroundings) rx.Config {
 		TLS: n.renewable(func(c *config.Config) *tls.Config { return c.Loaded.Rx }), SCTPAddresses: config.Addrs(c.SCTPAddresses), NCILowBits: c.NCIBits == "low",
 		OriginHost: string(c.OriginHost), OriginRealm: string(c.OriginRealm), DestinationRealm: string(c.DestinationRealm),
 		ApplicationID: c.ApplicationID, SessionsOutlive: true, NameServers: n.boot.NameServers(),
-		Peers: peers, Timeout: c.Timeout, Watchdog: c.Watchdog, Logger: n.log.Logger, Dial: world.dialPCRF,
+		Peers: peers, Timeout: c.Timeout, Watchdog: c.Watchdog, Logger: n.log.Logger, Dial: dial,
 	}
 }
 

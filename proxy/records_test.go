@@ -57,9 +57,10 @@ func TestCallIsRecordedAtEachStep(t *testing.T) {
 		want := `{"v":1,"event":"end","id":"` + first.ID + `","node":"` + first.Node + `","started":"2000-01-01T00:00:00Z","answered":"2000-01-01T00:00:02Z","ended":"2000-01-01T00:01:02Z",` +
 			`"call_id":"\"<x>\u001b\ufffd","method":"INVITE","service":"sos","dialled":"tel:112","address":"127.0.0.11:5060","transport":"udp","claimed":"boss","path":"anonymous",` +
 			`"imsi":{"value":"999700000000001","source":"pcrf"},"imei":{"value":"00100000000001","source":"pcrf"},"msisdn":{"value":"447700900001","source":"pcrf"},` +
-			`"callback":"tel:+447700900001","cell":{"value":"001-01 LTE tac 0x7 cell 0x101","source":"network"},"next_hop":"sip:127.0.0.2:5070","outcome":"answered","status":200,"cause":"the far end hung up"}`
-		if len(lines) != 4 || !strings.Contains(lines[1], `"identified"`) || !strings.Contains(lines[2], `"answer"`) || lines[3] != want {
-			t.Errorf("the file has\n%s\nand should end with\n%s", strings.Join(lines, "\n"), want)
+			`"callback":"tel:+447700900001","callback_until":"2000-01-01T00:31:02Z","cell":{"value":"001-01 LTE tac 0x7 cell 0x101","source":"network"},"next_hop":"sip:127.0.0.2:5070","outcome":"answered","status":200,"cause":"the far end hung up",` +
+			`"steps":[{"ms":0,"kind":"sent","peer":"policy","text":"who holds the address?"},{"ms":2000,"kind":"received","peer":"policy","text":"names the subscriber"},`
+		if len(lines) != 4 || !strings.Contains(lines[1], `"identified"`) || !strings.Contains(lines[2], `"answer"`) || !strings.HasPrefix(lines[3], want) {
+			t.Errorf("the file has\n%s\nand its last line should begin\n%s", strings.Join(lines, "\n"), want)
 		}
 		if strings.Contains(w.log(), "447700900001") {
 			t.Error("the log has the number")

@@ -11,12 +11,10 @@ import (
 	"context"
 	"crypto/tls"
 	"errors"
-	"fmt"
 	"log/slog"
 	"math/rand/v2"
 	"net"
 	"net/netip"
-	"slices"
 	"strconv"
 	"sync"
 	"time"
@@ -87,7 +85,8 @@ type Client struct {
 	running sync.WaitGroup
 
 	mu        sync.Mutex
-	peers     []*peer  // the configured ones, and then those that they have redirected to
+	peers     []*peer // the configured ones, and then those that they have redirected to
+	disabled  []string
 	callbacks []func() // to run once mu is released
 	changed   chan struct{}
 	legs      map[string]*leg       // by Session-Id
@@ -126,18 +125,15 @@ func NewClient(config Config) (*Client, error) {
 		sessions: rand.Uint32(),
 		endToEnd: now<<20 | rand.Uint32N(1<<20), // RFC 6733 section 3
 	}
-	for _, text := range config.Peers {
-		endpoint, err := diameter.ParseEndpoint(text)
-		if err != nil {
-			return nil, fmt.Errorf("rx: peer %q: %w", text, err)
-		}
-		c.peers = append(c.peers, &peer{client: c, endpoint: endpoint})
+	endpoints, err := parsePeers(config.Peers)
+	if err != nil {
+		return nil, err
 	}
 	ctx, stop := context.WithCancel(context.Background())
 	c.ctx, c.stop = ctx, stop
-	for _, p := range slices.Clone(c.peers) {
-		c.running.Go(func() { p.maintain(ctx) })
-	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.connectTo(endpoints)
 	c.running.Go(func() { c.keepHouse(ctx) })
 	return c, nil
 }
@@ -228,18 +224,26 @@ func (c *Client) keepHouse(ctx context.Context) {
 type Status struct {
 	// Peers tells, for each peer without its options, whether it takes requests.
 	Peers map[string]bool
+	// Conditions has more on each of them.
+	Conditions map[string]Condition
 	// Sessions counts those that are open or opening.
 	Sessions int
+}
+
+// Condition is since when a peer is as it is, and why if it is down.
+type Condition struct {
+	Since time.Time
+	Cause string
 }
 
 // Status returns the state of the pool.
 func (c *Client) Status() Status {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	s := Status{Peers: map[string]bool{}, Sessions: len(c.legs)}
+	s := Status{Peers: map[string]bool{}, Conditions: map[string]Condition{}, Sessions: len(c.legs)}
 	for _, p := range c.peers {
-		if p.referrer == nil {
-			s.Peers[p.endpoint.Name()] = p.usable()
+		if p.inPool() {
+			s.Peers[p.endpoint.Name()], s.Conditions[p.endpoint.Name()] = p.usable(), p.condition()
 		}
 	}
 	return s

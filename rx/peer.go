@@ -35,6 +35,11 @@ type peer struct {
 	referrer *peer              // the configured one that led to it; nil if it is configured itself
 	forget   context.CancelFunc // ends a referred one
 
+	priority int
+	removed  bool      // from the configuration
+	since    time.Time // it is up, or down
+	cause    string
+
 	link       *link  // nil while down
 	host       string // its Origin-Host, once learnt
 	relay      bool   // it offers that application
@@ -50,6 +55,18 @@ type peer struct {
 
 func (p *peer) is(host string) bool { return host != "" && strings.EqualFold(p.host, host) }
 
+func (p *peer) inPool() bool { return p.referrer == nil && !p.removed }
+
+func (p *peer) condition() Condition {
+	switch {
+	case p.usable():
+		return Condition{Since: p.since}
+	case p.link != nil:
+		return Condition{Cause: "it is connected, but does not answer"}
+	}
+	return Condition{p.since, p.cause}
+}
+
 func (p *peer) usable() bool { return p.link != nil && p.link.usable() }
 
 func (p *peer) penalise() { p.avoidUntil = time.Now().Add(penalty) }
@@ -58,14 +75,17 @@ func (p *peer) penalise() { p.avoidUntil = time.Now().Add(penalty) }
 func (c *Client) pick(tried []*peer, room int) (best *peer, candidates int) {
 	now := time.Now()
 	rank := func(p *peer) int {
-		if now.Before(p.avoidUntil) {
-			return 1<<16 + int(p.endpoint.Priority)
+		switch {
+		case len(c.disabled) > 0 && slices.Contains(c.disabled, p.endpoint.Name()):
+			return 2<<16 + p.priority
+		case now.Before(p.avoidUntil):
+			return 1<<16 + p.priority
 		}
-		return int(p.endpoint.Priority)
+		return p.priority
 	}
 	equals := make([]*peer, 0, 8)
 	for _, p := range c.peers {
-		if p.referrer != nil || !p.usable() || len(p.link.pending) >= room || slices.Contains(tried, p) {
+		if !p.inPool() || !p.usable() || len(p.link.pending) >= room || slices.Contains(tried, p) {
 			continue
 		}
 		candidates++
@@ -104,7 +124,14 @@ func (p *peer) maintain(ctx context.Context) {
 		p.client.mu.Lock()
 		p.tried = true
 		p.sendWaiting()
-		closed := p.client.closed
+		p.cause = err.Error()
+		if l != nil {
+			p.since = time.Now()
+		}
+		if p.removed {
+			p.client.peers = slices.DeleteFunc(slices.Clone(p.client.peers), func(o *peer) bool { return o == p })
+		}
+		closed := p.client.closed || p.removed
 		p.client.unlock()
 		if closed {
 			return
@@ -215,12 +242,12 @@ func (p *peer) open(conn *diameter.Conn, local net.Addr, cea *diameter.Message) 
 		p.role = agent
 	}
 	switch {
-	case c.closed:
+	case c.closed || p.removed:
 		return nil, net.ErrClosed
 	case p.hasTwin():
 		return nil, errTwin
 	}
-	p.link = newLink(p, conn, local)
+	p.link, p.since = newLink(p, conn, local), time.Now()
 	c.noteState(cea)
 	return p.link, nil
 }

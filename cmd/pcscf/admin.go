@@ -2,7 +2,12 @@ package main
 
 import (
 	"cmp"
+	"errors"
+	"fmt"
+	"net/url"
 	"os"
+	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -10,12 +15,24 @@ import (
 	"github.com/pcscf/pcscf/internal/ops/console"
 )
 
+// formatFlags adds --format, and --json for short. The result reads them.
+func formatFlags(cmd *cobra.Command, formats string) func() (console.Format, error) {
+	format := cmd.Flags().String("format", "table", "the output's `FORMAT`: "+formats)
+	asJSON := cmd.Flags().Bool("json", false, "the same as --format json")
+	return func() (console.Format, error) {
+		if *asJSON {
+			return console.JSON, nil
+		}
+		return console.ParseFormat(*format, formats)
+	}
+}
+
 // withNode completes a command that asks a running node.
 func withNode(cmd *cobra.Command, formats string, run func(console.Console, *cobra.Command, []string) error) *cobra.Command {
-	var path, address, format string
+	var path, address string
 	cmd.Flags().StringVarP(&path, "config", "c", "", "take admin.listen and admin.token from this `FILE`; PCSCF_ADMIN_TOKEN overrides it")
-	cmd.Flags().StringVar(&address, "admin", "", "the node's admin `ADDRESS:PORT` or URL (default: admin.listen)")
-	cmd.Flags().StringVar(&format, "format", "table", "the output's `FORMAT`: "+formats)
+	cmd.Flags().StringVar(&address, "admin", "", "a node's admin `ADDRESS:PORT` or URL, or several between commas (default: admin.listen)")
+	format := formatFlags(cmd, formats)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		data, err := config.ReadFile(path)
 		if err != nil {
@@ -26,7 +43,7 @@ func withNode(cmd *cobra.Command, formats string, run func(console.Console, *cob
 			cmd.PrintErrln("warning:", err)
 		}
 		c := console.Console{Address: cmp.Or(address, values.Admin.Listen), Token: values.Admin.Token, Out: cmd.OutOrStdout(), Warnings: cmd.ErrOrStderr()}
-		c.Format, err = console.ParseFormat(format, formats)
+		c.Format, err = format()
 		if err != nil {
 			return err
 		}
@@ -36,33 +53,87 @@ func withNode(cmd *cobra.Command, formats string, run func(console.Console, *cob
 }
 
 func statusCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "status", Short: "Show a node's peers, next hops, store and load", Args: cobra.NoArgs}
-	return withNode(cmd, "table or json", func(c console.Console, cmd *cobra.Command, _ []string) error { return c.Status(cmd.Context()) })
+	cmd := &cobra.Command{Use: "status", Short: "Show what is wrong at a node, and its peers, store and load", Args: cobra.NoArgs}
+	check := cmd.Flags().Bool("check", false, "exit 3 if emergency calls are at risk")
+	return withNode(cmd, "table or json", func(c console.Console, cmd *cobra.Command, _ []string) error {
+		err := c.Status(cmd.Context(), *check)
+		if errors.Is(err, console.ErrAtRisk) {
+			return exitError(3)
+		}
+		return err
+	})
+}
+
+func peerCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "peer", Short: "Take a next hop or a policy peer out of service, or put it back", Args: cobra.NoArgs, RunE: func(cmd *cobra.Command, _ []string) error { return cmd.Help() }}
+	for verb, short := range map[string]string{"disable": "Send new calls to the other peers, until enable or a restart", "enable": "Put a peer back in service"} {
+		cmd.AddCommand(withNode(&cobra.Command{Use: verb + " NAME", Short: short, Args: cobra.ExactArgs(1)}, "table or json",
+			func(c console.Console, cmd *cobra.Command, args []string) error {
+				return c.SetService(cmd.Context(), verb, args[0])
+			}))
+	}
+	return cmd
 }
 
 func callsCommand() *cobra.Command {
-	var failed bool
-	var since string
 	cmd := &cobra.Command{
 		Use:     "calls [FILE...]",
-		Short:   "List live and recent emergency calls, from a node or from files of call records",
-		Long:    "List live and recent emergency calls, from a node or from files of call records.\nA node knows its own calls only: give --admin the address of every replica, between commas.",
-		Example: "  pcscf calls --admin pcscf-0:8060,pcscf-1:8060 --failed --since 1h --format csv > welfare-checks.csv",
+		Short:   "List emergency calls, or the callers who have not got through",
+		Long:    "List emergency calls, from a node or from files of call records. A FILE of - is standard input.\nA node lists its own calls. With --site it asks its replicas too.",
+		Example: "  pcscf calls --site --unserved --since 1h --format csv > welfare-checks.csv\n  pcscf calls --site --caller +447700900001 --since 2d",
 	}
-	cmd.Flags().BoolVar(&failed, "failed", false, "only the attempts that were not answered")
-	cmd.Flags().StringVar(&since, "since", "1h", "go back this `DURATION`, or to an RFC 3339 time; files are read whole unless it is given")
+	flags := cmd.Flags()
+	flags.Bool("unserved", false, "one row for each caller whose call failed, and who has not got through since")
+	flags.Bool("failed", false, "only the attempts that were not answered")
+	flags.Bool("live", false, "only the calls that have not ended")
+	flags.Bool("no-tests", false, "leave out test calls")
+	flags.Bool("site", false, "list the node's replicas too")
+	flags.String("caller", "", "only the attempts of `WHO`: a number, IMSI, IMEI, temporary identity, address or Call-ID")
+	flags.String("since", "1h", "go back this `DURATION`, or to an RFC 3339 time; files are read whole unless it is given")
+	flags.String("until", "", "leave out attempts that began after this `TIME`, written likewise")
+	follow := flags.BoolP("follow", "f", false, "go on, and print each attempt as it changes")
 	return withNode(cmd, "table, json or csv", func(c console.Console, cmd *cobra.Command, files []string) error {
-		if len(files) > 0 && !cmd.Flags().Changed("since") {
-			since = "1970-01-01T00:00:00Z"
+		query := url.Values{}
+		for _, name := range strings.Fields("unserved failed live no-tests site caller since until") {
+			query.Set(name, flags.Lookup(name).Value.String())
 		}
-		return c.Calls(cmd.Context(), since, failed, files)
+		if (len(files) > 0 || flags.Changed("until")) && !flags.Changed("since") {
+			query.Set("since", "1970-01-01T00:00:00Z")
+		}
+		if *follow && (len(files) > 0 || flags.Changed("unserved")) {
+			return errors.New("--follow lists a node's attempts, so it takes no FILE and no --unserved")
+		} else if *follow {
+			return c.Follow(cmd.Context(), query)
+		}
+		return c.Calls(cmd.Context(), query, files)
+	})
+}
+
+func showCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "show ID [FILE...]", Short: "Tell one attempt's story, by the id that calls lists", Args: cobra.MinimumNArgs(1)}
+	return withNode(cmd, "table or json", func(c console.Console, cmd *cobra.Command, args []string) error {
+		return c.Show(cmd.Context(), args[0], args[1:])
+	})
+}
+
+func traceCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "trace WHO", Short: "Follow one phone's messages, by its address, number, IMSI or IMEI", Args: cobra.ExactArgs(1)}
+	duration := cmd.Flags().Duration("for", 5*time.Minute, "stop after this long; at most 30m")
+	path := cmd.Flags().String("pcap", "", "save the SIP in this `FILE` too, for Wireshark")
+	return withNode(cmd, "table or json", func(c console.Console, cmd *cobra.Command, args []string) error {
+		pcap, err := os.OpenFile(cmp.Or(*path, os.DevNull), os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
+		if err != nil {
+			return fmt.Errorf("--pcap: %w", err)
+		}
+		err = c.Trace(cmd.Context(), args[0], *duration, pcap)
+		return errors.Join(err, pcap.Close())
 	})
 }
 
 func lookupCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "lookup ADDRESS|IDENTITY",
-		Short: "Show the registrations at a phone's address, or the callback mapping of a number or temporary identity",
+		Short: "Show the registrations at a phone's address, or the callback mapping of a number, IMSI or temporary identity",
 		Args:  cobra.ExactArgs(1),
 	}
 	return withNode(cmd, "table or json", func(c console.Console, cmd *cobra.Command, args []string) error {
@@ -71,7 +142,8 @@ func lookupCommand() *cobra.Command {
 }
 
 func routeCommand() *cobra.Command {
-	var path, format string
+	var path string
+	var format func() (console.Format, error)
 	var q console.RouteQuery
 	cmd := &cobra.Command{
 		Use:     "route --config FILE",
@@ -84,7 +156,7 @@ func routeCommand() *cobra.Command {
 				return err
 			}
 			c := console.Console{Out: cmd.OutOrStdout(), Warnings: cmd.ErrOrStderr()}
-			c.Format, err = console.ParseFormat(format, "table or json")
+			c.Format, err = format()
 			if err != nil {
 				return err
 			}
@@ -94,9 +166,9 @@ func routeCommand() *cobra.Command {
 	flags := cmd.Flags()
 	flags.StringVarP(&path, "config", "c", "", "the YAML `FILE`")
 	flags.StringVar(&q.Service, "service", "sos", "the `SERVICE`, such as sos.fire, or an emergency number")
-	flags.StringVar(&q.Cell, "cell", "", "the `CELL`: PLMN,TAC[,CELL[,nr]] as in the cell table, or a utran-cell-id-3gpp")
+	flags.StringVar(&q.Cell, "cell", "", "the `CELL`: as calls lists it, as PLMN,TAC[,CELL[,nr]], or as a utran-cell-id-3gpp")
 	flags.StringVar(&q.Position, "position", "", "the caller's `LATITUDE,LONGITUDE`")
 	flags.StringVar(&q.Map, "map", "", "draw the areas, the cells and the caller into this SVG `FILE`")
-	flags.StringVar(&format, "format", "table", "the output's `FORMAT`: table or json")
+	format = formatFlags(cmd, "table or json")
 	return cmd
 }

@@ -4,6 +4,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/pcscf/pcscf/internal/lab/testphone"
+	"github.com/pcscf/pcscf/internal/ops/console"
 )
 
 const callHelp = `Place an emergency call as a phone would, and show what passed. It dials a test service unless --live is given.
@@ -12,19 +13,24 @@ Exit codes: 0 answered, 1 usage or local error, 3 refused, 4 redirected, 5 no an
 7 not attempted (table H.1), 8 not released, 9 no callback, 10 no location, 130 interrupted.`
 
 func callCommand() *cobra.Command {
-	o, asJSON := testphone.Defaults(), false
+	o := testphone.Defaults()
+	var format func() (console.Format, error)
 	cmd := &cobra.Command{
 		Use:   "call",
 		Short: "Place a test emergency call as a phone would",
 		Long:  callHelp,
 		Args:  cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
+			chosen, err := format()
+			if err != nil {
+				return err
+			}
 			report, err := testphone.Run(cmd.Context(), o)
 			if err != nil {
 				return err
 			}
 			write := report.WriteText
-			if asJSON {
+			if chosen == console.JSON {
 				write = report.WriteJSON
 			}
 			if err := write(cmd.OutOrStdout()); report.ExitCode == 0 {
@@ -42,7 +48,7 @@ func callCommand() *cobra.Command {
 	flags.BoolVar(&o.Live, "live", false, "place a REAL emergency call")
 	flags.StringVar(&o.IMSI, "imsi", o.IMSI, "the `IMSI` to register")
 	flags.StringVar(&o.IMEI, "imei", o.IMEI, "the device's `IMEI`")
-	flags.StringVar(&o.Cell, "cell", o.Cell, "the `CELL`, as a utran-cell-id-3gpp of E-UTRAN or NR")
+	flags.StringVar(&o.Cell, "cell", o.Cell, "the `CELL`: as calls lists it, as PLMN,TAC,CELL[,nr], or as a utran-cell-id-3gpp")
 	flags.StringVar(&o.Position, "position", "", "send this `LATITUDE,LONGITUDE` as the phone's own position")
 	flags.BoolVar(&o.FetchLocation, "fetch-location", false, "fetch the test call's location as its PSAP would; the phone must be in location.test_phones")
 	flags.StringVar(&o.LocationTLS.CA, "location-ca", "", "trust this PEM `FILE` for the location server (default: the system's)")
@@ -59,6 +65,6 @@ func callCommand() *cobra.Command {
 	flags.BoolVar(&o.Attachment.IMSVoice, "ims-voice", o.Attachment.IMSVoice, "table H.1: the network supports voice over IMS")
 	flags.BoolVar(&o.Attachment.IMSEmergency, "ims-emergency", o.Attachment.IMSEmergency, "table H.1: the network supports IMS emergency calls")
 	flags.BoolVar(&o.Attachment.Voice, "voice", o.Attachment.Voice, "table H.1: the call has voice; without it, real-time text is offered")
-	flags.BoolVar(&asJSON, "json", false, "print the report as one line of JSON")
+	format = formatFlags(cmd, "table or json")
 	return cmd
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/pcscf/pcscf/internal/config"
 	"github.com/pcscf/pcscf/internal/lab"
 	"github.com/pcscf/pcscf/internal/ops/admin"
+	"github.com/pcscf/pcscf/internal/ops/ladder"
 )
 
 func labCommand() *cobra.Command {
@@ -57,7 +58,8 @@ func (f *psapFlags) run(cmd *cobra.Command, _ []string) error {
 	log := slog.New(slog.NewJSONHandler(cmd.ErrOrStderr(), nil))
 	psap, err := lab.NewPSAP(func(r lab.Report) {
 		if !f.quiet {
-			_ = json.NewEncoder(cmd.OutOrStdout()).Encode(r)
+			line, _ := json.Marshal(r) //nolint:errchkjson // its time is the present
+			cmd.Println(string(ladder.PrintableJSON(line)))
 		}
 	})
 	if err != nil {

@@ -36,12 +36,14 @@ func newRoot() *cobra.Command {
 	root := &cobra.Command{
 		Use:           "pcscf",
 		Short:         "A P-CSCF that gets a roamer's emergency call through, identified, and lets the PSAP call back",
+		Version:       versionText(),
 		SilenceUsage:  true,
 		SilenceErrors: true,
 	}
 	root.CompletionOptions.HiddenDefaultCmd = true
+	root.SetVersionTemplate("{{.Version}}\n")
 	root.SetOut(os.Stdout)
-	root.AddCommand(demoCommand(), serveCommand(), checkCommand(), callCommand(), statusCommand(), callsCommand(), lookupCommand(), routeCommand(), labCommand(), versionCommand())
+	root.AddCommand(demoCommand(), serveCommand(), checkCommand(), callCommand(), statusCommand(), callsCommand(), showCommand(), traceCommand(), peerCommand(), lookupCommand(), routeCommand(), labCommand(), versionCommand())
 	return root
 }
 

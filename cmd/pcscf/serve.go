@@ -3,6 +3,7 @@ package main
 import (
 	"cmp"
 	"context"
+	"errors"
 	"os"
 	"os/signal"
 	"syscall"
@@ -19,10 +20,15 @@ import (
 func withConfig(use, short string, run func(*cobra.Command, string) error) *cobra.Command {
 	var path string
 	cmd := &cobra.Command{
-		Use:   use + " --config FILE",
+		Use:   use + " [FILE]",
 		Short: short,
-		Args:  cobra.NoArgs,
-		RunE:  func(cmd *cobra.Command, _ []string) error { return run(cmd, path) },
+		Args:  cobra.MaximumNArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if len(args) > 0 && path != "" {
+				return errors.New("give the file once: as FILE, or with --config")
+			}
+			return run(cmd, cmp.Or(append(args, path)...))
+		},
 	}
 	cmd.Flags().StringVarP(&path, "config", "c", "", "the YAML `FILE`; without it, only PCSCF_ variables are read")
 	return cmd

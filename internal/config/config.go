@@ -151,7 +151,8 @@ type Config struct {
 	} `yaml:"admin"`
 
 	Records struct {
-		Path string `yaml:"path"`
+		Path string    `yaml:"path"`
+		Keep Retention `yaml:"keep"`
 	} `yaml:"records"`
 
 	HEP struct {

@@ -13,6 +13,7 @@ import (
 
 	"github.com/emiago/sipgo/sip"
 
+	"github.com/pcscf/pcscf/internal/ops/ladder"
 	"github.com/pcscf/pcscf/internal/sip/transport"
 )
 
@@ -112,7 +113,8 @@ func (p *PSAP) Handler() http.Handler {
 	mux := http.NewServeMux()
 	mux.HandleFunc("GET /calls", func(w http.ResponseWriter, _ *http.Request) {
 		w.Header().Set("Content-Type", "application/json")
-		_ = json.NewEncoder(w).Encode(p.Reports())
+		body, _ := json.Marshal(p.Reports()) //nolint:errchkjson // their times are of the present
+		_, _ = fmt.Fprintf(w, "%s\n", ladder.PrintableJSON(body))
 	})
 	mux.HandleFunc("POST /callback", func(w http.ResponseWriter, r *http.Request) {
 		ctx, cancel := context.WithTimeout(r.Context(), 40*time.Second)

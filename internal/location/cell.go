@@ -3,7 +3,11 @@
 package location
 
 import (
+	"cmp"
+	"errors"
+	"fmt"
 	"math/bits"
+	"regexp"
 	"strconv"
 	"strings"
 	"time"
@@ -171,4 +175,51 @@ func ReportsIn(m *message.Message) (network, phone Report) {
 		}
 	}
 	return network, phone
+}
+
+var (
+	asListed  = regexp.MustCompile(`(?i)^(\S+) (LTE|NR)(?: tac (\w+))?(?: cell (\w+))?$`)
+	asInTable = regexp.MustCompile(`(?i)^([^,]+),([^,]*)(?:,([^,]*)(?:, *(LTE|NR))?)?$`)
+)
+
+// ErrCell says how a person may write a cell.
+var ErrCell = errors.New(`write it as pcscf calls does, such as "001-01 LTE tac 0x1 cell 0x19B01"; or as PLMN,TAC[,CELL[,nr]], such as 001-01,1,0x19B01; ` +
+	"or as a utran-cell-id-3gpp, such as 0010100010019B01")
+
+// ReadCell reads a cell as a person gives it: as String has it, as a row of a table, or as in SIP.
+func ReadCell(text string) (Cell, error) {
+	text = strings.TrimSpace(text)
+	var plmn, radio, tac, id string
+	if f := asListed.FindStringSubmatch(text); f != nil {
+		plmn, radio, tac, id = f[1], f[2], f[3], f[4]
+	} else if f := asInTable.FindStringSubmatch(text); f != nil {
+		plmn, tac, id, radio = strings.TrimSpace(f[1]), strings.TrimSpace(f[2]), strings.TrimSpace(f[3]), f[4]
+	} else {
+		for _, prefix := range [...]string{"", "3GPP-E-UTRAN;utran-cell-id-3gpp=", "3GPP-NR;utran-cell-id-3gpp="} {
+			if cell, ok := ParseCell(prefix + text); ok {
+				return cell, nil
+			}
+		}
+	}
+	network, err := identity.ParsePLMN(plmn)
+	number := func(text string, bits int) uint64 {
+		digits, hex := strings.CutPrefix(strings.ToLower(cmp.Or(text, "0")), "0x")
+		n, parseErr := strconv.ParseUint(digits, map[bool]int{false: 10, true: 16}[hex], bits)
+		err = errors.Join(err, parseErr)
+		return n
+	}
+	cell := Cell{PLMN: network, TAC: uint32(number(tac, 24)), ID: number(id, 36), HasID: id != ""}
+	cell.NR = strings.EqualFold(radio, "NR") || radio == "" && (cell.TAC >= 1<<16 || cell.ID >= 1<<28) // too long for E-UTRAN
+	if err != nil {
+		return Cell{}, ErrCell
+	}
+	return cell, nil
+}
+
+// CellID returns the cell as a utran-cell-id-3gpp.
+func (c Cell) CellID() string {
+	if c.NR {
+		return fmt.Sprintf("%s%06X%09X%s", string(c.PLMN.Public()), c.TAC, c.ID, c.PLMN.NID())
+	}
+	return fmt.Sprintf("%s%04X%07X", string(c.PLMN.Public()), c.TAC, c.ID)
 }

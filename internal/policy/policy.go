@@ -154,6 +154,8 @@ type Status struct {
 type Peer struct {
 	Role, Name string
 	Up         bool
+	Since      time.Time
+	Cause      string // why it is down
 	// Asked is set if requests about phones go to it.
 	Asked bool
 }

@@ -15,15 +15,15 @@ import (
 	"github.com/pcscf/pcscf/rx"
 )
 
-// pcrf is a Function over Diameter Rx.
-type pcrf struct {
+// PCRF is a Function over Diameter Rx.
+type PCRF struct {
 	client  *rx.Client
 	metrics *metrics.Set
 	log     *slog.Logger
 }
 
 // OverRx starts connecting to the PCRFs, and returns at once.
-func OverRx(config rx.Config, series *metrics.Set) (Function, error) {
+func OverRx(config rx.Config, series *metrics.Set) (*PCRF, error) {
 	config.Observe = func(x rx.Exchange) {
 		series.RxRequests.WithLabelValues(x.Command, resultOf(x.Err)).Inc()
 		if x.Command == "AAR" {
@@ -34,7 +34,7 @@ func OverRx(config rx.Config, series *metrics.Set) (Function, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &pcrf{client, series, config.Logger}, nil
+	return &PCRF{client, series, config.Logger}, nil
 }
 
 // resultOf names the outcome of a request as the metrics do.
@@ -61,22 +61,31 @@ func nobodyHolds(err error) bool {
 	return errors.Is(err, rx.ResultError(diameter.IPCANSessionNotAvailable))
 }
 
-func (p *pcrf) Status() Status {
+// Status implements Function.
+func (p *PCRF) Status() Status {
 	pool := p.client.Status()
 	s := Status{RxSessions: pool.Sessions}
 	for _, name := range slices.Sorted(maps.Keys(pool.Peers)) {
-		s.RxPeers = append(s.RxPeers, Peer{Role: "Rx", Name: name, Up: pool.Peers[name], Asked: true})
+		s.RxPeers = append(s.RxPeers, Peer{Role: "Rx", Name: name, Up: pool.Peers[name], Asked: true, Since: pool.Conditions[name].Since, Cause: pool.Conditions[name].Cause})
 	}
 	return s
 }
 
-func (p *pcrf) Ready(ctx context.Context) { _ = p.client.Ready(ctx) } // the pool logs each peer that is down
+// Ready implements Function.
+func (p *PCRF) Ready(ctx context.Context) { _ = p.client.Ready(ctx) } // the pool logs each peer that is down
 
-func (p *pcrf) Shutdown(ctx context.Context) { _ = p.client.Shutdown(ctx) } // past the grace there is nothing more to do
+// Shutdown implements Function.
+func (p *PCRF) Shutdown(ctx context.Context) { _ = p.client.Shutdown(ctx) } // past the grace there is nothing more to do
+
+// Reconfigure takes the peers and the timers of a configuration.
+func (p *PCRF) Reconfigure(config rx.Config) error { return p.client.Reconfigure(config) }
+
+// Disable names the peers that are asked last.
+func (p *PCRF) Disable(names []string) { p.client.Disable(names) }
 
 // rxSession translates between an rx.Session and its Listener.
 type rxSession struct {
-	pcrf     *pcrf
+	pcrf     *PCRF
 	request  Request
 	session  *rx.Session
 	hasMedia atomic.Bool
@@ -84,20 +93,23 @@ type rxSession struct {
 	toldLate atomic.Bool
 }
 
-func (p *pcrf) Open(r Request) Session {
+// Open implements Function.
+func (p *PCRF) Open(r Request) Session {
 	s := &rxSession{pcrf: p, request: r}
 	s.session = p.client.Open(s.rxRequest())
 	return s
 }
 
-func (p *pcrf) Resume(h Handle, r Request) Session {
+// Resume implements Function.
+func (p *PCRF) Resume(h Handle, r Request) Session {
 	s := &rxSession{pcrf: p, request: r}
 	s.hasMedia.Store(true)
 	s.session = p.client.Resume(h.rx(), s.rxRequest())
 	return s
 }
 
-func (p *pcrf) End(h Handle) { p.client.End(h.rx()) }
+// End implements Function.
+func (p *PCRF) End(h Handle) { p.client.End(h.rx()) }
 
 func (h Handle) rx() rx.Handle {
 	if h.IsN5() { // of a node that is configured otherwise

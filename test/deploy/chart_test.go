@@ -135,7 +135,8 @@ func TestChartRestartsPodsOnlyForWhatIsNotReloaded(t *testing.T) {
 	before := checksum()
 	for setting, restarts := range map[string]bool{
 		"config.core.ecscf={sip:192.0.2.99},config.emergency.giba=false": false,
-		"config.rx.peers={tcp://192.0.2.99:3868}":                        true,
+		"config.rx.peers={tcp://192.0.2.99:3868}":                        false,
+		"config.rx.destination_realm=other.example":                      true,
 		"secrets.adminToken=another":                                     true,
 	} {
 		want(t, "restarting for "+setting, checksum("--set", setting) != before, restarts)

@@ -237,7 +237,8 @@ Still serving; press Ctrl-C to stop. The PCRF knows a subscriber at every addres
 
   access   %s
   core     %s
-  metrics  %s/metrics
+  console  %s/
+  metrics  %[3]s/metrics
 
   Call:       sipp -sf test/sipp/call.xml -i 127.0.0.1 -m 1 %s
   See calls:  curl %[5]s/calls

@@ -20,6 +20,9 @@ func Derive(addr netip.Addr) identity.Subscriber {
 	b := identity.PhoneAt(addr).Bytes()
 	n := binary.BigEndian.Uint32(b[12:]) ^ binary.BigEndian.Uint32(b[4:]) ^ binary.BigEndian.Uint32(b[:])
 	digits := fmt.Sprintf("%010d", n)
+	if addr == netip.AddrFrom4([4]byte{127, 0, 0, 1}) { // the SIM of pcscf call, which calls from there
+		return identity.Subscriber{IMSI: "999700000000001", IMEI: "00100000000001", MSISDN: identity.MSISDN("999" + digits)}
+	}
 	return identity.Subscriber{IMSI: identity.IMSI("99970" + digits), IMEI: identity.IMEI("0010" + digits), MSISDN: identity.MSISDN("999" + digits)}
 }
 

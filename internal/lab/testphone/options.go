@@ -93,7 +93,11 @@ func (o Options) phone() (p lab.PhoneOptions, err error) {
 		return p, fmt.Errorf("--imei: %w", err)
 	}
 	if !cellSyntax.MatchString(o.Cell) {
-		return p, errors.New("--cell: write MCC and MNC, then the tracking area and cell in hex: 4 and 7 digits for E-UTRAN, 6 and 9 for NR")
+		cell, err := location.ReadCell(o.Cell)
+		if err != nil || !cell.HasID || strings.ContainsAny(o.Cell, ";\r\n") {
+			return p, fmt.Errorf("--cell: %w", location.ErrCell)
+		}
+		p.Cell = cell.CellID()
 	}
 	if o.Position != "" {
 		p.Position, err = location.ParsePoint(o.Position)

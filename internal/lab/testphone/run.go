@@ -7,6 +7,7 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
+	"strings"
 	"time"
 
 	"github.com/pcscf/pcscf/internal/lab"
@@ -63,8 +64,11 @@ func Run(ctx context.Context, o Options) (*Report, error) {
 	return r.report, nil
 }
 
+// respelt mends a word in sipgo's errors.
+var respelt = strings.NewReplacer("transcation", "transaction") //nolint:misspell // that is the word
+
 func (r *run) end(outcome Outcome, cause string) {
-	r.report.Outcome, r.report.ExitCode, r.report.Cause = outcome, outcome.exitCode(), printable(cause)
+	r.report.Outcome, r.report.ExitCode, r.report.Cause = outcome, outcome.exitCode(), printable(respelt.Replace(cause))
 }
 
 // register tries for an emergency registration. As on Android, any failure leads to an anonymous
@@ -95,7 +99,7 @@ func (r *run) register(ctx context.Context) {
 	case timer.Err() != nil:
 		r.report.Registration = Registration{Result: Unanswered, Cause: "the emergency registration timer ran out"}
 	default:
-		r.report.Registration = Registration{Result: Unanswered, Cause: printable(err.Error())}
+		r.report.Registration = Registration{Result: Unanswered, Cause: printable(respelt.Replace(err.Error()))}
 	}
 	r.report.Registration.GIBA = giba
 }

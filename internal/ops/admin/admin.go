@@ -8,17 +8,18 @@ import (
 	"encoding/json"
 	"errors"
 	"io"
+	"log/slog"
 	"net"
 	"net/http"
 	"net/http/pprof"
 	"net/netip"
-	"strconv"
 	"strings"
-	"time"
 
 	"github.com/pcscf/pcscf/callbackmap"
 	"github.com/pcscf/pcscf/internal/ims/identity"
 	"github.com/pcscf/pcscf/internal/ops/callrecord"
+	"github.com/pcscf/pcscf/internal/ops/ladder"
+	"github.com/pcscf/pcscf/internal/ops/trace"
 	"github.com/pcscf/pcscf/internal/sip/message"
 )
 
@@ -29,9 +30,14 @@ type Node struct {
 	Metrics http.Handler
 
 	Status        func() Status
-	Calls         func(context.Context, callrecord.Query) (callrecord.Listing, error)
+	Calls         func(ctx context.Context, q callrecord.Query, site bool) (callrecord.Listing, error)
 	Registrations func(context.Context, identity.Phone) ([]Registration, error)
 	Mapping       func(context.Context, callbackmap.ID) (callbackmap.Mapping, error)
+	Map           func(cell, position string) (svg []byte, err error)
+	// SetService takes a peer out of service or puts it back. by is who asks.
+	SetService func(name string, inService bool, by string) error
+	Tracer     *trace.Tracer
+	Log        *slog.Logger
 }
 
 // Handler returns the routes.
@@ -46,9 +52,17 @@ func Handler(node Node) http.Handler {
 		_, _ = io.WriteString(w, "ready\n")
 	})
 	mux.Handle("GET /metrics", node.Metrics)
+	mux.HandleFunc("GET /{$}", node.page)
+	inTurn := oneAtATime()
 	for route, handler := range map[string]http.HandlerFunc{
 		"GET /v1/status":                     func(w http.ResponseWriter, _ *http.Request) { reply(w, node.Status()) },
-		"GET /v1/calls":                      oneAtATime(node.calls),
+		"GET /v1/calls":                      inTurn(node.calls),
+		"GET /v1/calls/{id}":                 inTurn(node.story),
+		"GET /v1/callers":                    inTurn(node.callers),
+		"GET /v1/map":                        inTurn(node.picture),
+		"GET /v1/trace":                      node.trace,
+		"POST /v1/peers/disable":             node.setService(false),
+		"POST /v1/peers/enable":              node.setService(true),
 		"GET /v1/registrations/{address...}": node.registrations,
 		"GET /v1/mappings/{identity}":        node.mapping,
 		"GET /debug/pprof/":                  pprof.Index,
@@ -60,22 +74,46 @@ func Handler(node Node) http.Handler {
 	return mux
 }
 
-// guard keeps personal data to whoever has the token or, if none is set, to this host.
+// admits keeps personal data to whoever has the token or, if none is set, to this host.
+func (node Node) admits(r *http.Request) (status int, cause string) {
+	token := node.Token()
+	scheme, given, _ := strings.Cut(r.Header.Get("Authorization"), " ")
+	want, got := sha256.Sum256([]byte(token)), sha256.Sum256([]byte(given))
+	switch {
+	case token != "" && (!strings.EqualFold(scheme, "Bearer") || subtle.ConstantTimeCompare(want[:], got[:]) != 1):
+		return http.StatusUnauthorized, "this route needs admin.token as a bearer token"
+	case token == "" && !isLocal(r):
+		return http.StatusForbidden, "this route answers on loopback only, unless admin.token is set"
+	}
+	return http.StatusOK, ""
+}
+
+// isFromAnotherSite is true of a request that another site's page has had a browser make. Even a GET can start a trace.
+func isFromAnotherSite(r *http.Request) bool {
+	origin, site := r.Header.Get("Origin"), r.Header.Get("Sec-Fetch-Site")
+	if site != "" {
+		return site != "same-origin" && site != "none"
+	}
+	_, host, _ := strings.Cut(origin, "://")
+	return origin != "" && host != r.Host
+}
+
 func (node Node) guard(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		token := node.Token()
-		scheme, given, _ := strings.Cut(r.Header.Get("Authorization"), " ")
-		want, got := sha256.Sum256([]byte(token)), sha256.Sum256([]byte(given))
-		switch {
-		case token != "" && (!strings.EqualFold(scheme, "Bearer") || subtle.ConstantTimeCompare(want[:], got[:]) != 1):
-			w.Header().Set("WWW-Authenticate", "Bearer")
-			http.Error(w, "this route needs admin.token as a bearer token", http.StatusUnauthorized)
-		case token == "" && !isLocal(r):
-			http.Error(w, "this route answers on loopback only, unless admin.token is set", http.StatusForbidden)
-		default:
-			w.Header().Set("Cache-Control", "no-store")
-			next.ServeHTTP(w, r)
+		status, cause := node.admits(r)
+		if isFromAnotherSite(r) {
+			status, cause = http.StatusForbidden, "another site's page may not use this route"
 		}
+		if status == http.StatusUnauthorized {
+			w.Header().Set("WWW-Authenticate", "Bearer")
+		}
+		if status != http.StatusOK {
+			http.Error(w, cause, status)
+			return
+		}
+		w.Header().Set("Cache-Control", "no-store")
+		w.Header().Set("X-Content-Type-Options", "nosniff")
+		next.ServeHTTP(w, r)
 	})
 }
 
@@ -92,59 +130,34 @@ func isLocal(r *http.Request) bool {
 }
 
 // oneAtATime bounds the memory and the CPU that listings take from calls.
-func oneAtATime(next http.HandlerFunc) http.HandlerFunc {
+func oneAtATime() func(http.HandlerFunc) http.HandlerFunc {
 	turn := make(chan struct{}, 1)
-	return func(w http.ResponseWriter, r *http.Request) {
-		select {
-		case turn <- struct{}{}:
-			defer func() { <-turn }()
-			next(w, r)
-		case <-r.Context().Done():
+	return func(next http.HandlerFunc) http.HandlerFunc {
+		return func(w http.ResponseWriter, r *http.Request) {
+			select {
+			case turn <- struct{}{}:
+				defer func() { <-turn }()
+				next(w, r)
+			case <-r.Context().Done():
+			}
 		}
 	}
 }
 
 func reply[T any](w http.ResponseWriter, value T) {
 	w.Header().Set("Content-Type", "application/json")
-	_ = json.NewEncoder(w).Encode(value) // a reader that has gone needs no answer
+	body, _ := json.Marshal(value)                           //nolint:errchkjson // each T has plain fields alone
+	_, _ = w.Write(append(ladder.PrintableJSON(body), '\n')) // a reader that has gone needs no answer
 }
 
-// ParseSince reads a duration before now, or a time.
-func ParseSince(text string) (time.Time, error) {
-	if days, err := strconv.ParseUint(strings.TrimSuffix(text, "d"), 10, 16); err == nil && strings.HasSuffix(text, "d") {
-		return time.Now().AddDate(0, 0, -int(days)), nil
-	}
-	if d, err := time.ParseDuration(text); err == nil && d >= 0 {
-		return time.Now().Add(-d), nil
-	}
-	t, err := time.Parse(time.RFC3339, text)
-	if err != nil {
-		return t, errors.New("write since as a duration such as 30m, 1h or 2d, or as a time such as 2026-01-31T08:00:00Z")
-	}
-	return t, nil
-}
-
-func (node Node) calls(w http.ResponseWriter, r *http.Request) {
-	q, err := callrecord.Query{Since: time.Now().Add(-time.Hour)}, error(nil)
-	if text := r.FormValue("since"); text != "" {
-		q.Since, err = ParseSince(text)
-	}
-	if text := r.FormValue("failed"); text != "" && err == nil {
-		q.Failed, err = strconv.ParseBool(text)
-		if err != nil {
-			err = errors.New("write failed as true or false")
+func (node Node) setService(inService bool) http.HandlerFunc {
+	return func(w http.ResponseWriter, r *http.Request) {
+		if err := node.SetService(r.URL.Query().Get("name"), inService, r.RemoteAddr); err != nil {
+			http.Error(w, err.Error(), http.StatusConflict)
+			return
 		}
+		reply(w, node.Status())
 	}
-	if err != nil {
-		http.Error(w, err.Error(), http.StatusBadRequest)
-		return
-	}
-	listing, err := node.Calls(r.Context(), q)
-	if err != nil {
-		http.Error(w, err.Error(), http.StatusServiceUnavailable)
-		return
-	}
-	reply(w, listing)
 }
 
 func (node Node) registrations(w http.ResponseWriter, r *http.Request) {

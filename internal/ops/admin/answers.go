@@ -16,6 +16,15 @@ type Status struct {
 	Started  time.Time `json:"started"`
 	Draining bool      `json:"draining"`
 
+	Replicas int `json:"replicas"` // the others
+
+	Problems []Problem `json:"problems"`
+	// Answered and Failed count the real attempts of the RecentWindow.
+	Answered    int    `json:"recently_answered"`
+	Failed      int    `json:"recently_failed"`
+	DefaultPSAP string `json:"default_psap,omitempty"`
+	DefaultDown bool   `json:"-"`
+
 	Reloaded    time.Time `json:"reloaded,omitzero"`
 	ReloadError string    `json:"reload_error,omitempty"`
 	NeedRestart []string  `json:"need_restart,omitempty"`
@@ -36,6 +45,8 @@ type Status struct {
 	MemoryLimit    int64          `json:"memory_limit_bytes,omitempty"`
 	RecordsBacklog int            `json:"records_backlog_bytes"`
 	RecordsDropped uint64         `json:"records_dropped"`
+	RecordsFailing time.Time      `json:"records_failing_since,omitzero"`
+	RecordsFailure string         `json:"records_failure,omitempty"`
 }
 
 // Peer is a next hop, a Diameter peer or a network function.
@@ -44,14 +55,22 @@ type Peer struct {
 	Name    string `json:"name"`
 	Address string `json:"address,omitempty"`
 	Up      bool   `json:"up"`
+	// Since is when that last changed, if it has. Cause is why the peer is down.
+	Since    time.Time `json:"since,omitzero"`
+	Cause    string    `json:"cause,omitempty"`
+	Disabled bool      `json:"disabled,omitempty"`
+	// Unprobed is set for a PSAP that has never answered OPTIONS. It counts as up.
+	Unprobed bool `json:"unprobed,omitempty"`
 }
 
 // Table is one table of the store.
 type Table struct {
-	Name    string `json:"name"`
-	Records int    `json:"records"`
-	Backlog int    `json:"backlog"`
-	Up      bool   `json:"up"`
+	Name    string    `json:"name"`
+	Records int       `json:"records"`
+	Backlog int       `json:"backlog"`
+	Up      bool      `json:"up"`
+	Since   time.Time `json:"since,omitzero"`
+	Cause   string    `json:"cause,omitempty"`
 }
 
 // Registration is one of those at an address.

@@ -17,7 +17,15 @@ type file struct {
 	open    atomic.Pointer[os.File]
 	checked time.Time
 	torn    []byte // the start of a line whose end could not be written
-	failing bool
+	fresh   bool   // the open file has no line yet
+	// failure is why the last write failed, if it did.
+	failure atomic.Pointer[Failure]
+}
+
+// Failure is why records cannot be written, and since when.
+type Failure struct {
+	Since time.Time
+	Cause string
 }
 
 func (f *file) Write(lines []byte) (n int, err error) {
@@ -25,18 +33,23 @@ func (f *file) Write(lines []byte) (n int, err error) {
 	if err == nil {
 		n, err = f.open.Load().Write(lines)
 	}
+	if f.fresh && bytes.IndexByte(lines[:n], '\n') >= 0 {
+		f.fresh = false
+		_ = ledgerOf(f.path).add(lines) // without it, only a missing file goes unnoticed
+	}
 	if i := bytes.LastIndexByte(lines[:n], '\n'); i >= 0 {
 		f.torn = append(f.torn[:0], lines[i+1:n]...)
 	} else {
 		f.torn = append(f.torn, lines[:n]...)
 	}
-	switch {
-	case err != nil && !f.failing:
+	switch failing := f.failure.Load() != nil; {
+	case err != nil && !failing:
+		f.failure.Store(&Failure{time.Now(), err.Error()})
 		f.log.Error("call records cannot be written; they wait in memory", "cause", err)
-	case err == nil && f.failing:
+	case err == nil && failing:
+		f.failure.Store(nil)
 		f.log.Info("call records are written again")
 	}
-	f.failing = err != nil
 	return n, err
 }
 
@@ -58,7 +71,9 @@ func (f *file) follow() error {
 		return err
 	}
 	f.open.Store(open)
-	if info, err := open.Stat(); err == nil && info.Size() > 0 {
+	info, err := open.Stat()
+	f.fresh = err == nil && info.Mode().IsRegular() && info.Size() == 0 && len(f.torn) == 0
+	if err == nil && info.Size() > 0 {
 		last := []byte{'\n'}
 		_, _ = open.ReadAt(last, info.Size()-1)
 		if last[0] != '\n' { // torn by a crash

@@ -1,6 +1,7 @@
 package callrecord
 
 import (
+	"encoding/json"
 	"errors"
 	"io"
 	"log/slog"
@@ -27,9 +28,11 @@ type Journal struct {
 	file   *file        // nil unless lines go to a file
 	spool  *spool.Spool // nil if they go nowhere
 
-	mu     sync.Mutex
-	line   jsonline.Line
-	recent [2]ring // the answered, and the failed
+	mu        sync.Mutex
+	line      jsonline.Line
+	recent    [2]ring    // the answered, and the failed
+	callbacks []Callback // the latest, at most twice kept
+	trimmed   time.Time  // what began before this has left memory
 }
 
 type ring struct {
@@ -59,7 +62,11 @@ func (j *Journal) Write(r *Record, event Event) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
 	if j.spool != nil {
-		_, _ = j.spool.Write(r.encode(&j.line)) // a spool never fails
+		written := *r
+		if event.rank() < Answer.rank() {
+			written.Steps = nil
+		}
+		_, _ = j.spool.Write(written.encode(&j.line)) // a spool never fails
 	}
 	if event != End {
 		return
@@ -75,14 +82,106 @@ func (j *Journal) Write(r *Record, event Event) {
 	}
 }
 
+// WriteCallback records a callback that has its final response.
+func (j *Journal) WriteCallback(c Callback) {
+	c.Version, c.Event = Version, calledBack
+	line, _ := json.Marshal(c) //nolint:errchkjson // its time is the present
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	if j.spool != nil {
+		_, _ = j.spool.Write(append(line, '\n')) // a spool never fails
+	}
+	if len(j.callbacks) == 2*kept {
+		j.callbacks = slices.Delete(j.callbacks, 0, kept)
+	}
+	j.callbacks = append(j.callbacks, c)
+}
+
+// Tally counts the real attempts that have ended since a time, as far as memory has them.
+type Tally struct {
+	Answered, Failed int
+	// LastAnswer is when the latest began that was answered, and LastLost the latest that no hop took or that was shed.
+	LastAnswer, LastLost time.Time
+}
+
+// Tally does not count a caller who hung up, or who was sent to the visited network.
+func (j *Journal) Tally(since time.Time) (t Tally) {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	for _, ring := range j.recent {
+		for _, r := range ring.records {
+			t.Add(r, since)
+		}
+	}
+	return t
+}
+
+// Add counts one attempt.
+func (t *Tally) Add(r *Record, since time.Time) {
+	later := func(t *time.Time) {
+		if r.Started.After(*t) {
+			*t = r.Started
+		}
+	}
+	switch {
+	case r.Started.Before(since):
+	case r.IsTest() && r.Outcome == Answered: // which shows that the way is open again
+		later(&t.LastAnswer)
+	case r.IsTest() || r.Outcome == Cancelled || r.Outcome == Redirected || r.Outcome == "":
+	case r.Outcome == Answered:
+		t.Answered++
+		later(&t.LastAnswer)
+	case r.Outcome == NoECSCF || r.Outcome == Overload:
+		t.Failed++
+		later(&t.LastLost)
+	default:
+		t.Failed++
+	}
+}
+
+// Trim applies records.keep to the files and to memory.
+func (j *Journal) Trim(keep time.Duration) {
+	if j.file != nil {
+		rotated, err := trim(j.file.path, keep)
+		if rotated {
+			j.Reopen()
+		}
+		if err != nil {
+			j.log.Error("old call records cannot be removed", "cause", err)
+		}
+	}
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	j.trimmed = time.Now().Add(-keep)
+	for i, r := range j.recent {
+		if len(r.records) > 0 && r.records[r.next].Ended.Before(j.trimmed) {
+			inOrder := slices.Concat(r.records[r.next:], r.records[:r.next])
+			j.recent[i] = ring{records: slices.DeleteFunc(inOrder, func(r *Record) bool { return r.Ended.Before(j.trimmed) })}
+		}
+	}
+	j.callbacks = slices.DeleteFunc(j.callbacks, func(c Callback) bool { return c.Started.Before(j.trimmed) })
+}
+
+// Failure returns nil unless the last write to the file failed.
+func (j *Journal) Failure() *Failure {
+	if j.file == nil {
+		return nil
+	}
+	return j.file.failure.Load()
+}
+
 // Find returns the attempts that a query selects, from the file, from memory, and from those under way.
 func (j *Journal) Find(q Query, live []Record) Listing {
 	c := newCollector(q)
 	c.ordered = true
 	var err error
-	if j.file != nil {
+	if j.file != nil && !q.Live {
 		var paths []string
-		paths, err = rotations(j.file.path, q.Since)
+		paths, err = rotations(j.file.path)
+		for _, gap := range ledgerOf(j.file.path).gaps(q, oldestFirst(paths)) {
+			c.miss(gap)
+		}
+		paths = slices.DeleteFunc(paths, func(path string) bool { return modified(path).Before(q.Since) })
 		err = errors.Join(err, c.readFiles(paths))
 	}
 	if err != nil {
@@ -90,11 +189,19 @@ func (j *Journal) Find(q Query, live []Record) Listing {
 	}
 	backlog, dropped := j.Stats()
 	onDisk := j.file != nil && err == nil && dropped == 0 && backlog < kept*100
-	if j.file == nil && q.Since.Before(j.opened) {
+	if j.file == nil && q.Since.Before(j.opened) && !q.Live {
 		c.miss("the node started at " + j.opened.UTC().Format(time.RFC3339) + ", and has no file of earlier attempts")
 	}
-	j.mu.Lock()
-	for _, ring := range slices.Backward(j.recent[:]) { // a failure comes before the answer that redeems it
+	j.mu.Lock() // calls wait for it, so it is held only to copy
+	rings, callbacks, trimmed := j.recent, slices.Clone(j.callbacks), j.trimmed
+	for i := range rings {
+		rings[i].records = slices.Clone(rings[i].records)
+	}
+	j.mu.Unlock()
+	if j.file == nil && q.Since.Before(trimmed) && j.opened.Before(trimmed) {
+		c.miss("records.keep has removed those before " + TimeText(trimmed))
+	}
+	for _, ring := range slices.Backward(rings[:]) { // a failure comes before the answer that redeems it
 		for _, r := range ring.records {
 			c.add(*r)
 		}
@@ -102,7 +209,9 @@ func (j *Journal) Find(q Query, live []Record) Listing {
 			c.miss("older attempts have left memory, and are in no file that the node can read")
 		}
 	}
-	j.mu.Unlock()
+	for _, b := range callbacks {
+		c.addCallback(b)
+	}
 	return c.list(live)
 }
 

@@ -43,12 +43,14 @@ func (r *Record) encode(l *jsonline.Line) []byte {
 	l.Text("address", string(address))
 	l.Text("transport", r.Transport)
 	optional("claimed", r.Claimed)
+	optional("claimed_imsi", r.ClaimedIMSI)
 	l.Text("path", r.Path)
 	fact("imsi", r.IMSI)
 	fact("nai", r.NAI)
 	fact("imei", r.IMEI)
 	fact("msisdn", r.MSISDN)
 	optional("callback", r.Callback)
+	moment("callback_until", r.CallbackUntil)
 	fact("cell", r.Cell)
 	optional("position", r.Position)
 	optional("position_doubt", r.PositionDoubt)
@@ -63,5 +65,15 @@ func (r *Record) encode(l *jsonline.Line) []byte {
 		l.Int("status", int64(r.Status))
 	}
 	optional("cause", r.Cause)
+	l.List("steps", len(r.Steps), func(i int) {
+		s := &r.Steps[i]
+		l.Int("ms", int64(s.MS))
+		l.Text("kind", string(s.Kind))
+		l.Text("peer", s.Peer)
+		optional("text", s.Text)
+		if s.Status != 0 {
+			l.Int("status", int64(s.Status))
+		}
+	})
 	return l.End()
 }

@@ -34,7 +34,12 @@ func TestLineIsWhatTheTagsSay(t *testing.T) {
 			for i := range *field {
 				fill(v.Index(i))
 			}
-		case *Record, *Fact, *PassedOver:
+		case *[]Step:
+			*field = make([]Step, random.IntN(3))
+			for i := range *field {
+				fill(v.Index(i))
+			}
+		case *Record, *Fact, *PassedOver, *Step:
 			for i := range v.NumField() {
 				fill(v.Field(i))
 			}

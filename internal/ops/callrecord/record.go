@@ -4,6 +4,7 @@ package callrecord
 
 import (
 	"net/netip"
+	"slices"
 	"time"
 )
 
@@ -72,6 +73,8 @@ type Record struct {
 	Address   netip.AddrPort `json:"address"`
 	Transport string         `json:"transport"`
 	Claimed   string         `json:"claimed,omitempty"`
+	// ClaimedIMSI is what the phone gave in a REGISTER a moment before, if the network names no IMSI.
+	ClaimedIMSI string `json:"claimed_imsi,omitempty"`
 
 	Path     string `json:"path"`
 	IMSI     Fact   `json:"imsi,omitzero"`
@@ -79,8 +82,10 @@ type Record struct {
 	IMEI     Fact   `json:"imei,omitzero"`
 	MSISDN   Fact   `json:"msisdn,omitzero"`
 	Callback string `json:"callback,omitempty"`
-	Cell     Fact   `json:"cell,omitzero"`
-	Position string `json:"position,omitempty"`
+	// CallbackUntil is when that identity expires, unless a later call renews it. It is set at the end.
+	CallbackUntil time.Time `json:"callback_until,omitzero"`
+	Cell          Fact      `json:"cell,omitzero"`
+	Position      string    `json:"position,omitempty"`
 	// PositionDoubt is set if the network's cell contradicts the position.
 	PositionDoubt string `json:"position_doubt,omitempty"`
 
@@ -91,9 +96,12 @@ type Record struct {
 	Outcome Outcome `json:"outcome,omitempty"`
 	Status  int     `json:"status,omitempty"`
 	Cause   string  `json:"cause,omitempty"`
+
+	// Steps are written from the answer on.
+	Steps []Step `json:"steps,omitempty"`
 }
 
 // Failed reports whether the caller is known not to have been answered, or may not have been.
 func (r *Record) Failed() bool { return r.Outcome != Answered && r.Outcome != "" }
 
-func (e Event) rank() int { return map[Event]int{Start: 1, Identified: 2, Answer: 3, End: 4}[e] }
+func (e Event) rank() int { return slices.Index([]Event{Start, Identified, Answer, End}, e) }

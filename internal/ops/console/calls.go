@@ -6,10 +6,14 @@ import (
 	"encoding/csv"
 	"errors"
 	"fmt"
+	"io"
+	"maps"
+	"net/http"
 	"net/url"
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/pcscf/pcscf/internal/ims/identity"
 	"github.com/pcscf/pcscf/internal/ops/admin"
@@ -17,67 +21,168 @@ import (
 	"github.com/pcscf/pcscf/internal/ops/ladder"
 )
 
-// Calls prints emergency attempts: those in the files or, given none, the nodes'. A
-// source that cannot be read is an error, and the others are still listed.
-func (c Console) Calls(ctx context.Context, since string, failed bool, files []string) error {
-	start, err := admin.ParseSince(since)
+// Calls prints emergency attempts: those in the files or, given none, the nodes'. A source that
+// cannot be read is an error, and the others are still listed. query has the parameters of /v1/calls.
+func (c Console) Calls(ctx context.Context, query url.Values, files []string) error {
+	q, _, err := admin.ParseQuery(query)
 	if err != nil {
-		return fmt.Errorf("--since: %w", err)
+		return fmt.Errorf("--%w", err)
 	}
-	var listing callrecord.Listing
-	if len(files) > 0 {
-		listing, err = callrecord.Read(callrecord.Query{Since: start, Failed: failed}, files...)
-	} else {
-		listing, err = c.askNodes(ctx, "/v1/calls?"+url.Values{"since": {since}, "failed": {strconv.FormatBool(failed)}}.Encode())
+	listing, err := c.find(ctx, query, files)
+	if err != nil && len(listing.Calls) == 0 {
+		return err
+	} else if err != nil {
+		err = errors.Join(err, errors.New("the list is incomplete"))
 	}
-	if err == nil {
-		return c.printCalls(listing)
+	c.warnOf(listing)
+	if q.Unserved {
+		return errors.Join(err, c.printCallers(listing.Unserved(time.Now())))
 	}
-	if len(listing.Calls) > 0 {
-		err = errors.Join(err, errors.New("the list is incomplete"), c.printCalls(listing))
+	return errors.Join(err, c.printCalls(listing.Calls, true))
+}
+
+// Follow prints each attempt as it appears, and again when its state changes, until ctx ends.
+func (c Console) Follow(ctx context.Context, query url.Values) error {
+	const lookBack = "2m" // a ringing call is listed whatever its age
+	shown, failing := map[string]string{}, false
+	for first := true; ; first = false {
+		listing, err := c.find(ctx, query, nil)
+		switch {
+		case ctx.Err() != nil:
+			return nil
+		case first && err != nil:
+			return err
+		case first:
+			c.warnOf(listing)
+		case err != nil && !failing:
+			c.warn("attempts may be missed: " + err.Error())
+		}
+		now := map[string]string{}
+		news := slices.DeleteFunc(listing.Calls, func(r callrecord.Record) bool {
+			now[r.ID] = state(r)
+			return shown[r.ID] == now[r.ID]
+		})
+		failing = err != nil
+		if !failing {
+			shown = now
+		}
+		if err := c.printNews(news, first); err != nil {
+			return err
+		}
+		query.Set("since", lookBack)
+		select {
+		case <-ctx.Done():
+		case <-time.After(time.Second):
+		}
+	}
+}
+
+// printNews gives JSON as lines, since an array would never be closed.
+func (c Console) printNews(news []callrecord.Record, first bool) (err error) {
+	if c.Format != JSON {
+		return c.printCalls(news, first)
+	}
+	for _, r := range news {
+		err = errors.Join(err, writeJSON(c.Out, r, ""))
 	}
 	return err
 }
 
-func (c Console) printCalls(listing callrecord.Listing) error {
+func (c Console) find(ctx context.Context, query url.Values, files []string) (all callrecord.Listing, err error) {
+	if len(files) > 0 {
+		q, _, err := admin.ParseQuery(query)
+		if err != nil {
+			return all, fmt.Errorf("--%w", err)
+		}
+		return callrecord.Read(q, files...)
+	}
+	nodes := c.nodes()
+	if len(nodes) > 1 && query.Get("unserved") == "true" { // a call that failed at one may have been answered at another
+		query = maps.Clone(query)
+		query.Del("unserved")
+		query["failed"], query["callbacks"] = nil, []string{"true"}
+	}
+	all.Calls = []callrecord.Record{}
+	for _, node := range nodes {
+		one, failure := ask[callrecord.Listing](ctx, node, http.MethodGet, "/v1/calls?"+query.Encode())
+		if failure != nil {
+			err = errors.Join(err, fmt.Errorf("%s: %w", node.Address, failure))
+		}
+		for i, why := range one.Incomplete {
+			one.Incomplete[i] = node.Address + ": " + why
+		}
+		all.Merge(one)
+		all.Replicas = max(all.Replicas, one.Replicas+1-len(nodes))
+	}
+	return all, err
+}
+
+func (c Console) warnOf(listing callrecord.Listing) {
+	if listing.Replicas > 0 {
+		c.warn(fmt.Sprint("attempts may be missing: replicas that were not asked: ", listing.Replicas, "; add --site"))
+	}
 	for _, why := range listing.Incomplete {
 		c.warn("attempts may be missing: " + ladder.Printable(why))
 	}
 	if listing.Unreadable > 0 {
 		c.warn(fmt.Sprint(listing.Unreadable, " lines are no call records"))
 	}
-	if c.Format == CSV {
-		return c.callsAsCSV(listing.Calls)
-	}
-	rows := [][]string{{"STARTED", "SERVICE", "OUTCOME", "CALLBACK", "IMSI", "IMEI", "ADDRESS", "CELL", "CAUSE"}}
-	for _, r := range listing.Calls {
-		row := []string{timeText(r.Started), r.Service, state(r), r.Callback, cmp.Or(r.IMSI.Value, r.NAI.Value), r.IMEI.Value, r.Address.Addr().String(), r.Cell.Value, r.Cause}
-		if row[3] == "" && r.MSISDN.Value != "" {
-			row[3] = identity.MSISDN(r.MSISDN.Value).URI()
-		}
-		for i := range row {
-			row[i] = cmp.Or(row[i], "-")
-		}
-		rows = append(rows, row)
-	}
-	return show(c, listing.Calls, rows)
 }
 
-// askNodes merges the lists of the nodes whose addresses are between commas.
-func (c Console) askNodes(ctx context.Context, path string) (all callrecord.Listing, err error) {
-	all.Calls = []callrecord.Record{}
-	for _, c.Address = range strings.Split(c.Address, ",") {
-		one, failure := get[callrecord.Listing](ctx, c, path)
-		if failure != nil {
-			err = errors.Join(err, fmt.Errorf("%s: %w", c.Address, failure))
+// marked tells what only the phone has said from what the network has.
+func marked(f callrecord.Fact) string {
+	if f.Value != "" && !f.Verified() {
+		return f.Value + " (claimed)"
+	}
+	return f.Value
+}
+
+func subscriberOf(r *callrecord.Record) string {
+	return marked(cmp.Or(r.IMSI, r.NAI, callrecord.Fact{Value: r.ClaimedIMSI, Source: "phone"}))
+}
+
+func dashed(row ...string) []string {
+	for i := range row {
+		row[i] = cmp.Or(row[i], "-")
+	}
+	return row
+}
+
+func (c Console) printCalls(calls []callrecord.Record, headed bool) error {
+	rows, now := [][]string{{"STARTED", "SERVICE", "OUTCOME", "CALLBACK", "IMSI", "IMEI", "ADDRESS", "CELL", "CAUSE", "ID"}}, time.Now()
+	if c.Format == CSV {
+		rows[0] = slices.Clone(callrecord.Columns)
+	}
+	for _, r := range calls {
+		callback := r.Callback
+		if callback == "" && r.MSISDN.Value != "" {
+			callback = identity.MSISDN(r.MSISDN.Value).URI()
+		} else if r.MSISDN.Value == "" && !r.CallbackUntil.IsZero() && r.CallbackUntil.Before(now) {
+			callback = r.Reach(now)
 		}
-		all.Calls, all.Unreadable = append(all.Calls, one.Calls...), all.Unreadable+one.Unreadable
-		for _, why := range one.Incomplete {
-			all.Incomplete = append(all.Incomplete, c.Address+": "+why)
+		if c.Format == CSV {
+			rows = append(rows, r.Row())
+		} else {
+			rows = append(rows, dashed(timeText(r.Started), r.Service, state(r), callback, subscriberOf(&r), marked(r.IMEI), r.Address.Addr().String(), r.Cell.Value, r.Cause, r.ID))
 		}
 	}
-	slices.SortStableFunc(all.Calls, func(a, b callrecord.Record) int { return a.Started.Compare(b.Started) })
-	return all, err
+	if !headed {
+		rows = rows[1:]
+	}
+	return show(c, calls, rows)
+}
+
+func (c Console) printCallers(callers []callrecord.Caller) error {
+	rows := [][]string{{"FIRST", "LAST", "TRIES", "OUTCOME", "REACH", "CALLBACKS", "IMSI", "IMEI", "ADDRESS", "CELL", "POSITION", "ID"}}
+	for _, caller := range callers {
+		r, callbacks := &caller.Latest, ""
+		if n := len(caller.Callbacks); n > 0 {
+			callbacks = fmt.Sprint(n, " not answered")
+		}
+		rows = append(rows, dashed(timeText(caller.First), timeText(r.Started), strconv.Itoa(len(caller.Attempts)), state(*r), caller.Reach, callbacks,
+			subscriberOf(r), marked(r.IMEI), r.Address.Addr().String(), marked(r.Cell), marked(callrecord.Fact{Value: r.Position, Source: "phone"}), r.ID))
+	}
+	return show(c, callers, rows)
 }
 
 func state(r callrecord.Record) string {
@@ -92,24 +197,15 @@ func state(r callrecord.Record) string {
 	return string(r.Outcome)
 }
 
-func (c Console) callsAsCSV(calls []callrecord.Record) error {
-	rows := [][]string{strings.Fields("started answered ended service outcome status cause callback msisdn msisdn_source imsi imsi_source imei imei_source " +
-		"cell cell_source position address claimed dialled next_hop call_id node id nai nai_source")}
-	for _, r := range calls {
-		row := []string{
-			timeText(r.Started), timeText(r.Answered), timeText(r.Ended), r.Service, string(r.Outcome), "", r.Cause, r.Callback,
-			r.MSISDN.Value, r.MSISDN.Source, r.IMSI.Value, r.IMSI.Source, r.IMEI.Value, r.IMEI.Source, r.Cell.Value, r.Cell.Source,
-			r.Position, r.Address.Addr().String(), r.Claimed, r.Dialled, r.NextHop, r.CallID, r.Node, r.ID, r.NAI.Value, r.NAI.Source,
+func writeCSV(out io.Writer, rows [][]string) error {
+	for _, row := range rows {
+		for i, cell := range row {
+			if _, err := strconv.ParseUint(cell, 10, 10); err != nil || cell[0] == '0' { // a status or a count is a number
+				row[i] = asText(cell)
+			}
 		}
-		for i := range row {
-			row[i] = asText(row[i])
-		}
-		if r.Status != 0 {
-			row[5] = strconv.Itoa(r.Status)
-		}
-		rows = append(rows, row)
 	}
-	w := csv.NewWriter(c.Out)
+	w := csv.NewWriter(out)
 	w.UseCRLF = true // RFC 4180
 	return w.WriteAll(rows)
 }

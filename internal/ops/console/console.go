@@ -2,6 +2,7 @@
 package console
 
 import (
+	"bytes"
 	"context"
 	"encoding/json"
 	"errors"
@@ -14,6 +15,7 @@ import (
 	"text/tabwriter"
 	"time"
 
+	"github.com/pcscf/pcscf/internal/ops/callrecord"
 	"github.com/pcscf/pcscf/internal/ops/ladder"
 )
 
@@ -53,12 +55,20 @@ func (c Console) baseURL() string {
 	return "http://" + c.Address
 }
 
-func get[T any](ctx context.Context, c Console, path string) (value T, err error) {
-	ctx, cancel := context.WithTimeout(ctx, 5*time.Minute)
-	defer cancel()
-	req, err := http.NewRequestWithContext(ctx, http.MethodGet, c.baseURL()+path, nil)
+// nodes returns a console for each of the addresses between commas.
+func (c Console) nodes() (nodes []Console) {
+	for address := range strings.SplitSeq(c.Address, ",") {
+		node := c
+		node.Address = strings.TrimSpace(address)
+		nodes = append(nodes, node)
+	}
+	return nodes
+}
+
+func (c Console) open(ctx context.Context, method, path string) (io.ReadCloser, error) {
+	req, err := http.NewRequestWithContext(ctx, method, c.baseURL()+path, nil)
 	if err != nil {
-		return value, fmt.Errorf("--admin: %w", err)
+		return nil, fmt.Errorf("--admin: %w", err)
 	}
 	if c.Token != "" {
 		req.Header.Set("Authorization", "Bearer "+c.Token)
@@ -66,29 +76,52 @@ func get[T any](ctx context.Context, c Console, path string) (value T, err error
 	// Personal data does not go through whatever proxy the environment names.
 	res, err := (&http.Client{Transport: &http.Transport{DisableKeepAlives: true, DialContext: (&net.Dialer{Timeout: 5 * time.Second}).DialContext}}).Do(req)
 	if err != nil {
-		return value, fmt.Errorf("no node answers at %s; give its address with --admin or --config: %w", c.baseURL(), errors.Unwrap(err))
+		return nil, fmt.Errorf("no node answers at %s; give its address with --admin or --config: %w", c.baseURL(), errors.Unwrap(err))
 	}
-	defer res.Body.Close()
 	if res.StatusCode != http.StatusOK {
+		defer res.Body.Close()
 		text, _ := io.ReadAll(io.LimitReader(res.Body, 500))
 		cause := ladder.Printable(strings.TrimSpace(string(text)))
 		if res.StatusCode == http.StatusUnauthorized {
 			cause += "; set PCSCF_ADMIN_TOKEN, or give --config"
 		}
-		return value, errors.New(cause)
+		return nil, errors.New(cause)
 	}
-	if err := json.NewDecoder(res.Body).Decode(&value); err != nil {
+	return res.Body, nil
+}
+
+func ask[T any](ctx context.Context, c Console, method, path string) (value T, err error) {
+	ctx, cancel := context.WithTimeout(ctx, 5*time.Minute)
+	defer cancel()
+	body, err := c.open(ctx, method, path)
+	if err != nil {
+		return value, err
+	}
+	defer body.Close()
+	if err := json.NewDecoder(body).Decode(&value); err != nil {
 		return value, fmt.Errorf("reading the node's answer: %w", err)
 	}
 	return value, nil
 }
 
-// show prints a value as JSON, or its rows as a table.
+func writeJSON[T any](out io.Writer, value T, indent string) error {
+	var text bytes.Buffer
+	encoder := json.NewEncoder(&text)
+	encoder.SetIndent("", indent)
+	err := encoder.Encode(value)
+	if err == nil {
+		_, err = out.Write(ladder.PrintableJSON(text.Bytes()))
+	}
+	return err
+}
+
+// show prints a value as JSON, or its rows as CSV or as a table.
 func show[T any](c Console, value T, rows [][]string) error {
 	if c.Format == JSON {
-		encoder := json.NewEncoder(c.Out)
-		encoder.SetIndent("", "  ")
-		return encoder.Encode(value)
+		return writeJSON(c.Out, value, "  ")
+	}
+	if c.Format == CSV {
+		return writeCSV(c.Out, rows)
 	}
 	table := tabwriter.NewWriter(c.Out, 0, 0, 2, ' ', 0)
 	for _, row := range rows {
@@ -102,9 +135,4 @@ func show[T any](c Console, value T, rows [][]string) error {
 
 func (c Console) warn(text string) { _, _ = fmt.Fprintln(c.Warnings, "warning:", text) }
 
-func timeText(t time.Time) string {
-	if t.IsZero() {
-		return ""
-	}
-	return t.UTC().Format(time.RFC3339)
-}
+func timeText(t time.Time) string { return callrecord.TimeText(t) }

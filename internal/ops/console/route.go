@@ -6,11 +6,9 @@ import (
 	"fmt"
 	"os"
 	"strconv"
-	"strings"
 
 	"github.com/pcscf/pcscf/internal/config"
 	"github.com/pcscf/pcscf/internal/ims/emergency"
-	"github.com/pcscf/pcscf/internal/ims/identity"
 	"github.com/pcscf/pcscf/internal/location"
 	"github.com/pcscf/pcscf/internal/location/psap"
 )
@@ -26,10 +24,9 @@ func (r RouteQuery) parse(numbers emergency.Numbers) (q psap.Query, err error) {
 		}
 	}
 	if r.Cell != "" {
-		var ok bool
-		q.Cell, ok = parseCell(r.Cell)
-		if !ok {
-			return q, errors.New("--cell: write PLMN,TAC[,CELL[,nr]] such as 001-01,1,0x19B01, or a utran-cell-id-3gpp such as 0010100010019B01")
+		q.Cell, err = location.ReadCell(r.Cell)
+		if err != nil {
+			return q, fmt.Errorf("--cell: %w", err)
 		}
 	}
 	if r.Position != "" {
@@ -39,32 +36,6 @@ func (r RouteQuery) parse(numbers emergency.Numbers) (q psap.Query, err error) {
 		}
 	}
 	return q, nil
-}
-
-func parseCell(text string) (location.Cell, bool) {
-	fields := strings.Split(text, ",")
-	if len(fields) == 1 {
-		for _, prefix := range []string{"", "3GPP-E-UTRAN;utran-cell-id-3gpp=", "3GPP-NR;utran-cell-id-3gpp="} {
-			if cell, ok := location.ParseCell(prefix + text); ok {
-				return cell, true
-			}
-		}
-		return location.Cell{}, false
-	}
-	plmn, err := identity.ParsePLMN(strings.TrimSpace(fields[0]))
-	number := func(i, bits int) uint64 {
-		if i >= len(fields) || strings.TrimSpace(fields[i]) == "" {
-			return 0
-		}
-		digits, hex := strings.CutPrefix(strings.ToLower(strings.TrimSpace(fields[i])), "0x")
-		n, parseErr := strconv.ParseUint(digits, map[bool]int{false: 10, true: 16}[hex], bits)
-		err = errors.Join(err, parseErr)
-		return n
-	}
-	nr := len(fields) == 4 && strings.EqualFold(strings.TrimSpace(fields[3]), "nr")
-	cell := location.Cell{PLMN: plmn, TAC: uint32(number(1, 24)), ID: number(2, 36), HasID: len(fields) > 2 && fields[2] != ""}
-	cell.NR = nr || cell.TAC >= 1<<16 || cell.ID >= 1<<28 // too long for E-UTRAN
-	return cell, err == nil && (len(fields) <= 3 || nr)
 }
 
 func drawMap(values *config.Config, q psap.Query, path string) error {

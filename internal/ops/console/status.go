@@ -3,7 +3,9 @@ package console
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
+	"net/http"
 	"net/netip"
 	"net/url"
 	"slices"
@@ -21,17 +23,101 @@ func upOrDown(up bool) string {
 	return "DOWN"
 }
 
-// Status prints the node at a glance.
-func (c Console) Status(ctx context.Context) error {
-	s, err := get[admin.Status](ctx, c, "/v1/status")
-	if err != nil {
-		return err
+// ErrAtRisk is the outcome of a check, once the status has been printed.
+var ErrAtRisk = errors.New("emergency calls are at risk")
+
+// Status prints each node at a glance. With check, one whose calls are at risk is an error.
+func (c Console) Status(ctx context.Context, check bool) error {
+	all, err := c.eachStatus(ctx, http.MethodGet, "/v1/status")
+	if err == nil && check && slices.ContainsFunc(all, func(s admin.Status) bool { return s.AtRisk() }) {
+		return ErrAtRisk
 	}
+	return err
+}
+
+// SetService takes a peer out of service at each node, or puts it back. verb is disable or enable.
+func (c Console) SetService(ctx context.Context, verb, name string) error {
+	_, err := c.eachStatus(ctx, http.MethodPost, "/v1/peers/"+verb+"?"+url.Values{"name": {name}}.Encode())
+	return err
+}
+
+// eachStatus prints those that the nodes answer with. In JSON they follow one another.
+func (c Console) eachStatus(ctx context.Context, method, path string) (all []admin.Status, err error) {
+	nodes := c.nodes()
+	for _, node := range nodes {
+		s, failure := ask[admin.Status](ctx, node, method, path)
+		switch {
+		case failure != nil && len(nodes) > 1:
+			failure = fmt.Errorf("%s: %w", node.Address, failure)
+		case failure == nil:
+			rows := statusRows(&s)
+			if len(all) > 0 {
+				rows = slices.Insert(rows, 0, nil)
+			}
+			all, failure = append(all, s), errors.Join(show(c, s, rows), c.printProblems(&s))
+		}
+		err = errors.Join(err, failure)
+	}
+	return all, err
+}
+
+func (c Console) printProblems(s *admin.Status) error {
+	rows := [][]string{nil}
+	for _, p := range s.Problems {
+		rows = append(rows, []string{map[bool]string{true: "RISK", false: "Note"}[p.Risk], p.Text})
+	}
+	if c.Format != Table || len(s.Problems) == 0 {
+		return nil
+	}
+	return show(c, s, rows)
+}
+
+func condition(text string, since time.Time, cause string) string {
+	if !since.IsZero() {
+		text += ", since " + timeText(since)
+	}
+	return strings.TrimSuffix(text+": "+cause, ": ")
+}
+
+func peerRows(peers []admin.Peer) (rows [][]string) {
+	const mostPSAPs = 20
+	psaps := 0
+	for _, p := range peers {
+		name, state := p.Name, upOrDown(p.Up)
+		if p.Address != "" && !strings.Contains(p.Name, p.Address) {
+			name += " at " + p.Address
+		}
+		switch {
+		case p.Disabled:
+			state += ", DISABLED"
+		case p.Unprobed:
+			state = "not probed"
+		}
+		if p.Role == "PSAP" && p.Up && !p.Disabled {
+			psaps++
+		}
+		if p.Role != "PSAP" || !p.Up || p.Disabled || psaps <= mostPSAPs {
+			rows = append(rows, []string{p.Role, state, condition(name, p.Since, p.Cause)})
+		}
+	}
+	if psaps > mostPSAPs {
+		rows = append(rows, []string{"PSAP", "up", fmt.Sprint(psaps-mostPSAPs, " more; --json lists them")})
+	}
+	return rows
+}
+
+func statusRows(s *admin.Status) [][]string {
 	state := "serving"
-	if s.Draining {
+	switch {
+	case s.Draining:
 		state = "DRAINING"
+	case s.AtRisk():
+		state = "AT RISK"
 	}
-	rows := [][]string{{"Node", state, fmt.Sprintf("%s, version %s, up %v", s.Node, s.Version, time.Since(s.Started).Round(time.Second))}}
+	rows := [][]string{
+		{"Node", state, fmt.Sprintf("%s, version %s, up %v", s.Node, s.Version, time.Since(s.Started).Round(time.Second))},
+		{"Emergency calls", fmt.Sprint(s.Failed, " failed"), fmt.Sprintf("and %d answered, in the last %.0f minutes", s.Answered, admin.RecentWindow.Minutes())},
+	}
 	switch {
 	case s.ReloadError != "":
 		first, _, _ := strings.Cut(s.ReloadError, "\n")
@@ -41,19 +127,19 @@ func (c Console) Status(ctx context.Context) error {
 	case !s.Reloaded.IsZero():
 		rows = append(rows, []string{"Configuration", "reloaded", timeText(s.Reloaded)})
 	}
-	for _, p := range slices.Concat(s.NextHops, s.RxPeers, s.N5Peers) {
-		if p.Address != "" && !strings.Contains(p.Name, p.Address) {
-			p.Name += " at " + p.Address
-		}
-		rows = append(rows, []string{p.Role, upOrDown(p.Up), p.Name})
-	}
+	rows = append(rows, peerRows(s.Peers())...)
 	var held []string
-	up, backlog := true, 0
+	redis := admin.Table{Up: true}
 	for _, t := range s.Tables {
-		held, up, backlog = append(held, fmt.Sprint(t.Records, " ", strings.ReplaceAll(t.Name, "_", " "))), up && t.Up, backlog+t.Backlog
+		held, redis.Backlog = append(held, fmt.Sprint(t.Records, " ", strings.ReplaceAll(t.Name, "_", " "))), redis.Backlog+t.Backlog
+		if redis.Up && (!t.Up || t.Since.After(redis.Since)) {
+			redis.Up, redis.Since, redis.Cause = t.Up, t.Since, t.Cause
+		}
 	}
+	kept := "in memory"
 	if s.Redis {
-		rows = append(rows, []string{"Redis", upOrDown(up), fmt.Sprint(backlog, " records to write")})
+		kept = "shared"
+		rows = append(rows, []string{"Redis", upOrDown(redis.Up), condition(fmt.Sprint(redis.Backlog, " records to write, ", s.Replicas, " other replicas"), redis.Since, redis.Cause)})
 	}
 	load := "normal"
 	if s.Shedding != "" {
@@ -63,17 +149,27 @@ func (c Console) Status(ctx context.Context) error {
 	if len(s.N5Peers) > 0 {
 		sessions += fmt.Sprint(", ", s.N5Sessions, " N5 sessions")
 	}
-	rows = append(rows,
-		[]string{"Store", "in memory", strings.Join(held, ", ")},
+	return append(rows,
+		[]string{"Store", kept, strings.Join(held, ", ")},
 		[]string{"Call records", fmt.Sprint(s.RecordsDropped, " lost"), fmt.Sprint(s.RecordsBacklog, " bytes to write")},
 		[]string{"Load", load, fmt.Sprintf("%d calls, %d transactions, %s, %d IPsec associations, %d messages waiting", s.Calls, s.Transactions, sessions, s.Associations, s.Backlog)})
-	return show(c, s, rows)
 }
 
-// Lookup prints the registrations at an address, or the mapping of an identity.
-func (c Console) Lookup(ctx context.Context, what string) error {
+// Lookup prints the registrations at an address, or the mapping of an identity, from the first node that has any.
+func (c Console) Lookup(ctx context.Context, what string) (err error) {
+	for _, node := range c.nodes() {
+		failure := node.lookUp(ctx, what)
+		if failure == nil {
+			return nil
+		}
+		err = errors.Join(err, failure)
+	}
+	return err
+}
+
+func (c Console) lookUp(ctx context.Context, what string) error {
 	if _, err := netip.ParseAddr(strings.TrimSuffix(what, "/64")); err != nil {
-		m, err := get[admin.Mapping](ctx, c, "/v1/mappings/"+url.PathEscape(what))
+		m, err := ask[admin.Mapping](ctx, c, http.MethodGet, "/v1/mappings/"+url.PathEscape(what))
 		if err != nil {
 			return fmt.Errorf("%s: %w", what, err)
 		}
@@ -82,7 +178,7 @@ func (c Console) Lookup(ctx context.Context, what string) error {
 			{"Address", m.Transport + "://" + m.Address.String()}, {"Contact", m.Contact},
 		}, subscriberRows(m.Subscriber)...))
 	}
-	all, err := get[[]admin.Registration](ctx, c, "/v1/registrations/"+what)
+	all, err := ask[[]admin.Registration](ctx, c, http.MethodGet, "/v1/registrations/"+what)
 	if err != nil {
 		return fmt.Errorf("%s: %w", what, err)
 	}

@@ -14,6 +14,13 @@ var (
 	keyLine      = regexp.MustCompile(`(?i)^(?:a=ice-pwd:|a=key-mgmt:\s*(?:\w+ )?|k=(?:clear:|base64:|uri:)?)`)
 )
 
+// WithoutKeys returns a copy of a SIP message with its secrets overwritten.
+func WithoutKeys(sip []byte) []byte {
+	clean := bytes.Clone(sip)
+	removeKeys(clean, sip)
+	return clean
+}
+
 // removeKeys overwrites the secrets in dst, a copy of the message src, and changes no length. It
 // parses no SIP, so that a malformed message, a multipart body and a message/sipfrag are covered alike.
 func removeKeys(dst, src []byte) {

@@ -8,6 +8,8 @@ import (
 	"strconv"
 	"strings"
 	"unicode"
+	"unicode/utf16"
+	"unicode/utf8"
 
 	"github.com/pcscf/pcscf/internal/ims/emergency"
 	"github.com/pcscf/pcscf/internal/sip/message"
@@ -29,25 +31,31 @@ type Rung struct {
 
 // Draw prints a ladder whose parties are given from left to right. The rungs may hold any text.
 func Draw(out io.Writer, parties []Party, rungs []Rung) {
-	posts := func(post rune) []rune {
-		line := slices.Repeat([]rune{' '}, parties[len(parties)-1].Column+1)
-		for _, p := range parties {
-			line[p.Column] = post
-		}
-		return line
-	}
-	heading := posts(' ')
+	heading := posts(parties, ' ')
 	for _, p := range parties {
 		heading = write(heading, p.Column-len(p.Name)/2, p.Name)
 	}
 	printLine(out, heading)
+	Continue(out, parties, rungs)
+}
+
+func posts(parties []Party, post rune) []rune {
+	line := slices.Repeat([]rune{' '}, parties[len(parties)-1].Column+1)
+	for _, p := range parties {
+		line[p.Column] = post
+	}
+	return line
+}
+
+// Continue adds rungs to a ladder that has been drawn.
+func Continue(out io.Writer, parties []Party, rungs []Rung) {
 	for _, r := range rungs {
 		left, right := min(r.From.Column, r.To.Column), max(r.From.Column, r.To.Column)
 		label, notes := []rune(Printable(r.Label)), r.Notes
 		if room := right - left - 6; len(label) > room {
 			label, notes = append(label[:room-1], '…'), append([]string{r.Label}, notes...)
 		}
-		line := write(write(posts('│'), 0, r.Margin), left+1, strings.Repeat("─", right-left-1))
+		line := write(write(posts(parties, '│'), 0, r.Margin), left+1, strings.Repeat("─", right-left-1))
 		line = write(line, left+3, " "+string(label)+" ")
 		if r.To.Column == right {
 			line[right-1] = '▶'
@@ -56,7 +64,7 @@ func Draw(out io.Writer, parties []Party, rungs []Rung) {
 		}
 		printLine(out, line)
 		for _, note := range notes {
-			printLine(out, write(posts('│'), left+4, Printable(note)+" "))
+			printLine(out, write(posts(parties, '│'), left+4, Printable(note)+" "))
 		}
 	}
 }
@@ -88,6 +96,21 @@ func Printable(text string) string {
 		}
 	}
 	return b.String()
+}
+
+// PrintableJSON escapes what a terminal would obey, such as U+202E or U+009B. The JSON keeps its meaning.
+func PrintableJSON(text []byte) []byte {
+	clean := make([]byte, 0, len(text))
+	for _, r := range string(text) {
+		if r <= '~' || unicode.IsPrint(r) {
+			clean = utf8.AppendRune(clean, r)
+			continue
+		}
+		for _, unit := range utf16.AppendRune(nil, r) {
+			clean = fmt.Appendf(clean, `\u%04x`, unit)
+		}
+	}
+	return clean
 }
 
 // Describe returns a label for a SIP message, and the fields that decide what happens next.

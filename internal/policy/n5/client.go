@@ -7,6 +7,7 @@ import (
 	"errors"
 	"log/slog"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/pcscf/pcscf/internal/policy"
@@ -47,6 +48,7 @@ type Client struct {
 	ctx      context.Context // ends with the client
 	stop     context.CancelFunc
 	running  sync.WaitGroup
+	limit    atomic.Int64 // Config.Timeout, as it is now
 
 	mu       sync.Mutex
 	byKey    map[string]*appSession
@@ -69,6 +71,7 @@ func NewClient(config Config) *Client {
 		Connect: config.Connect, SCPs: config.SCPs, Type: cmp.Or(config.Type, sbi.PCSCF), InstanceID: config.NRF.InstanceID,
 		Log: config.Log, OnLoss: c.doubt,
 	})
+	c.SetTimeout(config.Timeout)
 	c.sbi.Keep(sbi.PCF, config.PCFs)
 	c.sbi.Keep(sbi.BSF, config.BSFs)
 	nrf := config.NRF
@@ -80,6 +83,14 @@ func NewClient(config Config) *Client {
 	c.running.Go(c.auditRegularly)
 	return c
 }
+
+// SetTimeout replaces that of the Config.
+func (c *Client) SetTimeout(timeout time.Duration) { c.limit.Store(int64(timeout)) }
+
+func (c *Client) timeout() time.Duration { return time.Duration(c.limit.Load()) }
+
+// Disable names the functions that are asked last.
+func (c *Client) Disable(names []string) { c.sbi.Disable(names) }
 
 // spawn runs f in the background, unless the client has stopped. c.mu is held.
 func (c *Client) spawn(f func()) {
@@ -140,7 +151,7 @@ func resultOf(err error) string {
 // Status implements policy.Function.
 func (c *Client) Status() (s policy.Status) {
 	for _, p := range c.sbi.Peers() {
-		s.N5Peers = append(s.N5Peers, policy.Peer{Role: string(p.Kind), Name: string(p.Root), Up: p.Up, Asked: p.Kind != sbi.NRF})
+		s.N5Peers = append(s.N5Peers, policy.Peer{Role: string(p.Kind), Name: string(p.Root), Up: p.Up, Since: p.Since, Cause: p.Cause, Asked: p.Kind != sbi.NRF})
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()

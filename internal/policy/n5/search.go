@@ -124,7 +124,7 @@ func (x *search) inTurn(turns []turn, alike bool) error {
 	result := errUnknownAddress
 	for next, underWay := 0, 0; next < len(turns) || underWay > 0; {
 		if next < len(turns) && x.start(turns[next], outcomes) {
-			left := max(c.config.Timeout-time.Since(x.began), c.config.Timeout/2)
+			left := max(c.timeout()-time.Since(x.began), c.timeout()/2)
 			if alike { // other functions may need their turn
 				left /= 2
 			}
@@ -284,7 +284,7 @@ func (x *search) create(w way) error {
 	s, c := x.session, x.session.client
 	var sendBy time.Time
 	if x.first { // a later one could name the address's next holder
-		sendBy = x.began.Add(c.config.Timeout)
+		sendBy = x.began.Add(c.timeout())
 	}
 	if x.first && time.Now().After(sendBy) {
 		return errTimeout

@@ -48,7 +48,7 @@ func (c *Client) Open(r policy.Request) policy.Session {
 	s := &session{client: c, request: r, working: true}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	s.deadline = time.AfterFunc(c.config.Timeout, s.timeOut)
+	s.deadline = time.AfterFunc(c.timeout(), s.timeOut)
 	c.spawn(func() {
 		s.conclude(s.newSearch(true, nil).run())
 		s.work()

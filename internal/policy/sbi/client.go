@@ -33,12 +33,13 @@ type Client struct {
 	stop    context.CancelFunc
 	running sync.WaitGroup
 
-	mu      sync.Mutex
-	peers   map[Root]*peer // by origin
-	kept    map[NFType][]Root
-	avoided map[Root]time.Time
-	tokens  map[Service]*token
-	changed chan struct{}
+	mu       sync.Mutex
+	peers    map[Root]*peer // by origin
+	kept     map[NFType][]Root
+	avoided  map[Root]time.Time
+	tokens   map[Service]*token
+	changed  chan struct{}
+	disabled []string
 }
 
 // NewClient starts connecting to any SCPs. Close must follow.
@@ -130,7 +131,7 @@ func (c *Client) Avoid(root Root) {
 func (c *Client) Ailing(root Root) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return c.down(root) || time.Now().Before(c.avoided[root])
+	return c.down(root) || slices.Contains(c.disabled, string(root)) || time.Now().Before(c.avoided[root])
 }
 
 // soundestSCPs leaves out those that are down, unless all are. The one that failed last comes last.
@@ -142,7 +143,12 @@ func (c *Client) soundestSCPs() []Root {
 		return c.options.SCPs
 	}
 	now := time.Now()
-	left := func(scp Root) time.Duration { return max(0, c.avoided[scp].Sub(now)) }
+	left := func(scp Root) time.Duration {
+		if slices.Contains(c.disabled, string(scp)) {
+			return time.Hour
+		}
+		return max(0, c.avoided[scp].Sub(now))
+	}
 	slices.SortStableFunc(scps, func(a, b Root) int { return cmp.Compare(left(a), left(b)) })
 	return scps
 }
@@ -154,9 +160,29 @@ func (c *Client) down(root Root) bool {
 
 // Peer is a function that the client connects to.
 type Peer struct {
-	Kind NFType
-	Root Root
-	Up   bool
+	Kind  NFType
+	Root  Root
+	Up    bool
+	Since time.Time
+	Cause string // why it is down
+}
+
+func (p *peer) describe(kind NFType, root Root) Peer {
+	d := Peer{Kind: kind, Root: root}
+	if p != nil {
+		d.Up, d.Since = p.up(), p.since
+	}
+	if p != nil && p.down() {
+		d.Cause = p.failure.Error()
+	}
+	return d
+}
+
+// Disable names the functions that are asked last.
+func (c *Client) Disable(names []string) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.disabled = slices.Clone(names)
 }
 
 // Peers returns those that are kept, and the PCFs that answers have named.
@@ -165,13 +191,12 @@ func (c *Client) Peers() (peers []Peer) {
 	defer c.mu.Unlock()
 	for kind, roots := range c.kept {
 		for _, root := range roots {
-			p := c.peers[root.Origin()]
-			peers = append(peers, Peer{kind, root, p != nil && p.up()})
+			peers = append(peers, c.peers[root.Origin()].describe(kind, root))
 		}
 	}
 	for origin, p := range c.peers {
 		if !c.keeps(origin) {
-			peers = append(peers, Peer{PCF, origin, p.up()})
+			peers = append(peers, p.describe(PCF, origin))
 		}
 	}
 	slices.SortFunc(peers, func(a, b Peer) int { return cmp.Or(cmp.Compare(a.Kind, b.Kind), cmp.Compare(a.Root, b.Root)) })

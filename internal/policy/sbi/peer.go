@@ -36,6 +36,7 @@ type peer struct {
 	brief              int  // connections in a row that ended at once
 	underWay           int
 	usedAt, answeredAt time.Time
+	since              time.Time // it is up, or down
 }
 
 type link struct {
@@ -53,7 +54,7 @@ func (c *Client) peerAt(origin Root) *peer {
 		return p
 	}
 	ctx, stop := context.WithCancel(c.ctx)
-	p := &peer{client: c, origin: origin, stop: stop, wanted: make(chan struct{}, 1), usedAt: time.Now()}
+	p := &peer{client: c, origin: origin, stop: stop, wanted: make(chan struct{}, 1), usedAt: time.Now(), since: time.Now()}
 	c.peers[origin] = p
 	c.running.Go(func() { p.maintain(ctx) })
 	return p
@@ -130,7 +131,7 @@ func (p *peer) connect(ctx context.Context) bool {
 	l.conn, l.opened = conn, time.Now()
 	p.links = append(p.links, l)
 	if p.reported && p.brief < 2 {
-		p.reported = false
+		p.reported, p.since = false, time.Now()
 		c.options.Log.Info("an N5 peer is up", "peer", p.origin)
 	}
 	return true
@@ -138,7 +139,7 @@ func (p *peer) connect(ctx context.Context) bool {
 
 func (p *peer) reportDown() {
 	if p.down() && !p.reported && p.client.ctx.Err() == nil {
-		p.reported = true
+		p.reported, p.since = true, time.Now()
 		p.client.options.Log.Warn("an N5 peer is down", "peer", p.origin, "cause", p.failure)
 	}
 }

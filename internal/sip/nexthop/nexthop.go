@@ -11,6 +11,7 @@ import (
 	"slices"
 	"strings"
 	"sync/atomic"
+	"time"
 
 	"github.com/pcscf/pcscf/internal/sip/message"
 	"github.com/pcscf/pcscf/internal/sip/transport"
@@ -88,6 +89,23 @@ type Hop struct {
 
 	strikes atomic.Int32
 	probed  atomic.Bool
+	changed atomic.Pointer[condition]
+}
+
+type condition struct {
+	since time.Time
+	cause string
+}
+
+// Explain notes that the hop has just gone down for a cause, or with "" come up.
+func (h *Hop) Explain(cause string) { h.changed.Store(&condition{time.Now().UTC(), cause}) }
+
+// Condition returns what Explain was last told, and when.
+func (h *Hop) Condition() (since time.Time, cause string) {
+	if c := h.changed.Load(); c != nil {
+		return c.since, c.cause
+	}
+	return since, ""
 }
 
 // record is what DNS says of a hop.

@@ -11,6 +11,7 @@ import (
 	"github.com/pcscf/pcscf/internal/ims/identity"
 	"github.com/pcscf/pcscf/internal/ims/media"
 	"github.com/pcscf/pcscf/internal/location"
+	"github.com/pcscf/pcscf/internal/ops/callrecord"
 	"github.com/pcscf/pcscf/internal/policy"
 	"github.com/pcscf/pcscf/internal/sip/message"
 	"github.com/pcscf/pcscf/internal/sip/transaction"
@@ -77,6 +78,7 @@ func (c *Call) askAt(address netip.Addr, service emergency.Service, then func(po
 	}
 	s, request := c.newSession(address, service)
 	s.then, s.first = then, true
+	c.Record.Note(callrecord.Step{Kind: callrecord.Sent, Peer: callrecord.Policy, Text: policy.Question})
 	s.policy = directory.Ask(request)
 }
 
@@ -132,11 +134,20 @@ func (s *session) Answered(a policy.Answer) {
 	c.calls.shard.Post(func() {
 		then := s.then
 		s.then = nil
+		c.notePolicy(a.Outcome == policy.Unanswered, a.Text())
 		if c.first != nil {
 			c.bearer.answer = a
 			c.first.Step(func() { then(a) })
 		}
 	})
+}
+
+func (c *Call) notePolicy(fault bool, text string) {
+	step := callrecord.Step{Kind: callrecord.Received, Peer: callrecord.Policy, Text: record.Bounded(text)}
+	if fault {
+		step.Kind = callrecord.Fault
+	}
+	c.Record.Note(step)
 }
 
 func (s *session) Heard(e policy.Event) {
@@ -151,6 +162,7 @@ func (s *session) Heard(e policy.Event) {
 // hear takes news of the session. None of it ends an emergency call.
 func (c *Call) hear(e policy.Event) {
 	series, log := c.calls.site.rules.Metrics, c.calls.site.rules.Log
+	c.notePolicy(e.Kind == policy.Interrupted, e.Text())
 	switch e.Kind {
 	case policy.AnsweredLate:
 		c.identifyLate(e.Subscriber)

@@ -26,6 +26,7 @@ type Keeper struct {
 	seed     maphash.Seed
 	settings *settings.Live
 	metrics  *metrics.Set
+	claims   claims
 }
 
 // NewKeeper returns the keeper of a node's records.
@@ -91,7 +92,24 @@ func NoteLocation(r *callrecord.Record, info string) {
 // End writes the last line of an attempt, whose record is the journal's from then on.
 func (k *Keeper) End(r *callrecord.Record, cause string) {
 	r.Ended, r.Cause = time.Now().UTC(), cmp.Or(r.Cause, cause)
+	if r.Callback != "" && r.Path != "core" && r.Outcome != callrecord.Refused && r.Outcome != callrecord.Redirected {
+		r.CallbackUntil = r.Ended.Add(k.settings.Load().Config.Callback.TTL)
+	}
 	k.Journal.Write(r, callrecord.End)
+}
+
+// NewCallback begins the record of a request from the core for a caller.
+func (k *Keeper) NewCallback(req *message.Message, from transport.Flow) callrecord.Callback {
+	return callrecord.Callback{Started: time.Now().UTC(), CallID: Keep(req.CallID), Method: Keep(string(req.Method)), From: from.Remote.Addr(), Called: Keep(req.URI)}
+}
+
+// EndCallback writes it. identity is that of the caller, as far as the node has found out.
+func (k *Keeper) EndCallback(c callrecord.Callback, identity, outcome string, status message.Status) {
+	if c.Started.IsZero() { // another node began it
+		c.Started, c.Method = time.Now().UTC(), string(message.INVITE)
+	}
+	c.Node, c.Identity, c.Outcome, c.Status = k.node, Keep(identity), outcome, int(status)
+	k.Journal.WriteCallback(c)
 }
 
 // Refused accounts for a request that is refused before its procedure begins, if it is an emergency one.
@@ -107,6 +125,7 @@ func (k *Keeper) Refused(req *message.Message, from transport.Flow, status messa
 	// The retransmissions of a request that was refused without state are one attempt.
 	attempt := [...]string{from.Remote.String(), req.CallID, req.Via.Branch, time.Now().UTC().Truncate(time.Hour).String()}
 	r := k.New(strconv.FormatUint(maphash.Comparable(k.seed, attempt), 36), req, from, service, dialled, emergency.ReadClaim(req))
+	k.NoteClaim(r)
 	r.Ended, r.Outcome, r.Status, r.Cause = r.Started, callrecord.Refused, int(status), cause
 	if status == message.ServiceUnavailable {
 		r.Outcome = callrecord.Overload

@@ -2,12 +2,12 @@ package relay
 
 import (
 	"cmp"
-	"context"
 	"errors"
 	"log/slog"
 	"net/netip"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/pcscf/pcscf/internal/sip/message"
@@ -31,6 +31,7 @@ type Core struct {
 	log      *slog.Logger
 	streams  streamHealth
 	claims   claims
+	disabled atomic.Pointer[[]string] // the names of the peers that are out of service
 }
 
 // NewCore returns the core as the shards of a pool see it.
@@ -43,13 +44,16 @@ func NewCore(pool *shard.Pool, network *wire.Network, resolver *nexthop.Resolver
 // HopsTo returns the ways to the targets, the healthy first. The others come
 // last, not never: a belief about health is no reason to give up on an emergency call.
 func (c *Core) HopsTo(targets ...*Target) []Hop {
-	var healthy, others []Hop
+	var healthy, others, disabled []Hop
 	for _, t := range targets {
 		for _, next := range c.resolver.Hops(t.Next) {
 			h, ok := c.HopTo(next.Protocol, next.Addr, netip.AddrPort{})
 			h.Target, h.Health = t, next
 			switch {
 			case !ok:
+			case c.IsDisabled(t.Next.URI):
+				h.Disabled = true
+				disabled = append(disabled, h)
 			case next.Healthy():
 				healthy = append(healthy, h)
 			default:
@@ -57,8 +61,22 @@ func (c *Core) HopsTo(targets ...*Target) []Hop {
 			}
 		}
 	}
-	return append(healthy, others...)
+	return append(append(healthy, others...), disabled...)
 }
+
+// Disable names the peers that are out of service. They come after all others.
+func (c *Core) Disable(names []string) { c.disabled.Store(&names) }
+
+// Disabled returns those names.
+func (c *Core) Disabled() []string {
+	if names := c.disabled.Load(); names != nil {
+		return *names
+	}
+	return nil
+}
+
+// IsDisabled reports whether a name is among them.
+func (c *Core) IsDisabled(name string) bool { return slices.Contains(c.Disabled(), name) }
 
 // HopTo returns the way to an address, by the listener at local if there is one.
 func (c *Core) HopTo(protocol transport.Protocol, addr, local netip.AddrPort) (Hop, bool) {
@@ -68,7 +86,7 @@ func (c *Core) HopTo(protocol transport.Protocol, addr, local netip.AddrPort) (H
 
 func (c *Core) answered(h Hop) {
 	if h.Health != nil && h.Health.Answered() {
-		c.logHop(slog.LevelInfo, h, " is up")
+		c.noteChange(h, "")
 	}
 }
 
@@ -77,7 +95,7 @@ func (c *Core) failedRequest(h Hop, cause error) {
 	if !h.hasHealth() || !h.Health.FailedCall() {
 		return
 	}
-	c.logHop(slog.LevelWarn, h, " is down")
+	c.noteChange(h, "an emergency request: "+FailureText(cause))
 	if errors.Is(cause, ErrUnreachable) {
 		c.doubt(h)
 	}
@@ -90,8 +108,25 @@ func (c *Core) doubt(h Hop) {
 	}
 }
 
-func (c *Core) logHop(level slog.Level, h Hop, state string) {
-	c.log.Log(context.Background(), level, cmp.Or(h.Target.Role, "a next hop")+state, "uri", h.Target.Next.URI, "address", h.Flow.Remote)
+// noteChange is for a hop that has gone down for a cause, or with "" come up.
+func (c *Core) noteChange(h Hop, cause string) {
+	h.Health.Explain(cause)
+	if role := cmp.Or(h.Target.Role, "a next hop"); cause == "" {
+		c.log.Info(role+" is up", "uri", h.Target.Next.URI, "address", h.Flow.Remote)
+	} else {
+		c.log.Warn(role+" is down", "uri", h.Target.Next.URI, "address", h.Flow.Remote, "cause", cause)
+	}
+}
+
+// FailureText is FailureOf for people.
+func FailureText(cause error) string {
+	switch {
+	case errors.Is(cause, ErrUnreachable):
+		return "nothing listens there, or there is no route"
+	case cause != nil:
+		return "no answer"
+	}
+	return "refused"
 }
 
 // streamHealth has the peers that listen on UDP, and whose TCP takes a connection but answers nothing.

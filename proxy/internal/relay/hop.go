@@ -23,6 +23,8 @@ type Hop struct {
 	Flow    transport.Flow
 	Pinned  bool // its protocol holds whatever the size of the request
 	Private bool // the sender is withheld from it
+	// Disabled is set if it is out of service, and so the last to try.
+	Disabled bool
 	// Guess is set if it may lead to another client, which lacks the dialog.
 	Guess bool
 	// URI, if set, replaces the Request-URI.

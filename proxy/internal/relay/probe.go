@@ -3,7 +3,7 @@ package relay
 import (
 	"crypto/rand"
 	"errors"
-	"log/slog"
+	"fmt"
 	"time"
 
 	"github.com/pcscf/pcscf/internal/base/timer"
@@ -42,7 +42,11 @@ func (c *Core) judgeHop(h Hop, status message.Status, err error) {
 		return
 	}
 	if h.Health.FailedProbe() {
-		c.logHop(slog.LevelWarn, h, " is down")
+		cause := "OPTIONS: " + FailureText(err)
+		if err == nil {
+			cause += fmt.Sprint(" with ", int(status))
+		}
+		c.noteChange(h, cause)
 	}
 	if errors.Is(err, ErrUnreachable) || err != nil && h.Health.AnswersProbes() && !h.Health.Healthy() {
 		c.doubt(h)

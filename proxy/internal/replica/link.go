@@ -51,6 +51,8 @@ type Link struct {
 	health   health
 	joining  joining
 	members  map[ID]*member
+	absent   int
+	lastLeft time.Time
 	probeAt  time.Time // zero unless a member is suspected
 	probed   time.Time
 	outbox   outbox

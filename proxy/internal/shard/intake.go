@@ -2,7 +2,6 @@ package shard
 
 import (
 	"errors"
-	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 
@@ -56,8 +55,8 @@ func (in *intake) Receive(from transport.Flow, m *message.Message, err error) {
 		in.rules.Unreadable(from, err)
 		return
 	}
-	if network.Trace != nil {
-		network.Trace.Export(time.Now(), from.Protocol, from.Remote, from.Local, m.Bytes())
+	if network.Observed() {
+		network.Observe(from, false, m.Bytes())
 	}
 	from, ok := network.Inbound(from)
 	if !ok {

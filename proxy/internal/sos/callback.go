@@ -8,6 +8,7 @@ import (
 	"github.com/pcscf/pcscf/callbackmap"
 	"github.com/pcscf/pcscf/internal/base/overload"
 	"github.com/pcscf/pcscf/internal/ims/emergency"
+	"github.com/pcscf/pcscf/internal/ops/callrecord"
 	"github.com/pcscf/pcscf/internal/policy"
 	"github.com/pcscf/pcscf/internal/sip/message"
 	"github.com/pcscf/pcscf/internal/sip/transport"
@@ -22,6 +23,7 @@ type callback struct {
 	call       *call.Call
 	id         callbackmap.ID
 	callee     directory.Callee
+	record     callrecord.Callback
 	called     string // the identity that the PSAP used, if that is not id
 }
 
@@ -32,6 +34,7 @@ func (p *Procedures) Callback(req *message.Message, from transport.Flow) {
 		return
 	}
 	c := &callback{procedures: p, call: p.Calls.Begin(call.Callback, r, from)}
+	c.record = p.Records.NewCallback(req, from)
 	delivery := c.call.NewDelivery(from, c)
 	if !call.NamesDialog(req) {
 		c.lookUp(delivery, nil)
@@ -108,6 +111,7 @@ func (c *callback) Ended(outcome string, status message.Status, reused bool) {
 	if reused {
 		p.Directory.Depart(c.callee)
 	}
+	p.Records.EndCallback(c.record, string(c.id), outcome, status)
 	p.Metrics.Callbacks.WithLabelValues(outcome).Inc()
 	p.Log.Info("callback", "call_id", c.call.ID(), "identity", c.id, "outcome", outcome, "status", int(status))
 }

@@ -141,6 +141,7 @@ func (a *attempt) authorise(caller directory.Caller) {
 	p, settings := a.procedures, a.procedures.Settings.Load()
 	rules := settings.Config.Policy()
 	a.note(caller)
+	p.Records.NoteClaim(a.call.Record)
 	if caller.Mismatch {
 		p.Metrics.Mismatches.Inc()
 		p.Log.Warn("a registered caller claims another identity", "call_id", a.call.ID(), "imsi", caller.Subscriber.IMSI)
@@ -270,6 +271,7 @@ func (a *attempt) Outbound(req *message.Message, to relay.Hop) {
 	a.call.AddLocation(req)
 	a.outgoing.RecordRoute(req, to)
 	a.reference.outbound(req)
+	noteSent(a.call.Record, to)
 	a.noteHop(to)
 	if psap, chosen := a.routing.chose(to); chosen {
 		a.addNonDialableNumber(req)
@@ -290,6 +292,7 @@ func (a *attempt) addNonDialableNumber(req *message.Message) {
 func (a *attempt) Inbound(res *message.Message, from relay.Hop) {
 	if a.call.Relay() != nil {
 		a.noteHop(from) // an earlier hop may have won the race
+		noteResponse(a.call.Record, res.Status, from)
 	}
 	if _, chosen := a.routing.chose(from); chosen {
 		a.routing.fromPSAP(res)
@@ -304,6 +307,7 @@ func (a *attempt) Inbound(res *message.Message, from relay.Hop) {
 // FailsOver implements relay.Failover.
 func (a *attempt) FailsOver(status message.Status, from relay.Hop) bool {
 	a.refusal = status
+	noteResponse(a.call.Record, status, from)
 	if retried := a.reference.retries(a.relay, status, from); retried {
 		return true
 	}
@@ -315,11 +319,14 @@ func (a *attempt) FailsOver(status message.Status, from relay.Hop) bool {
 
 // HopFailed implements relay.Failover.
 func (a *attempt) HopFailed(h relay.Hop, err error) {
-	a.procedures.noteFailure(a.call.ID(), h, err)
+	a.procedures.noteFailure(a.call.ID(), a.call.Record, h, err)
 	a.routing.hopFailed(h, err, a.refusal)
 }
 
-func (p *Procedures) noteFailure(callID string, h relay.Hop, err error) {
+func (p *Procedures) noteFailure(callID string, r *callrecord.Record, h relay.Hop, err error) {
+	if err != nil {
+		r.Note(callrecord.Step{Kind: callrecord.Fault, Peer: h.Target.Next.URI, Text: relay.FailureText(err)})
+	}
 	cause := relay.FailureOf(err)
 	p.Metrics.Failovers.WithLabelValues(cause).Inc()
 	p.Log.Warn("a next hop did not take an emergency request", "call_id", callID, "next_hop", h.Target.Next.URI, "cause", cause)
@@ -358,6 +365,9 @@ func (a *attempt) Ended(status message.Status) {
 func (p *Procedures) account(r *callrecord.Record, service emergency.Service, status message.Status, source string, id callbackmap.ID) {
 	r.Outcome, r.Status = cmp.Or(r.Outcome, callrecord.Outcome(relay.OutcomeOf(status))), int(status)
 	p.Metrics.Emergencies.WithLabelValues(r.Method, r.Path, service.Category(), string(r.Outcome)).Inc()
+	if r.Failed() && r.Outcome != callrecord.Cancelled && r.Outcome != callrecord.Redirected {
+		p.Log.Warn("an emergency request has failed", "id", r.ID, "call_id", r.CallID, "service", r.Service, "outcome", string(r.Outcome), "status", r.Status, "cause", r.Cause)
+	}
 	p.Log.Routine("emergency request",
 		slog.String("call_id", r.CallID), slog.String("method", r.Method), slog.String("service", r.Service),
 		slog.String("path", r.Path), slog.String("source", source), slog.Any("identity", id),

@@ -142,6 +142,8 @@ func (r *routing) plan(targets []*relay.Target, private bool) (plan relay.Plan) 
 		switch {
 		case len(hops) == 0:
 			cause = "unresolved"
+		case hops[0].Disabled:
+			cause, ailing = "disabled", append(ailing, hops...)
 		case !hops[0].Health.Healthy():
 			cause, ailing = "down", append(ailing, hops...)
 		default:
@@ -183,6 +185,19 @@ func (r *routing) hopFailed(h relay.Hop, cause error, status message.Status) {
 		r.passOver(c.candidate.PSAP, "refused", " "+strconv.Itoa(int(status)))
 	} else if chosen {
 		r.passOver(c.candidate.PSAP, relay.FailureOf(cause), "")
+	}
+}
+
+// noteSent and noteResponse tell a request's story. The record may be nil.
+func noteSent(r *callrecord.Record, to relay.Hop) {
+	if r != nil {
+		r.Note(callrecord.Step{Kind: callrecord.Sent, Peer: to.Target.Next.URI, Text: r.Method})
+	}
+}
+
+func noteResponse(r *callrecord.Record, status message.Status, from relay.Hop) {
+	if r != nil && r.Outcome == "" && from.Target != nil {
+		r.Note(callrecord.Step{Kind: callrecord.Received, Peer: from.Target.Next.URI, Status: int(status)})
 	}
 }
 

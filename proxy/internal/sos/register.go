@@ -38,6 +38,7 @@ func (p *Procedures) Register(req *message.Message, from transport.Flow, sos eme
 	if r.relay == nil {
 		return
 	}
+	p.Records.Remember(from, sos.Identity)
 	if !p.Directory.HasPolicy() {
 		r.choose()
 		return

@@ -104,6 +104,7 @@ func (t *transit) Outbound(req *message.Message, to relay.Hop) {
 		req.Push(message.RecordRoute, p.transitEntry(to.Flow, req.CallID, routetoken.Token{Flow: t.upstream, Private: to.Private}, toCaller))
 	}
 	t.reference.outbound(req)
+	noteSent(t.routing.record, to)
 	t.routing.noteHop(to, t.record)
 	if chosen, ok := t.routing.chose(to); ok {
 		toPSAP(req, chosen, to)
@@ -115,6 +116,7 @@ func (t *transit) Inbound(res *message.Message, from relay.Hop) {
 	p := t.routing.procedures
 	if t.routing.record != nil {
 		t.routing.noteHop(from, t.record)
+		noteResponse(t.record, res.Status, from)
 	}
 	t.routing.fromPSAP(res)
 	if res.Method != message.INVITE || res.Status >= 300 {
@@ -134,12 +136,13 @@ func (t *transit) Inbound(res *message.Message, from relay.Hop) {
 // FailsOver implements relay.Failover.
 func (t *transit) FailsOver(status message.Status, from relay.Hop) bool {
 	t.refusal = status
+	noteResponse(t.routing.record, status, from)
 	return t.reference.retries(t.routing.relay, status, from) || t.routing.failsOver(status)
 }
 
 // HopFailed implements relay.Failover.
 func (t *transit) HopFailed(h relay.Hop, err error) {
-	t.routing.procedures.noteFailure(t.record.CallID, h, err)
+	t.routing.procedures.noteFailure(t.record.CallID, t.routing.record, h, err)
 	t.routing.hopFailed(h, err, t.refusal)
 }
 
@@ -184,6 +187,16 @@ func (t *transit) close(cause string) {
 
 // Transits returns how many such calls the shard has.
 func (p *Procedures) Transits() int { return len(p.transits) }
+
+// TransitRecords returns copies of their records.
+func (p *Procedures) TransitRecords(unanswered bool, limit int) (records []callrecord.Record) {
+	for _, t := range p.transits {
+		if len(records) < limit && (!unanswered || t.answers == nil) {
+			records = append(records, *t.record)
+		}
+	}
+	return records
+}
 
 // Stop ends the requests from the core that have no answer yet. The calls that are up go on by their tokens.
 func (p *Procedures) Stop() {

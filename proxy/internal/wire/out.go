@@ -2,7 +2,6 @@ package wire
 
 import (
 	"bytes"
-	"time"
 
 	"github.com/pcscf/pcscf/internal/sip/transport"
 )
@@ -60,12 +59,8 @@ func (o *Out) sendHere(to transport.Flow, data []byte, watcher transport.Watcher
 			return
 		}
 	}
-	if n.Trace != nil {
-		remote := to.Remote
-		if !to.Reliable() {
-			remote = to.Listener()
-		}
-		n.Trace.Export(time.Now(), to.Protocol, to.Local, remote, data)
+	if n.Observed() {
+		n.Observe(to, true, data)
 	}
 	o.writer.Send(to, data, watcher)
 }

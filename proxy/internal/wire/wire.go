@@ -9,6 +9,7 @@ import (
 
 	"github.com/pcscf/pcscf/internal/ims/ipsec"
 	"github.com/pcscf/pcscf/internal/ops/hep"
+	"github.com/pcscf/pcscf/internal/ops/trace"
 	"github.com/pcscf/pcscf/internal/sip/message"
 	"github.com/pcscf/pcscf/internal/sip/transport"
 	"github.com/pcscf/pcscf/metrics"
@@ -32,6 +33,7 @@ type Network struct {
 	Routes  *transport.Routes
 	IPsec   *ipsec.Table  // nil unless enabled
 	Trace   *hep.Exporter // nil without hep.server
+	Tracer  trace.Tracer
 	Metrics *metrics.Set
 
 	replicas *replica.Link
@@ -78,6 +80,27 @@ func (n *Network) Inbound(f transport.Flow) (transport.Flow, bool) {
 		return f, true
 	}
 	return n.IPsec.Inbound(f)
+}
+
+// Observed reports whether Observe would do anything.
+func (n *Network) Observed() bool { return n.Trace != nil || n.Tracer.Active() }
+
+// Observe shows a message to HEP and to any trace.
+func (n *Network) Observe(f transport.Flow, sent bool, sip []byte) {
+	source, destination, party := f.Remote, f.Local, trace.Core
+	if sent && !f.Reliable() {
+		f.Remote = f.Listener()
+	}
+	if sent {
+		source, destination = f.Local, f.Remote
+	}
+	if n.Trace != nil {
+		n.Trace.Export(time.Now(), f.Protocol, source, destination, sip)
+	}
+	if f.Side == transport.Access {
+		party = trace.Phone
+	}
+	n.Tracer.Tap(trace.Message{Party: party, Sent: sent, Transport: f.Protocol.String(), Local: f.Local, Remote: f.Remote, SIP: sip})
 }
 
 // Fit adapts a flow that another node may have recorded to this node's listeners and

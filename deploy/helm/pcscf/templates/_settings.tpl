@@ -46,6 +46,8 @@
 {{- $config := omit .Values.config "emergency" "home" "callback" -}}
 {{- $_ := set $config "access" (omit ($config.access | default dict) "emergency_ranges") -}}
 {{- $_ = set $config "core" (omit $config.core "ecscf" "icscf" "trusted") -}}
+{{- $rx := $config.rx | default dict -}}
+{{- $_ = set $config "rx" (merge (dict "on" (not (empty $rx.peers))) (omit $rx "peers" "timeout" "watchdog")) -}}
 {{- print (toJson $config) (toJson .Values.files) (include "pcscf.secrets" .) | sha256sum -}}
 {{- end -}}
 
