@@ -17,8 +17,6 @@ const (
 	maxUpdates = 32
 	// quickTries is how often media is asked for before its lack is reported. The client goes on asking.
 	quickTries = 3
-	// maxDoubts is how many creates may go unanswered before the next ones become rare. Each may have left a session.
-	maxDoubts = 4
 )
 
 // update is the content of one request for media. Without any, it only asks for the location.
@@ -184,14 +182,10 @@ func (s *session) failed(a *appSession, u update, err error, took time.Duration)
 	if bare && u.tries == quickTries && errors.Is(err, sbi.ErrDown) {
 		s.client.end(a)
 		s.current, s.losses = nil, 1
-	} else if bare && (u.tries >= quickTries || took > 2*time.Second) && s.doubts < maxDoubts {
+	} else if bare && (u.tries >= quickTries || took > 2*time.Second) {
 		if moved := s.move(a, u); moved {
 			return 0
 		}
-	}
-	if s.current == nil && s.doubts >= maxDoubts {
-		s.again(u)
-		return 30 * time.Second << min(s.doubts-maxDoubts, 6)
 	}
 	if !s.again(u) || u.tries == 1 && errors.Is(err, sbi.ErrLost) { // connections end as a matter of course
 		return 0

@@ -181,6 +181,10 @@ func (x *search) try(w way) error {
 	}
 	route := way{root: w.root, scp: w.scp, supi: w.supi}
 	x.session.lock()
+	if d := x.session.doubts[w.root]; d != nil && d.last != x && time.Now().Before(d.until) {
+		x.session.unlock()
+		return errTimeout
+	}
 	o, repeated := x.asked[route]
 	if !repeated {
 		o = &outcome{known: make(chan struct{})}
@@ -193,6 +197,30 @@ func (x *search) try(w way) error {
 	}
 	<-o.known
 	return o.err
+}
+
+// doubt counts the searches in which one PCF did not answer a create for media. Each may have left a session there.
+type doubt struct {
+	count int
+	last  *search
+	until time.Time // that PCF is not asked
+}
+
+// doubt makes such creates ever rarer, while the other PCFs are still asked. Client.mu is held.
+func (x *search) doubt(root sbi.Root) {
+	const free, maxRoots = 4, 64
+	s := x.session
+	if s.doubts == nil || len(s.doubts) >= maxRoots {
+		s.doubts = map[sbi.Root]*doubt{}
+	}
+	d := cmp.Or(s.doubts[root], new(doubt))
+	if d.last != x {
+		d.count++
+	}
+	if d.count >= free {
+		d.until = time.Now().Add(10 * time.Second << min(d.count-free, 8))
+	}
+	s.doubts[root], d.last = d, x
 }
 
 func (x *search) ask(w way) error {
@@ -323,10 +351,9 @@ func (x *search) create(w way) error {
 	s.lock()
 	defer s.unlock()
 	if err != nil {
-		unreached := problemIn(err).Cause == "TARGET_NF_NOT_REACHABLE"
 		inDoubt := errors.Is(err, sbi.ErrLost) || errors.Is(err, errNoLocation) || res.Status == http.StatusGatewayTimeout
-		if inDoubt && !x.first && !unreached {
-			s.doubts++
+		if !x.first && (inDoubt || w.scp != "" && res.Status == http.StatusInternalServerError && !errors.Is(err, errUnknownAddress)) {
+			x.doubt(w.root)
 		}
 		c.abandon(a, inDoubt)
 		return err

@@ -288,12 +288,31 @@ func TestStandbyPCFMayTakeAWhileToKnowThePhone(t *testing.T) {
 	})
 }
 
+func TestSCPThatChoosesIsAskedAgainAfterManyTimeouts(t *testing.T) {
+	play(t, func(c *core) {
+		f := c.pcf(first, pcf.Options{})
+		s := c.dial(c.client(n5.Config{SCPs: roots(first)})).want(policy.Accepted, alice)
+		f.Change(func(o *pcf.Options) {
+			began := time.Now()
+			o.Misbehave = func(m pcf.Message) (fault pcf.Fault) {
+				if m.Operation == pcf.Modify || m.Operation == pcf.Create && time.Since(began) < 15*time.Second {
+					fault.Answer = pcf.Problem(504, "")
+				}
+				return fault
+			}
+		})
+		s.Authorise(voice, false)
+		sleep(time.Minute)
+		f.wantMedia("AUDIO/ENABLED")
+	})
+}
+
 func TestCreatesThatGoUnansweredBecomeRare(t *testing.T) {
 	withPCF(t, pcf.Options{}, func(c *core, f *function, client *n5.Client) {
 		f.misbehave(pcf.Create, 1000, pcf.Fault{Answer: pcf.Problem(504, "")})
 		c.dial(client).want(policy.Unanswered, nobody).Authorise(voice, false)
 		sleep(10 * time.Minute)
-		if creates := len(f.take(pcf.Create)); creates < 5 || creates > 10 {
+		if creates := len(f.take(pcf.Create)); creates < 5 || creates > 11 {
 			c.t.Errorf("there were %d creates", creates)
 		}
 	})

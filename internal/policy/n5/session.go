@@ -25,7 +25,7 @@ type session struct {
 	working  bool
 	unknown  bool // nobody holds the address, so media opens no session
 	losses   int  // 1 once a PCF has forgotten it, and one more each time that the phone was unknown since
-	doubts   int  // creates for media that had no answer
+	doubts   map[sbi.Root]*doubt
 
 	located     bool      // or it is known that no location will come
 	locatedAt   time.Time // by the PCF
