@@ -193,11 +193,11 @@ func (s *station) transitService(req *message.Message) (service emergency.Servic
 	if c.Loaded.PSAPs == nil || req.ToTag != "" || req.Method != message.INVITE && req.Method != message.MESSAGE {
 		return "", false
 	}
-	referred := s.sos.Transfers.Service(req)
+	service, dialled = c.Emergency.Numbers.Detect(req.URI)
+	_, referred := s.sos.Transfers.Target(req, service != "")
 	if _, alongPath := edge.LocatorIn(req.Values(message.Route)); alongPath || referred == "" && call.NamesDialog(req) { // for a phone, whatever its Contact
 		return "", false
 	}
-	service, dialled = c.Emergency.Numbers.Detect(req.URI)
 	return cmp.Or(service, referred), dialled
 }
 

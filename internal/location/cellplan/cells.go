@@ -151,6 +151,11 @@ func (r *Row) readIdentity() {
 	if wholeIn != cell && hasNode && hasWhole && station > 0 && whole < 1<<min(open, nciBits-22) { // some vendors number cells within the node there
 		wholeIn, localIn = cell, wholeIn
 	}
+	for _, f := range [...]Field{local, cell} { // some vendors have two local numbers, of which only one is on the air
+		if other, given := r.number(f, nciBits); hasNode && hasWhole && wholeIn == cell && given && other != whole && max(other, whole) < 1<<min(open, nciBits-22) {
+			r.Check(f, fmt.Errorf("the row has the local cell %d too; put # before the name of the column that is not part of the cell's identity", whole))
+		}
+	}
 	switch {
 	case !hasNode && !hasWhole && r.values[local] != "":
 		r.Check(local, errors.New("a local cell needs its eNodeB or gNodeB"))

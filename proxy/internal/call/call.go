@@ -43,7 +43,8 @@ type Call struct {
 	Whereabouts *locate.Caller
 
 	// guarded is set if a REFER counts as a PSAP's only with the emergencyMark.
-	guarded bool
+	guarded  bool
+	fromPSAP bool // of a request for a phone
 
 	calls        *Calls
 	id           string         // Call-ID

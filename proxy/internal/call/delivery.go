@@ -51,7 +51,6 @@ type Delivery struct {
 	observing []func()
 	left      bool // some way was passed over
 	reused    bool // and for someone else's sake
-	fromPSAP  bool
 }
 
 type triedWay struct {
@@ -97,7 +96,7 @@ func (d *Delivery) Deliver(ways []directory.Way, fromPSAP bool) {
 	req := d.relay.Request()
 	d.call.calls.site.rules.Screen(req, d.from)
 	req.Remove(message.Route)
-	d.fromPSAP = fromPSAP
+	d.call.fromPSAP = fromPSAP
 	if !fromPSAP {
 		req.RemoveMentions(message.Priority, edge.PSAPCallback)
 	}
@@ -267,7 +266,7 @@ func (d *Delivery) Inbound(res *message.Message, from relay.Hop) {
 		return
 	}
 	guarded, psaps := c.guard(), c.calls.config().Core.PSAPSources
-	c.calls.tokens.rebuildForCore(res, d.from, from.Answering(), d.peer.routes, guarded && (len(psaps) == 0 || d.fromPSAP))
+	c.calls.tokens.rebuildForCore(res, d.from, from.Answering(), d.peer.routes, guarded && (len(psaps) == 0 || c.fromPSAP))
 	if !c.confirmed {
 		c.flow, c.contact, c.vouched = from.Flow, t.way.Contact, t.asserted != ""
 	}

@@ -58,6 +58,7 @@ type handover struct {
 	Urgent      bool               `json:"urgent,omitempty"`
 	Ordinary    bool               `json:"ordinary,omitempty"`
 	Guarded     bool               `json:"guarded,omitempty"`
+	FromPSAP    bool               `json:"from_psap,omitempty"`
 	Party       directory.Party    `json:"party,omitzero"`
 	Hold        directory.Hold     `json:"hold,omitzero"`
 	Service     emergency.Service  `json:"service,omitempty"`
@@ -107,7 +108,7 @@ func (c *Call) describe(h *handover) {
 	cs, m := c.calls, c.hold.Mapping
 	*h = handover{
 		Callback: m.ID, Mapping: m, Hold: c.hold, Owner: cs.site.replicas.Self(), Origin: c.ownership.origin,
-		Kind: c.Kind, CallID: c.id, Flow: c.flow, Contact: c.contact, Began: c.began, Urgent: c.urgent, Ordinary: c.Ordinary, Guarded: c.guarded,
+		Kind: c.Kind, CallID: c.id, Flow: c.flow, Contact: c.contact, Began: c.began, Urgent: c.urgent, Ordinary: c.Ordinary, Guarded: c.guarded, FromPSAP: c.fromPSAP,
 		Party: c.Party, Location: c.bearer.location,
 		Until: time.Now().Add(c.expires - cs.shard.Timers.Now()).UnixMicro(), Interval: c.expires - c.refreshed,
 	}
@@ -202,7 +203,8 @@ func (cs *Calls) restore(h *handover, callID string, flow transport.Flow) *Call 
 	site := cs.site
 	c := cs.newCall(h.Kind, callID, h.Kind != Callback && h.Kind != Terminating)
 	c.flow, c.contact, c.ownership = flow, h.Contact, ownership{origin: h.Origin, taken: true}
-	c.Party, c.Ordinary, c.guarded, c.urgent, c.bearer.location = h.Party, h.Ordinary, h.Guarded, h.Urgent, h.Location
+	c.Party, c.Ordinary, c.urgent, c.bearer.location = h.Party, h.Ordinary, h.Urgent, h.Location
+	c.guarded, c.fromPSAP = h.Guarded, h.FromPSAP
 	c.began = cmp.Or(h.Began, c.began)
 	if h.Record != nil {
 		c.Record = new(*h.Record)

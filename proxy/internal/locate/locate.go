@@ -28,6 +28,8 @@ type News struct {
 	// Undated is set if that Time is only when the position came.
 	Undated bool     `json:"undated,omitempty"`
 	Phone   Sighting `json:"phone_cell,omitzero"`
+	// Relayed is set if the network's cell came in SIP, which repeats an old report without its time.
+	Relayed bool     `json:"relayed,omitempty"`
 	Network Sighting `json:"network_cell,omitzero"`
 }
 
@@ -86,7 +88,7 @@ func NewsIn(req *message.Message, fromPhone bool) (n News) {
 	network, own := location.ReportsIn(req)
 	n.Phone = sighting(own)
 	if !fromPhone {
-		n.Network = sighting(network)
+		n.Network, n.Relayed = sighting(network), true
 	}
 	return n
 }
@@ -118,8 +120,8 @@ func (s *Service) Learn(c *Caller, n News, r *callrecord.Record) bool {
 	if n.Phone != (Sighting{}) {
 		k.Phone = n.Phone
 	}
-	repeated := n.Network.Cell.String() == k.Network.Cell.String() // as a P-CSCF does with an old report
-	if n.Network != (Sighting{}) && !repeated {
+	repeated := n.Relayed && n.Network.Cell.String() == k.Network.Cell.String()
+	if n.Network != (Sighting{}) && !repeated && !n.Network.At.Before(k.Network.At) {
 		k.Network = n.Network
 	}
 	if r != nil {
@@ -226,11 +228,15 @@ func (s *Service) fixes(k News) (fixes []lis.Fix) {
 	own, _, byPhone := sites.Find(k.Phone.Cell)
 	const handover = 10 * time.Second // a cell that the phone reports so much later is no contradiction
 	refines := k.Network.Cell.Or(k.Phone.Cell).HasID && !k.Network.Cell.HasID
-	if byPhone && (!byNetwork || own != networks && (refines || k.Phone.At.Sub(k.Network.At) > handover)) {
-		fixes = append(fixes, lis.Fix{Source: lis.PhoneCell, Time: k.Phone.At, Site: own})
-	}
+	first := len(fixes)
 	if byNetwork {
 		fixes = append(fixes, lis.Fix{Source: lis.NetworkCell, Time: k.Network.At, Site: networks})
+	}
+	if !refines && k.Phone.At.Sub(k.Network.At) <= handover {
+		first = len(fixes)
+	}
+	if byPhone && (!byNetwork || own != networks) {
+		fixes = slices.Insert(fixes, first, lis.Fix{Source: lis.PhoneCell, Time: k.Phone.At, Site: own})
 	}
 	return fixes
 }

@@ -29,8 +29,10 @@ type routing struct {
 	service    emergency.Service
 	// networkCell returns the policy function's, as a P-Access-Network-Info value, or "".
 	networkCell func() string
-	choices     map[*relay.Target]choice
-	source      psap.Source // of the PSAP that was tried last
+	// fallsBack is set for a transfer that may be a caller's own emergency call.
+	fallsBack bool
+	choices   map[*relay.Target]choice
+	source    psap.Source // of the PSAP that was tried last
 }
 
 // choice is a PSAP that the node chose, and the reason as the record gives it.
@@ -59,7 +61,13 @@ func (r *routing) choosePSAPs(then func(relay.Plan)) {
 		return
 	}
 	if target := r.relay.Request().URI; !emergency.IsURN(target) { // only a transfer is for anything else
-		r.resolve(settings.Config, []psap.Candidate{{PSAP: psap.URI(target), Source: psap.SourceTransfer}}, then)
+		candidates := []psap.Candidate{{PSAP: psap.URI(target), Source: psap.SourceTransfer}}
+		if r.fallsBack {
+			q := r.whereabouts()
+			q.Sites, q.External = loaded.Sites, candidates
+			candidates = loaded.PSAPs.Choose(q)
+		}
+		r.resolve(settings.Config, candidates, then)
 		return
 	}
 	q := r.whereabouts()

@@ -53,7 +53,10 @@ func (p *Procedures) Transit(req *message.Message, from transport.Flow, service 
 	t.noteAsserted(req)
 	p.Records.Journal.Write(t.record, callrecord.Start)
 
-	if p.Transfers.Service(req) == "" || dialled && !message.URIOf(req.URI).IsSIP() { // tel:112 names no PSAP
+	ordinary, _ := p.Settings.Load().Config.Emergency.Numbers.Detect(req.URI)
+	target, referred := p.Transfers.Target(req, ordinary != "")
+	req.URI, t.routing.fallsBack = target, ordinary != ""
+	if referred == "" || dialled && !message.URIOf(target).IsSIP() { // tel:112 names no PSAP
 		req.URI = service.URN()
 	}
 	req.Remove(message.Route)
