@@ -194,7 +194,7 @@ func (s *station) transitService(req *message.Message) (service emergency.Servic
 		return "", false
 	}
 	service, dialled = c.Emergency.Numbers.Detect(req.URI)
-	_, referred := s.sos.Transfers.Target(req, service != "")
+	_, referred := s.sos.TransferTarget(req, service != "")
 	if _, alongPath := edge.LocatorIn(req.Values(message.Route)); alongPath || referred == "" && call.NamesDialog(req) { // for a phone, whatever its Contact
 		return "", false
 	}

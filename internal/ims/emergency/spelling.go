@@ -3,6 +3,7 @@ package emergency
 import (
 	"net/url"
 	"regexp"
+	"slices"
 	"strings"
 )
 
@@ -42,9 +43,20 @@ func Misspelt(requestURI string) bool {
 // IsURN is true of a service's URN, and of a responder's such as urn:emergency:service:responder.fire.
 func IsURN(uri string) bool { return len(uri) > 4 && strings.EqualFold(uri[:4], "urn:") }
 
+func responderName(uri string) (string, bool) {
+	namespace, name, _ := strings.Cut(strings.ToLower(uri), "service:responder.")
+	return name, name != "" && slices.Contains([]string{"urn:emergency:", "urn:nena:", "urn:"}, namespace)
+}
+
+// IsResponder reports whether a URI is the URN of any responder, in one of NENA's spellings.
+func IsResponder(uri string) bool {
+	_, is := responderName(uri)
+	return is
+}
+
 // ResponderIn returns the service of a responder's URN, or "" if it is none that this node knows.
 func ResponderIn(uri string) Service {
-	name, ok := strings.CutPrefix(strings.ToLower(uri), "urn:emergency:service:responder.")
+	name, ok := responderName(uri)
 	if s := serviceNamed("sos." + strings.Replace(name, "ems", "ambulance", 1)); ok && s.Category() != "other" && s != SOS {
 		return s
 	}

@@ -213,7 +213,9 @@ func (a *attempt) addReference() {
 		return
 	}
 	news := locate.NewsIn(req, true)
-	news.Network = locate.NetworkNews(c.Location(), 0).Network
+	if c.Whereabouts.Known.Network == (locate.Sighting{}) { // it may have come before the call was known for an emergency
+		news.Network = locate.NetworkNews(c.Location(), 0).Network
+	}
 	locations.Learn(c.Whereabouts, news, c.Record)
 	locate.RemoveSources(req)
 	a.reference.value = locations.Refer(c.Whereabouts, req)

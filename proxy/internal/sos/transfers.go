@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"slices"
 	"strings"
 	"time"
 
@@ -38,66 +37,65 @@ func NewTransfers(replicas *replica.Link) *Transfers {
 // Close frees the table.
 func (t *Transfers) Close(ctx context.Context) error { return t.targets.Close(ctx) }
 
-// referralKey ties a target to its caller, by the host of the caller's Contact. A number is one target however it is written.
-func referralKey(target string, caller message.URI) string {
+// referralKey ties a target to its caller. A number is one target however it is written.
+func referralKey(target, caller string) string {
 	uri, _ := message.ParseURI(target)
 	where := cmp.Or(string(registry.NumberIn(target)), fmt.Sprint(uri.Subscriber(), "@", uri.Host, ":", cmp.Or(uri.Port, message.DefaultPort)))
-	return strings.ToLower(where + " " + caller.Host)
+	return strings.ToLower(where + " " + caller)
 }
 
 // referral is a PSAP's REFER.
 type referral struct {
-	Target  string `json:"target"`
-	Contact string `json:"contact"` // the caller's
+	Target string `json:"target"`
+	// Caller is what callerOf gave for the call, and Host that of the caller's Contact.
+	Caller string `json:"caller"`
+	Host   string `json:"host"`
+}
+
+// callerParameter is of the Record-Route that the PSAP gets. So any node can tell whose call a REFER is in.
+const callerParameter = "pcscf-caller"
+
+// callerOf names the caller of a request from the core by its asserted identity, or else by its Contact. It shows the PSAP neither.
+func (p *Procedures) callerOf(req *message.Message) string {
+	uri := message.URIOf(cmp.Or(req.First(message.PAssertedIdentity), req.First(message.Contact)))
+	return p.Signer.Endorse(fmt.Sprint("caller ", uri.Subscriber(), "@", uri.Host, ":", uri.Port))
 }
 
 // announce takes one. then is called, on any goroutine, once the other nodes have heard or cannot.
-func (t *Transfers) announce(refer *message.Message, then func()) {
+func (t *Transfers) announce(refer *message.Message, caller string, then func()) {
 	target, _, _ := strings.Cut(message.ParseAddress(refer.Get(message.ReferTo)).URI, "?")
-	if !registry.Storable(target) || !registry.Storable(refer.URI) || emergency.IsURN(target) {
+	contact, _ := message.ParseURI(refer.URI)
+	if !registry.Storable(target+caller+contact.Host) || emergency.IsURN(target) {
 		then()
 		return
 	}
-	r := referral{strings.Clone(target), strings.Clone(refer.URI)}
+	if uri, _ := message.ParseURI(target); uri.Params.Has("method") { // no Request-URI has it (RFC 3261 19.1.1)
+		target = message.Without(target, "method")
+	}
+	r := referral{strings.Clone(target), strings.Clone(caller), strings.Clone(contact.Host)}
 	t.keep(r)
 	t.topic.Ask(r, func(struct{}, replica.Outcome) { then() })
 }
 
 func (t *Transfers) keep(r referral) {
 	now := time.Now()
-	caller, _ := message.ParseURI(r.Contact)
 	record := store.Record[string]{Value: r.Target, Since: now, Expires: now.Add(2 * transaction.Timeout)}
-	t.targets.Put(referralKey(r.Target, caller), record)
-	t.targets.Put(referralKey(r.Target, caller)+deviceOf(caller), record)
+	t.targets.Put(referralKey(r.Target, r.Caller), record)
+	t.targets.Put(referralKey(r.Target, r.Host), record)
 }
 
-// deviceOf tells apart the callers behind one host, as behind a border controller.
-func deviceOf(contact message.URI) string {
-	return fmt.Sprint(" ", contact.User, ":", contact.Port, ";", contact.Params.Get("gr"))
-}
-
-// Target returns the one that an INVITE follows, as the PSAP wrote it, and its service; else "". dialled says
-// that any caller might have dialled the Request-URI, so that only the very Contact of the referred one will do.
-func (t *Transfers) Target(req *message.Message, dialled bool) (string, emergency.Service) {
-	if emergency.IsURN(req.URI) { // a responder's can mean nothing else
-		return req.URI, responderOf(req.URI)
+// TransferTarget returns the one that an INVITE from the core follows, as the PSAP wrote it, and its service; else "".
+// dialled says that any caller might have dialled the Request-URI, so that the host of its Contact is not enough to go by.
+func (p *Procedures) TransferTarget(req *message.Message, dialled bool) (string, emergency.Service) {
+	if emergency.IsResponder(req.URI) { // it can mean nothing else
+		return req.URI, cmp.Or(emergency.ResponderIn(req.URI), emergency.SOS)
 	}
-	caller := message.URIOf(req.First(message.Contact))
-	key := referralKey(req.URI, caller)
-	if dialled {
-		key += deviceOf(caller)
+	r, referred := p.Transfers.targets.Local(referralKey(req.URI, p.callerOf(req)))
+	if !referred && !dialled {
+		r, referred = p.Transfers.targets.Local(referralKey(req.URI, message.URIOf(req.First(message.Contact)).Host))
 	}
-	r, referred := t.targets.Local(key)
 	if !referred || req.Method != message.INVITE || message.Mentions(req.Get(message.Priority), edge.PSAPCallback) {
 		return "", ""
 	}
 	return r.Value, emergency.SOS
-}
-
-func responderOf(urn string) emergency.Service {
-	namespace, name, _ := strings.Cut(strings.ToLower(urn), "service:responder.")
-	if name == "" || !slices.Contains([]string{"urn:emergency:", "urn:nena:", "urn:"}, namespace) {
-		return ""
-	}
-	return cmp.Or(emergency.ResponderIn("urn:emergency:service:responder."+name), emergency.SOS)
 }

@@ -54,7 +54,7 @@ func (p *Procedures) Transit(req *message.Message, from transport.Flow, service 
 	p.Records.Journal.Write(t.record, callrecord.Start)
 
 	ordinary, _ := p.Settings.Load().Config.Emergency.Numbers.Detect(req.URI)
-	target, referred := p.Transfers.Target(req, ordinary != "")
+	target, referred := p.TransferTarget(req, ordinary != "")
 	req.URI, t.routing.fallsBack = target, ordinary != ""
 	if referred == "" || dialled && !message.URIOf(target).IsSIP() { // tel:112 names no PSAP
 		req.URI = service.URN()
@@ -104,7 +104,8 @@ func (t *transit) Outbound(req *message.Message, to relay.Hop) {
 	p := t.routing.procedures
 	req.Add(message.Route, to.Target.Route)
 	if req.Method == message.INVITE {
-		req.Push(message.RecordRoute, p.transitEntry(to.Flow, req.CallID, routetoken.Token{Flow: t.upstream, Private: to.Private}, toCaller))
+		entry := p.transitEntry(to.Flow, req.CallID, routetoken.Token{Flow: t.upstream, Private: to.Private}, toCaller)
+		req.Push(message.RecordRoute, strings.TrimSuffix(entry, ">")+";"+callerParameter+"="+p.callerOf(req)+">")
 	}
 	t.reference.outbound(req)
 	noteSent(t.routing.record, to)
