@@ -154,11 +154,11 @@ func (s *session) send(u update) (pause time.Duration) {
 		u.losses++
 		u.media, u.tries = s.latest, 0
 		s.again(u)
-	case errors.Is(err, errUnknownAddress) && s.losses > 0: // a PCF that has restarted may not know the phone again yet
+	case errors.Is(err, errUnknownAddress): // a PCF or a BSF that has restarted may not know the phone again yet
 		s.again(u)
-		s.losses++
+		s.losses = max(s.losses, 1) + 1
 		return time.Second << min(s.losses-2, 8)
-	case errors.Is(err, errUnknownAddress) || errors.Is(err, errNoLocation): // each further create would leave a session
+	case errors.Is(err, errNoLocation): // each further create would leave a session
 		s.unknown = true
 	case !isRefusal(err):
 		return s.failed(a, u, err, time.Since(began))

@@ -218,7 +218,7 @@ func (x *search) doubt(root sbi.Root) {
 		d.count++
 	}
 	if d.count >= free {
-		d.until = time.Now().Add(10 * time.Second << min(d.count-free, 8))
+		d.until = time.Now().Add(10 * time.Second << min(d.count-free, 4))
 	}
 	s.doubts[root], d.last = d, x
 }
@@ -352,7 +352,7 @@ func (x *search) create(w way) error {
 	defer s.unlock()
 	if err != nil {
 		inDoubt := errors.Is(err, sbi.ErrLost) || errors.Is(err, errNoLocation) || res.Status == http.StatusGatewayTimeout
-		if !x.first && (inDoubt || w.scp != "" && res.Status == http.StatusInternalServerError && !errors.Is(err, errUnknownAddress)) {
+		if !x.first && (inDoubt || w.scp != "" && (res.Status == http.StatusInternalServerError || res.Status == http.StatusBadGateway) && !errors.Is(err, errUnknownAddress)) {
 			x.doubt(w.root)
 		}
 		c.abandon(a, inDoubt)

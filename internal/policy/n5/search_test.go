@@ -307,12 +307,23 @@ func TestSCPThatChoosesIsAskedAgainAfterManyTimeouts(t *testing.T) {
 	})
 }
 
+func TestCallThatBeganInAnOutageGetsItsFlowOnceThePCFKnowsThePhone(t *testing.T) {
+	withPCF(t, pcf.Options{}, func(c *core, f *function, client *n5.Client) {
+		f.misbehave(pcf.Create, 1, pcf.Fault{Answer: pcf.Problem(503, "")})
+		s := c.dial(client).want(policy.Unanswered, nobody)
+		f.misbehave(pcf.Create, 2, pcf.Fault{Answer: pcf.Problem(500, "PDU_SESSION_NOT_AVAILABLE")})
+		s.Authorise(voice, false)
+		sleep(10 * time.Second)
+		f.wantMedia("AUDIO/ENABLED")
+	})
+}
+
 func TestCreatesThatGoUnansweredBecomeRare(t *testing.T) {
 	withPCF(t, pcf.Options{}, func(c *core, f *function, client *n5.Client) {
 		f.misbehave(pcf.Create, 1000, pcf.Fault{Answer: pcf.Problem(504, "")})
 		c.dial(client).want(policy.Unanswered, nobody).Authorise(voice, false)
 		sleep(10 * time.Minute)
-		if creates := len(f.take(pcf.Create)); creates < 5 || creates > 11 {
+		if creates := len(f.take(pcf.Create)); creates < 5 || creates > 12 {
 			c.t.Errorf("there were %d creates", creates)
 		}
 	})
