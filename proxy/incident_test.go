@@ -115,6 +115,8 @@ func TestOneNodeListsTheUnservedOfTheSite(t *testing.T) {
 		w.wantText(unserved(), "replica")
 		w.sleep(time.Minute)
 		w.wantText(unserved(), "a replica went at")
+		w.restart()
+		w.wantText(unserved(), "if one went earlier")
 	})
 }
 

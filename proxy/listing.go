@@ -32,7 +32,8 @@ type listingQuery struct {
 type listingPart struct {
 	Ref     string             `json:"ref"`
 	From    replica.ID         `json:"from"`
-	Number  int                `json:"number"` // from 1; a sign of life has none
+	Number  int                `json:"number"`  // from 1; a sign of life has none
+	Started time.Time          `json:"started"` // of that replica
 	Last    bool               `json:"last,omitempty"`
 	Listing callrecord.Listing `json:"listing"`
 }
@@ -77,7 +78,7 @@ func (n *node) answerListing(q listingQuery) {
 		}
 		found <- own
 	}()
-	part := listingPart{Ref: q.Ref, From: n.replicas.Self()}
+	part := listingPart{Ref: q.Ref, From: n.replicas.Self(), Started: n.started}
 	var all callrecord.Listing
 	for searching := true; searching; {
 		select {
@@ -90,6 +91,7 @@ func (n *node) answerListing(q listingQuery) {
 	for i := range all.Incomplete {
 		all.Incomplete[i] = n.name + ": " + all.Incomplete[i]
 	}
+	all.Incomplete = append(all.Incomplete, n.absences(q.Query)...)
 	for !part.Last && (part.Number == 0 || n.wait(partPause)) {
 		calls, callbacks := min(len(all.Calls), partSize), min(len(all.Callbacks), partSize)
 		part.Listing, part.Number = all, part.Number+1
@@ -108,10 +110,13 @@ func (n *node) askReplicas(ctx context.Context, q callrecord.Query) (all callrec
 	l.waiting.Store(ref, inbox)
 	defer l.waiting.Delete(ref)
 	l.queries.Tell(listingQuery{ref, q})
-	counted := map[replica.ID]int{}
+	counted, eldest := map[replica.ID]int{}, n.started
 	for waiting := true; waiting && missing > 0; {
 		select {
 		case part := <-inbox:
+			if part.Started.Before(eldest) {
+				eldest = part.Started
+			}
 			if part.Number > 0 {
 				counted[part.From]++
 			}
@@ -131,10 +136,19 @@ func (n *node) askReplicas(ctx context.Context, q callrecord.Query) (all callrec
 	}
 	if n.backend != nil && !n.replicas.Settled() || slices.ContainsFunc(slices.Collect(maps.Values(n.tables())), func(t store.Stats) bool { return t.Down }) {
 		all.Incomplete = append(all.Incomplete, "Redis is down, so the other replicas cannot be asked; ask each with --admin")
-	} else if absent, since := n.replicas.Absent(); absent > 0 && since.After(q.Since) && !q.Live {
-		all.Incomplete = append(all.Incomplete, "a replica went at "+callrecord.TimeText(since)+", and none has taken its place; read its file")
 	}
+	if n.backend != nil && eldest.After(q.Since) && !q.Live {
+		all.Incomplete = append(all.Incomplete, "no replica has run since before "+callrecord.TimeText(eldest)+"; if one went earlier and is not back, read its file")
+	}
+	all.Incomplete = slices.Compact(append(all.Incomplete, n.absences(q)...))
 	return all
+}
+
+func (n *node) absences(q callrecord.Query) []string {
+	if absent, since := n.replicas.Absent(); absent > 0 && since.After(q.Since) && !q.Live {
+		return []string{"a replica went at " + callrecord.TimeText(since) + ", and none has taken its place; read its file"}
+	}
+	return nil
 }
 
 func (n *node) findCalls(ctx context.Context, q callrecord.Query, site bool) (callrecord.Listing, error) {

@@ -103,6 +103,7 @@ func TestOperatorFindsTheFailedCallerOnTheCommandLine(t *testing.T) {
 		t.Errorf("status --check exits %d:\n%s", check.ProcessState.ExitCode(), out)
 	}
 	s.callBackRefused("404", "tel:+447700900077", "127.0.0.1")
+	s.contains(s.cli("calls", node, "--site", "--callbacks", "--failed"), "tel:+447700900077", "unknown")
 	s.contains(s.cli("calls", node), "add --site")
 	list := s.cli("calls", node, "--site", "--unserved")
 	s.contains(list, "tel:+447700900001", "999700000000019 (claimed)", "00100000000019 (claimed)", "(until ")

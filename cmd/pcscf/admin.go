@@ -85,6 +85,7 @@ func callsCommand() *cobra.Command {
 	flags := cmd.Flags()
 	flags.Bool("unserved", false, "one row for each caller whose call failed, and who has not got through since")
 	flags.Bool("failed", false, "only the attempts that were not answered")
+	flags.Bool("callbacks", false, "list the callbacks in place of the attempts")
 	flags.Bool("live", false, "only the calls that have not ended")
 	flags.Bool("no-tests", false, "leave out test calls")
 	flags.Bool("site", false, "list the node's replicas too")
@@ -94,14 +95,14 @@ func callsCommand() *cobra.Command {
 	follow := flags.BoolP("follow", "f", false, "go on, and print each attempt as it changes")
 	return withNode(cmd, "table, json or csv", func(c console.Console, cmd *cobra.Command, files []string) error {
 		query := url.Values{}
-		for _, name := range strings.Fields("unserved failed live no-tests site caller since until") {
+		for _, name := range strings.Fields("unserved callbacks failed live no-tests site caller since until") {
 			query.Set(name, flags.Lookup(name).Value.String())
 		}
 		if (len(files) > 0 || flags.Changed("until")) && !flags.Changed("since") {
 			query.Set("since", "1970-01-01T00:00:00Z")
 		}
-		if *follow && (len(files) > 0 || flags.Changed("unserved")) {
-			return errors.New("--follow lists a node's attempts, so it takes no FILE and no --unserved")
+		if *follow && (len(files) > 0 || flags.Changed("unserved") || flags.Changed("callbacks")) {
+			return errors.New("--follow lists a node's attempts, so it takes no FILE, --unserved or --callbacks")
 		} else if *follow {
 			return c.Follow(cmd.Context(), query)
 		}

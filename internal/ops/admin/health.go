@@ -68,7 +68,7 @@ func (s *Status) Diagnose(recent callrecord.Tally, choosesPSAPs bool) {
 	say(slices.ContainsFunc(s.Tables, func(t Table) bool { return !t.Up }), true, "Redis is down, so a callback works only at this node, and only until it restarts.")
 	say(s.RecordsFailure != "", true, "Call records cannot be written since %s: %s.", callrecord.TimeText(s.RecordsFailing), s.RecordsFailure)
 	say(s.RecordsDropped > 0, false, "%d lines of call records have been lost, so the welfare-check list is incomplete.", s.RecordsDropped)
-	say(s.Failed > 0, false, "Emergency calls that failed in the last %.0f minutes: %d. List their callers with pcscf calls --unserved.", RecentWindow.Minutes(), s.Failed)
+	say(s.Failed > 0, false, "Emergency calls that failed in the last %.0f minutes: %d. List their callers with pcscf calls --site --unserved.", RecentWindow.Minutes(), s.Failed)
 	down := 0
 	for _, p := range s.Peers() {
 		if !p.Up && (p.Role == "PSAP" || p.Role == "NRF" || !allDown(p.Role)) {

@@ -19,6 +19,8 @@ type Caller struct {
 	// Callbacks are those that were tried since. None was answered.
 	Callbacks []Callback `json:"callbacks,omitempty"`
 	Reach     string     `json:"reach"`
+
+	hasCalled bool // one of the Attempts is no MESSAGE
 }
 
 // IsTest reports whether it is a test call.
@@ -92,10 +94,13 @@ func callerOf(r *Record, names []string, byName map[string]*Caller) *Caller {
 }
 
 func (c *Caller) add(r Record) {
+	if !r.Failed() && (r.Method != "MESSAGE" || !c.hasCalled) { // a text that got through is no call
+		c.Attempts, c.hasCalled = nil, false
+	}
 	if !r.Failed() {
-		c.Attempts = nil
 		return
 	}
+	c.hasCalled = c.hasCalled || r.Method != "MESSAGE"
 	if c.Attempts == nil {
 		c.First = r.Started
 	}

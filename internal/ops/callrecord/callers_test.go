@@ -76,6 +76,8 @@ func TestWhoHasNotGotThroughSince(t *testing.T) {
 		call(4, NoECSCF)
 		call(4, Answered, func(r *Record) { r.Service = "test.sos" })
 		call(5, NoECSCF)
+		call(4, Answered, func(r *Record) { r.Method = "MESSAGE" })
+		call(5, NoECSCF, unidentified) // and is then called back by the number
 		j.WriteCallback(Callback{Started: time.Now(), Method: "INVITE", Called: "tel:+447700000004", Outcome: "unreachable"})
 		j.WriteCallback(Callback{Started: time.Now(), Method: "INVITE", Called: "tel:07700000005", Outcome: "answered"})
 		time.Sleep(time.Hour)

@@ -63,12 +63,17 @@ func (l *Listing) Merge(o Listing) {
 	l.Callbacks, l.Incomplete, l.Unreadable = append(l.Callbacks, o.Callbacks...), append(l.Incomplete, o.Incomplete...), l.Unreadable+o.Unreadable
 	slices.SortStableFunc(l.Calls, func(a, b Record) int { return a.Started.Compare(b.Started) })
 	slices.SortStableFunc(l.Callbacks, func(a, b Callback) int { return a.Started.Compare(b.Started) })
+	l.Callbacks = slices.Compact(l.Callbacks)
 }
 
 // Read answers a query from files alone. "-" is standard input. An attempt still under way shows as Unknown.
 func Read(q Query, paths ...string) (Listing, error) {
+	q.Unserved = false // the files may be of several nodes, so an answer may be read before the failure that it redeems
 	c := newCollector(q)
 	err := c.readFiles(paths)
+	if err == nil && !c.hasRead {
+		err = errors.New("the input is empty; if it comes from another command, that may have failed")
+	}
 	return c.list(nil), err
 }
 
@@ -81,6 +86,7 @@ type collector struct {
 	needle     []byte          // a line without it is of no interest, unless its attempt is open
 	open       map[string]bool // the ids that have matched, and have not ended
 	failures   map[string]bool // the names of callers who have had one
+	hasRead    bool            // any input at all
 	ordered    bool            // its files are one node's, and so in order of time
 	incomplete []string
 	unreadable int
@@ -109,7 +115,7 @@ func (c *collector) mayMatter(line []byte) bool {
 // selects reports whether the query is for a record's caller and service. Its attempt stays selected from then on.
 func (c *collector) selects(r *Record) bool {
 	const maxOpen = 10_000
-	selected := (c.open[r.ID] || c.query.Caller.matches(r)) && (!c.query.NoTests || !r.IsTest())
+	selected := (c.open[r.ID] || c.query.Caller.Matches(r)) && (!c.query.NoTests || !r.IsTest())
 	if r.Event == End {
 		delete(c.open, r.ID)
 	} else if selected && len(c.needle) > 0 && len(c.open) < maxOpen {

@@ -21,7 +21,7 @@ import (
 
 const maxLine = 256 << 10
 
-var errNoRecords = errors.New("it holds no call records; give records.path, a rotation of it, a container's log, or a listing saved as JSON or CSV")
+var errNoRecords = errors.New("it holds no call records; give records.path, a rotation of it, a container's log, or a listing of attempts saved as JSON or CSV")
 
 // unwrap undoes compression and UTF-16, which it knows by the content. plain is set if there was none.
 func unwrap(raw io.Reader) (in *bufio.Reader, plain bool, err error) {
@@ -64,6 +64,7 @@ var (
 
 func (c *collector) read(in *bufio.Reader) error {
 	head, _ := in.Peek(4096) // or as much as there is
+	c.hasRead = c.hasRead || len(head) > 0
 	if separator := savedCSV.FindSubmatch(head); separator != nil {
 		return c.readCSV(in, rune(separator[1][0]))
 	}

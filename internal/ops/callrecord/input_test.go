@@ -85,7 +85,7 @@ func TestRecordsReadTheSameHoweverTheyAreKept(t *testing.T) {
 		}
 	}
 	for name, text := range map[string]string{
-		"a table": "STARTED  SERVICE\n2026  sos\n", "a zip file": "PK\x03\x04....", "other JSON": `[{"a": 1}]`, "only the log": `{"level":"INFO"}` + "\n",
+		"nothing": "", "a table": "STARTED  SERVICE\n2026  sos\n", "a zip file": "PK\x03\x04....", "other JSON": `[{"a": 1}]`, "only the log": `{"level":"INFO"}` + "\n",
 		"JSON cut short": sample("saved.json")[:2000], "gzip cut short": packed(func(w io.Writer) io.WriteCloser { return gzip.NewWriter(w) })[:500],
 	} {
 		if _, err := readText(t, Query{Failed: true}, text); err == nil {

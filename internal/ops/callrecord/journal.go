@@ -23,10 +23,11 @@ const (
 
 // Journal is safe for concurrent use. Only Find and Close wait for the disk.
 type Journal struct {
-	log    *slog.Logger
-	opened time.Time
-	file   *file        // nil unless lines go to a file
-	spool  *spool.Spool // nil if they go nowhere
+	log     *slog.Logger
+	opened  time.Time
+	hasPast bool         // an earlier run has left a file
+	file    *file        // nil unless lines go to a file
+	spool   *spool.Spool // nil if they go nowhere
 
 	mu        sync.Mutex
 	line      jsonline.Line
@@ -51,6 +52,8 @@ func Open(path string, log *slog.Logger) *Journal {
 	default:
 		j.file = &file{path: path, log: log}
 		out = j.file
+		earlier, _ := rotations(path) // a listing reports a folder that cannot be read
+		j.hasPast = len(earlier) > 0
 	}
 	j.spool = spool.New(out, maxBacklog)
 	return j
@@ -189,7 +192,7 @@ func (j *Journal) Find(q Query, live []Record) Listing {
 	}
 	backlog, dropped := j.Stats()
 	onDisk := j.file != nil && err == nil && dropped == 0 && backlog < kept*100
-	if j.file == nil && q.Since.Before(j.opened) && !q.Live {
+	if !j.hasPast && q.Since.Before(j.opened) && !q.Live {
 		c.miss("the node started at " + j.opened.UTC().Format(time.RFC3339) + ", and has no file of earlier attempts")
 	}
 	j.mu.Lock() // calls wait for it, so it is held only to copy

@@ -67,8 +67,9 @@ type Callback struct {
 
 // isFor reports whether a callback was meant for an attempt's caller.
 func (c *Callback) isFor(r *Record) bool {
-	identity := userOf(r.Callback)
-	return identity != "" && !c.Started.Before(r.Started) && (userOf(c.Identity) == identity || ParseWho(c.Called).isNumberOrUser(identity))
+	return !c.Started.Before(r.Started) && slices.ContainsFunc([]string{userOf(r.Callback), r.MSISDN.Value}, func(identity string) bool {
+		return identity != "" && (userOf(c.Identity) == identity || ParseWho(c.Called).isNumberOrUser(identity))
+	})
 }
 
 // CallbacksFor returns those of a listing that were meant for an attempt's caller.

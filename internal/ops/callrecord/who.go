@@ -98,7 +98,8 @@ func (w Who) isIMEI(known string) bool {
 	return known != "" && len(w.digits) <= len(known)+2 && strings.HasPrefix(w.digits, known)
 }
 
-func (w Who) matches(r *Record) bool {
+// Matches reports whether a record is of the caller.
+func (w Who) Matches(r *Record) bool {
 	switch {
 	case w.IsZero() || w.text == r.ID || w.text == r.CallID:
 		return true

@@ -38,7 +38,24 @@ func (c Console) Calls(ctx context.Context, query url.Values, files []string) er
 	if q.Unserved {
 		return errors.Join(err, c.printCallers(listing.Unserved(time.Now())))
 	}
-	return errors.Join(err, c.printCalls(listing.Calls, true))
+	if q.Callbacks {
+		return errors.Join(err, c.printCallbacks(listing.Callbacks, q.Failed))
+	}
+	// A node of the first release lists every caller.
+	others := func(r callrecord.Record) bool {
+		return len(files) == 0 && r.Steps == nil && !q.Caller.Matches(&r) || q.NoTests && r.IsTest()
+	}
+	return errors.Join(err, c.printCalls(slices.DeleteFunc(listing.Calls, others), true))
+}
+
+func (c Console) printCallbacks(all []callrecord.Callback, failed bool) error {
+	rows, listed := [][]string{{"STARTED", "FROM", "CALLED", "CALLER", "OUTCOME", "STATUS", "NODE"}}, []callrecord.Callback{}
+	for _, b := range all {
+		if !failed || b.Outcome != string(callrecord.Answered) {
+			rows, listed = append(rows, dashed(timeText(b.Started), b.From.String(), b.Called, b.Identity, b.Outcome, strconv.Itoa(b.Status), b.Node)), append(listed, b)
+		}
+	}
+	return show(c, listed, rows)
 }
 
 // Follow prints each attempt as it appears, and again when its state changes, until ctx ends.
