@@ -127,13 +127,15 @@ func TestTransferOfACallFromTheCoreIsForThatCallerAlone(t *testing.T) {
 		b := r.addHost()
 		r.caller = r.core("127.0.0.2:5080")
 		const own = "P-Asserted-Identity: <tel:+447700900077>"
-		c := r.completes(r.north, sosURN, inTAC7, own)
+		const phone = "Contact: <sip:one@127.0.0.2:5080>"
+		c := r.completes(r.north, sosURN, inTAC7, own, phone)
 		c.moveTo(b)
 		c.psap.exchange(c.phone, "REFER", "Refer-To: <sip:112@127.0.0.32;method=INVITE>")
 		c.psap.exchange(c.phone, "REFER", "Refer-To: <tel:+44-1632-960000>")
 		r.caller.through(r.a)
 		r.north.through(r.a)
-		r.completes(r.north, "sip:112@127.0.0.32", inTAC7, "P-Asserted-Identity: <tel:+447700900078>")
+		r.completes(r.north, "sip:112@127.0.0.32", inTAC7, "P-Asserted-Identity: <tel:+447700900078>", "Contact: <sip:another@127.0.0.2:5080>")
+		r.completes(r.south, "sip:112@127.0.0.32", inTAC7, "P-Asserted-Identity: <sip:sosabc@pcscf.test>", phone)
 		r.completes(r.south, "sip:112@127.0.0.32", inTAC7, own, "Contact: <sip:anew@192.0.2.7>").invite.has("INVITE sip:112@127.0.0.32 SIP")
 		r.completes(r.north, "urn:emergency:service:responder.fire", inTAC7)
 		r.completes(r.gateway, "tel:+441632960000", inTAC7)

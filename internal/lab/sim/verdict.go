@@ -59,7 +59,7 @@ func (v Violation) String() string {
 // Exemption names a case in which the product cannot keep a rule. The empty one is none.
 type Exemption string
 
-// docs/simulator.md explains each.
+// docs/resilience.md explains each.
 const (
 	notTold          Exemption = "no node was told"
 	toldElsewhere    Exemption = "the news could not reach this node"

@@ -47,32 +47,40 @@ func referralKey(target, caller string) string {
 // referral is a PSAP's REFER.
 type referral struct {
 	Target string `json:"target"`
-	// Caller is what callerOf gave for the call, and Host that of the caller's Contact.
+	// Caller is what callerOf gave for the call, if anything. Device is the caller's Contact, and Host that one's.
 	Caller string `json:"caller"`
+	Device string `json:"device"`
 	Host   string `json:"host"`
 }
 
 // callerParameter is of the Record-Route that the PSAP gets. So any node can tell whose call a REFER is in.
 const callerParameter = "pcscf-caller"
 
-// callerOf names the caller of a request from the core by its asserted identity, or else by its Contact. It shows the PSAP neither.
+// callerOf names the caller of a request from the core by its asserted identity, which it does not show.
 func (p *Procedures) callerOf(req *message.Message) string {
-	uri := message.URIOf(cmp.Or(req.First(message.PAssertedIdentity), req.First(message.Contact)))
-	return p.Signer.Endorse(fmt.Sprint("caller ", uri.Subscriber(), "@", uri.Host, ":", uri.Port))
+	asserted := message.ParseAddress(req.First(message.PAssertedIdentity)).URI
+	if asserted == "" {
+		return ""
+	}
+	return p.Signer.Endorse(referralKey(asserted, "caller"))
+}
+
+func deviceOf(contact message.URI) string {
+	return fmt.Sprint(contact.User, "@", contact.Host, ":", contact.Port, ";", contact.Params.Get("gr"))
 }
 
 // announce takes one. then is called, on any goroutine, once the other nodes have heard or cannot.
 func (t *Transfers) announce(refer *message.Message, caller string, then func()) {
 	target, _, _ := strings.Cut(message.ParseAddress(refer.Get(message.ReferTo)).URI, "?")
 	contact, _ := message.ParseURI(refer.URI)
-	if !registry.Storable(target+caller+contact.Host) || emergency.IsURN(target) {
+	if !registry.Storable(target+caller+refer.URI) || emergency.IsURN(target) {
 		then()
 		return
 	}
 	if uri, _ := message.ParseURI(target); uri.Params.Has("method") { // no Request-URI has it (RFC 3261 19.1.1)
 		target = message.Without(target, "method")
 	}
-	r := referral{strings.Clone(target), strings.Clone(caller), strings.Clone(contact.Host)}
+	r := referral{strings.Clone(target), strings.Clone(caller), deviceOf(contact), strings.Clone(contact.Host)}
 	t.keep(r)
 	t.topic.Ask(r, func(struct{}, replica.Outcome) { then() })
 }
@@ -80,8 +88,11 @@ func (t *Transfers) announce(refer *message.Message, caller string, then func())
 func (t *Transfers) keep(r referral) {
 	now := time.Now()
 	record := store.Record[string]{Value: r.Target, Since: now, Expires: now.Add(2 * transaction.Timeout)}
-	t.targets.Put(referralKey(r.Target, r.Caller), record)
-	t.targets.Put(referralKey(r.Target, r.Host), record)
+	for _, name := range [...]string{r.Caller, r.Device, r.Host} {
+		if name != "" {
+			t.targets.Put(referralKey(r.Target, name), record)
+		}
+	}
 }
 
 // TransferTarget returns the one that an INVITE from the core follows, as the PSAP wrote it, and its service; else "".
@@ -91,8 +102,13 @@ func (p *Procedures) TransferTarget(req *message.Message, dialled bool) (string,
 		return req.URI, cmp.Or(emergency.ResponderIn(req.URI), emergency.SOS)
 	}
 	r, referred := p.Transfers.targets.Local(referralKey(req.URI, p.callerOf(req)))
+	// The identity may have changed, if the PCRF was slow for one of the two. A border controller's own address names no device.
+	contact := message.URIOf(req.First(message.Contact))
+	if !referred && (contact.User != "" || contact.Host != req.Via.Host) {
+		r, referred = p.Transfers.targets.Local(referralKey(req.URI, deviceOf(contact)))
+	}
 	if !referred && !dialled {
-		r, referred = p.Transfers.targets.Local(referralKey(req.URI, message.URIOf(req.First(message.Contact)).Host))
+		r, referred = p.Transfers.targets.Local(referralKey(req.URI, contact.Host))
 	}
 	if !referred || req.Method != message.INVITE || message.Mentions(req.Get(message.Priority), edge.PSAPCallback) {
 		return "", ""

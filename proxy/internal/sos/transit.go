@@ -105,7 +105,10 @@ func (t *transit) Outbound(req *message.Message, to relay.Hop) {
 	req.Add(message.Route, to.Target.Route)
 	if req.Method == message.INVITE {
 		entry := p.transitEntry(to.Flow, req.CallID, routetoken.Token{Flow: t.upstream, Private: to.Private}, toCaller)
-		req.Push(message.RecordRoute, strings.TrimSuffix(entry, ">")+";"+callerParameter+"="+p.callerOf(req)+">")
+		if caller := p.callerOf(req); caller != "" && !to.Private { // it would link a private call to the caller's others
+			entry = strings.TrimSuffix(entry, ">") + ";" + callerParameter + "=" + caller + ">"
+		}
+		req.Push(message.RecordRoute, entry)
 	}
 	t.reference.outbound(req)
 	noteSent(t.routing.record, to)
