@@ -218,3 +218,17 @@ func TestTraceFollowsOnePhoneWithoutItsKeys(t *testing.T) {
 		})
 	}
 }
+
+func TestCallersWhoAllGiveUpAreARisk(t *testing.T) {
+	t.Parallel()
+	play(t, func(w *world) {
+		for n := range 3 {
+			if s := answerOf[admin.Status](w.a, "/v1/status"); s.AtRisk() {
+				t.Errorf("after %d it says %v", n, s.Problems)
+			}
+			w.ecscf.send(w.dial(w.phone(fmt.Sprint("127.0.0.11:", 6000+n))).reply("487 Terminated", "x"))
+			w.ecscf.expect("ACK")
+		}
+		w.wantText(fmt.Sprint(answerOf[admin.Status](w.a, "/v1/status").Problems), "None of the last 3 emergency calls was answered")
+	})
+}

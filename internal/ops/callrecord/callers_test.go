@@ -107,7 +107,7 @@ func TestRotationsAreFoundOrMissed(t *testing.T) {
 		sure(0, os.WriteFile(dir+"/calls-other-node.jsonl", []byte(linesOf(callBy(9, NoECSCF))), 0o600))
 		j = Open(path, slog.New(slog.DiscardHandler))
 		defer j.Close()
-		if l := j.Find(Query{}, nil); len(l.Calls) != 4 || l.Incomplete != nil {
+		if l := j.Find(Query{}, nil); len(l.Calls) != 4 || len(l.Incomplete) != 1 || !strings.Contains(l.Incomplete[0], "records begin at 2000-01-01T00:00:00Z") {
 			t.Errorf("got %d, %q", len(l.Calls), l.Incomplete)
 		}
 		sure(0, os.Remove(dir+"/calls-2000-01-02.jsonl"))

@@ -137,7 +137,7 @@ func (c *collector) isNoNews(r *Record) bool {
 
 func (c *collector) addCallback(b Callback) {
 	q := &c.query
-	if q.Callbacks && !b.Started.Before(q.Since) && q.Caller.matchesCallback(&b) && len(c.callbacks) < MaxListed {
+	if q.Callbacks && !b.Started.Before(q.Since) && (q.Until.IsZero() || !b.Started.After(q.Until)) && q.Caller.matchesCallback(&b) && len(c.callbacks) < MaxListed {
 		b.Started = b.Started.UTC()
 		c.callbacks[b] = true
 	}

@@ -25,7 +25,7 @@ const (
 type Journal struct {
 	log     *slog.Logger
 	opened  time.Time
-	hasPast bool         // an earlier run has left a file
+	hasPast bool         // the files or their ledger tell of the time before the start
 	file    *file        // nil unless lines go to a file
 	spool   *spool.Spool // nil if they go nowhere
 
@@ -54,9 +54,18 @@ func Open(path string, log *slog.Logger) *Journal {
 		out = j.file
 		earlier, _ := rotations(path) // a listing reports a folder that cannot be read
 		j.hasPast = len(earlier) > 0
+		if l := ledgerOf(path); !j.hasPast && l.entries() == nil && isRegular(path) {
+			j.hasPast = l.add(nil) == nil // it says from now on when the records begin
+		}
 	}
 	j.spool = spool.New(out, maxBacklog)
 	return j
+}
+
+// isRegular is true too of a file that is yet to be made.
+func isRegular(path string) bool {
+	info, err := os.Stat(path)
+	return err != nil || info.Mode().IsRegular()
 }
 
 // Write records a step of an attempt. At its End the record becomes the journal's.
@@ -105,6 +114,18 @@ type Tally struct {
 	Answered, Failed int
 	// LastAnswer is when the latest began that was answered, and LastLost the latest that no hop took or that was shed.
 	LastAnswer, LastLost time.Time
+
+	unanswered []time.Time
+}
+
+// Streak counts the attempts since the last answer that failed, or whose callers hung up.
+func (t *Tally) Streak() (n int) {
+	for _, began := range t.unanswered {
+		if began.After(t.LastAnswer) {
+			n++
+		}
+	}
+	return n
 }
 
 // Tally does not count a caller who hung up, or who was sent to the visited network.
@@ -125,6 +146,9 @@ func (t *Tally) Add(r *Record, since time.Time) {
 		if r.Started.After(*t) {
 			*t = r.Started
 		}
+	}
+	if r.Failed() && !r.IsTest() && !r.Started.Before(since) && r.Outcome != Redirected && r.Outcome != Refused {
+		t.unanswered = append(t.unanswered, r.Started)
 	}
 	switch {
 	case r.Started.Before(since):

@@ -49,7 +49,7 @@ type ledger string
 
 type ledgerEntry struct {
 	began  time.Time
-	digest string // of the file's first line
+	digest string // of the file's first line, or of nothing if the folder was then empty
 }
 
 func ledgerOf(path string) ledger {
@@ -86,6 +86,12 @@ func (l ledger) add(firstLines []byte) error {
 func (l ledger) gaps(q Query, paths []string) (gaps []string) {
 	entries, present := l.entries(), map[string]bool{}
 	for i, e := range entries {
+		if e.digest == digestOf(nil) {
+			if q.Since.Before(e.began) {
+				gaps = append(gaps, "the node's records begin at "+TimeText(e.began)+", and it has no file of earlier attempts")
+			}
+			continue
+		}
 		end := time.Now()
 		if i+1 < len(entries) {
 			end = entries[i+1].began

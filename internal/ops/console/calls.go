@@ -62,6 +62,7 @@ func (c Console) printCallbacks(all []callrecord.Callback, failed bool) error {
 func (c Console) Follow(ctx context.Context, query url.Values) error {
 	const lookBack = "2m" // a ringing call is listed whatever its age
 	shown, failing := map[string]string{}, false
+	var warned []string
 	for first := true; ; first = false {
 		listing, err := c.find(ctx, query, nil)
 		switch {
@@ -74,6 +75,12 @@ func (c Console) Follow(ctx context.Context, query url.Values) error {
 		case err != nil && !failing:
 			c.warn("attempts may be missed: " + err.Error())
 		}
+		for _, why := range listing.Incomplete {
+			if !first && !slices.Contains(warned, why) {
+				c.warn("attempts may be missed: " + ladder.Printable(why))
+			}
+		}
+		warned = listing.Incomplete
 		now := map[string]string{}
 		news := slices.DeleteFunc(listing.Calls, func(r callrecord.Record) bool {
 			now[r.ID] = state(r)
