@@ -64,7 +64,7 @@ func TestStatusSaysWhatIsWrong(t *testing.T) {
 		w.fails(w.phone(aliceAt))
 		s := answerOf[admin.Status](w.a, "/v1/status")
 		w.wantText(fmt.Sprint(s.Problems), "No E-CSCF answers", "No PCRF answers", "Redis is down", "reached no PSAP", "last 15 minutes: 1.")
-		for _, p := range s.Peers() {
+		for _, p := range append(s.Peers(), admin.Peer{Since: s.RedisSince, Cause: s.RedisFailure}) {
 			if p.Up || p.Cause == "" || time.Since(p.Since) > time.Minute {
 				t.Errorf("it says %+v", p)
 			}

@@ -40,7 +40,14 @@ func (n *node) status() admin.Status {
 	tables := n.tables()
 	for _, name := range slices.Sorted(maps.Keys(tables)) {
 		t := tables[name]
-		st.Tables = append(st.Tables, admin.Table{Name: name, Records: t.Records, Backlog: t.Backlog, Up: !t.Down, Since: t.Since.UTC(), Cause: t.Cause})
+		st.Tables = append(st.Tables, admin.Table{Name: name, Records: t.Records, Backlog: t.Backlog, Up: !t.Down})
+	}
+	if n.monitor != nil {
+		since, failure := n.monitor.Condition()
+		st.RedisSince = since.UTC()
+		if failure != nil {
+			st.RedisFailure = failure.Error()
+		}
 	}
 	if n.network.IPsec != nil {
 		st.Associations = n.network.IPsec.Len()

@@ -59,6 +59,8 @@ type Monitor struct {
 	markers           map[string]*markerState
 	losses            Losses
 	lostAt, refusedAt time.Time
+	changedAt         time.Time
+	failure           error
 	announced         time.Time // the last lostAt that the other nodes were told of
 }
 
@@ -96,6 +98,10 @@ func (m *Monitor) Write(ctx context.Context, batch Batch) (int64, error) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	now := time.Now()
+	if err != nil && m.failure == nil || err == nil && m.failure != nil {
+		m.changedAt = now
+	}
+	m.failure = err
 	if err != nil {
 		m.refusedAt = now
 	}
@@ -123,6 +129,13 @@ func (m *Monitor) Losses() Losses {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	return m.losses
+}
+
+// Condition returns the error of the last write, if it failed, and since when writes have failed or have worked again.
+func (m *Monitor) Condition() (since time.Time, failure error) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return m.changedAt, m.failure
 }
 
 // Complete returns nil if Redis has every record that any node has stored, as far as any can tell; else an ErrUnavailable.

@@ -66,8 +66,6 @@ type Table[V any] struct {
 	sending     int      // taken from those, and not yet confirmed
 	evicted     uint64
 	down        bool
-	since       time.Time // it is down, or back
-	cause       string
 	partial     bool // it is down only in part
 	unreachable bool
 	slowUntil   time.Time
@@ -229,9 +227,6 @@ type Stats struct {
 	Backlog int    // still to be written to Redis
 	Evicted uint64 // for want of room, since the start
 	Down    bool   // Redis is configured and does not answer
-	// Since is when that last changed, and Cause why it is Down.
-	Since time.Time
-	Cause string
 }
 
 // Together returns the figures of a table whose records need others. Only its own count as Records.
@@ -239,9 +234,7 @@ func Together(table Stats, others ...Stats) Stats {
 	for _, o := range others {
 		table.Backlog += o.Backlog
 		table.Evicted += o.Evicted
-		if o.Down && !table.Down {
-			table.Down, table.Since, table.Cause = true, o.Since, o.Cause
-		}
+		table.Down = table.Down || o.Down
 	}
 	return table
 }
@@ -250,7 +243,7 @@ func Together(table Stats, others ...Stats) Stats {
 func (t *Table[V]) Stats() Stats {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return Stats{Records: t.entries.len(), Backlog: len(t.unsent) + len(t.stale) + len(t.parked) + len(t.unread) + t.sending, Evicted: t.evicted, Down: t.down, Since: t.since, Cause: t.cause}
+	return Stats{Records: t.entries.len(), Backlog: len(t.unsent) + len(t.stale) + len(t.parked) + len(t.unread) + t.sending, Evicted: t.evicted, Down: t.down}
 }
 
 // sweep frees what has expired, a little at a time so that writers get their turn.

@@ -142,12 +142,6 @@ func (t *Table[V]) report(ctx context.Context, err error) {
 	wasDown := t.down
 	_, refused := errors.AsType[redis.Error](err) // such as for want of memory; it may still be read
 	t.down, t.partial = err != nil, errors.Is(err, ErrPartial)
-	if t.down != wasDown {
-		t.since, t.cause = time.Now(), ""
-	}
-	if err != nil {
-		t.cause = err.Error()
-	}
 	t.unreachable = t.down && !refused && !t.partial
 	t.mu.Unlock()
 	switch log := t.options.Logger; {

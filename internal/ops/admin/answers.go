@@ -29,11 +29,14 @@ type Status struct {
 	ReloadError string    `json:"reload_error,omitempty"`
 	NeedRestart []string  `json:"need_restart,omitempty"`
 
-	NextHops []Peer  `json:"next_hops"`
-	RxPeers  []Peer  `json:"rx_peers"`
-	N5Peers  []Peer  `json:"n5_peers,omitempty"`
-	Redis    bool    `json:"redis"`
-	Tables   []Table `json:"tables"`
+	NextHops []Peer `json:"next_hops"`
+	RxPeers  []Peer `json:"rx_peers"`
+	N5Peers  []Peer `json:"n5_peers,omitempty"`
+	Redis    bool   `json:"redis"`
+	// RedisSince is when writes began to fail, or to work again.
+	RedisSince   time.Time `json:"redis_since,omitzero"`
+	RedisFailure string    `json:"redis_failure,omitempty"`
+	Tables       []Table   `json:"tables"`
 
 	Calls          int64          `json:"calls"`
 	Transactions   int64          `json:"transactions"`
@@ -65,12 +68,10 @@ type Peer struct {
 
 // Table is one table of the store.
 type Table struct {
-	Name    string    `json:"name"`
-	Records int       `json:"records"`
-	Backlog int       `json:"backlog"`
-	Up      bool      `json:"up"`
-	Since   time.Time `json:"since,omitzero"`
-	Cause   string    `json:"cause,omitempty"`
+	Name    string `json:"name"`
+	Records int    `json:"records"`
+	Backlog int    `json:"backlog"`
+	Up      bool   `json:"up"`
 }
 
 // Registration is one of those at an address.

@@ -132,14 +132,12 @@ func statusRows(s *admin.Status) [][]string {
 	redis := admin.Table{Up: true}
 	for _, t := range s.Tables {
 		held, redis.Backlog = append(held, fmt.Sprint(t.Records, " ", strings.ReplaceAll(t.Name, "_", " "))), redis.Backlog+t.Backlog
-		if redis.Up && (!t.Up || t.Since.After(redis.Since)) {
-			redis.Up, redis.Since, redis.Cause = t.Up, t.Since, t.Cause
-		}
+		redis.Up = redis.Up && t.Up
 	}
 	kept := "in memory"
 	if s.Redis {
 		kept = "shared"
-		rows = append(rows, []string{"Redis", upOrDown(redis.Up), condition(fmt.Sprint(redis.Backlog, " records to write, ", s.Replicas, " other replicas"), redis.Since, redis.Cause)})
+		rows = append(rows, []string{"Redis", upOrDown(redis.Up), condition(fmt.Sprint(redis.Backlog, " records to write, ", s.Replicas, " other replicas"), s.RedisSince, s.RedisFailure)})
 	}
 	load := "normal"
 	if s.Shedding != "" {

@@ -98,7 +98,7 @@ async function showStatus() {
   if (s.problems.some((p) => p.risk)) verdict("bad", "Emergency calls are at risk", tally, s.problems);
   else if (s.recently_failed) verdict("warn", "Some emergency calls have failed", tally, s.problems);
   else verdict(s.problems.length ? "warn" : "good", s.recently_answered ? "Emergency calls are getting through" : "Ready for emergency calls", tally, s.problems);
-  const redis = s.redis ? [{role: "Redis", ...(s.tables.find((t) => !t.up) || s.tables[0]), name: "shared state"}] : [];
+  const redis = s.redis ? [{role: "Redis", name: "shared state", up: s.tables.every((t) => t.up), since: s.redis_since, cause: s.redis_failure}] : [];
   const peers = [s.next_hops, s.rx_peers, s.n5_peers, redis].flatMap((list) => list || []).sort((a, b) => a.up - b.up);
   fill("peers", table(["Role", "State", "Name", "Since", "Why"], peers.map(peerRow), "There are none."));
   if (failures !== s.recently_failed) showLists();
