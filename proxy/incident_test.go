@@ -115,6 +115,9 @@ func TestOneNodeListsTheUnservedOfTheSite(t *testing.T) {
 		w.wantText(unserved(), "replica")
 		w.sleep(time.Minute)
 		w.wantText(unserved(), "a replica went at")
+		w.addHost()
+		w.wantText(unserved(), "a replica went at")
+		w.hosts[2].stop()
 		w.restart()
 		w.wantText(unserved(), "if one went earlier")
 	})
@@ -229,6 +232,11 @@ func TestCallersWhoAllGiveUpAreARisk(t *testing.T) {
 			w.ecscf.send(w.dial(w.phone(fmt.Sprint("127.0.0.11:", 6000+n))).reply("487 Terminated", "x"))
 			w.ecscf.expect("ACK")
 		}
-		w.wantText(fmt.Sprint(answerOf[admin.Status](w.a, "/v1/status").Problems), "None of the last 3 emergency calls was answered")
+		w.sleep(time.Second)
+		texter := w.phone(bobAt)
+		texter.send(texter.request("MESSAGE", sosURN))
+		w.sleep(time.Second / 10)
+		w.ecscf.send(w.ecscf.expect("MESSAGE").reply("200 OK", "x"))
+		w.wantText(fmt.Sprint(answerOf[admin.Status](w.a, "/v1/status").Problems), "None of the last 3 emergency callers was answered")
 	})
 }

@@ -145,8 +145,8 @@ func (n *node) askReplicas(ctx context.Context, q callrecord.Query) (all callrec
 }
 
 func (n *node) absences(q callrecord.Query) []string {
-	if absent, since := n.replicas.Absent(); absent > 0 && since.After(q.Since) && !q.Live {
-		return []string{"a replica went at " + callrecord.TimeText(since) + ", and none has taken its place; read its file"}
+	if left := n.replicas.LastLeft(); left.After(q.Since) && !q.Live { // one that has come since may be another
+		return []string{"a replica went at " + callrecord.TimeText(left) + "; unless it is back with its records, read its file"}
 	}
 	return nil
 }

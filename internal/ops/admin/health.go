@@ -59,7 +59,7 @@ func (s *Status) Diagnose(recent callrecord.Tally, choosesPSAPs bool) {
 	say(allDown("E-CSCF") && choosesPSAPs, true, "No E-CSCF answers, so emergency calls go straight to the PSAPs, and late.")
 	say(s.DefaultDown, true, "The default PSAP does not answer, so a call that no other PSAP takes fails.")
 	say(recent.LastLost.After(recent.LastAnswer), true, "The latest emergency call, at %s, reached no PSAP.", callrecord.TimeText(recent.LastLost))
-	say(recent.Streak() >= worryingStreak, true, "None of the last %d emergency calls was answered: they failed, or their callers gave up.", recent.Streak())
+	say(recent.Streak() >= worryingStreak, true, "None of the last %d emergency callers was answered: their calls failed, or they gave up.", recent.Streak())
 	say(s.Shedding != "", true, "The node is overloaded (%s), and sheds requests.", s.Shedding)
 	say(s.Draining, true, "The node is stopping.")
 	say(allDown("Rx"), true, "No PCRF answers, so callers are not identified, and get no bearer.")

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"io"
 	"log/slog"
+	"net/netip"
 	"os"
 	"slices"
 	"sync"
@@ -115,17 +116,18 @@ type Tally struct {
 	// LastAnswer is when the latest began that was answered, and LastLost the latest that no hop took or that was shed.
 	LastAnswer, LastLost time.Time
 
-	unanswered []time.Time
+	unanswered []*Record
 }
 
-// Streak counts the attempts since the last answer that failed, or whose callers hung up.
-func (t *Tally) Streak() (n int) {
-	for _, began := range t.unanswered {
-		if began.After(t.LastAnswer) {
-			n++
+// Streak counts the callers since the last answer who have failed, or have hung up.
+func (t *Tally) Streak() int {
+	callers := map[netip.AddrPort]bool{}
+	for _, r := range t.unanswered {
+		if r.Started.After(t.LastAnswer) {
+			callers[r.Address] = true
 		}
 	}
-	return n
+	return len(callers)
 }
 
 // Tally does not count a caller who hung up, or who was sent to the visited network.
@@ -143,12 +145,12 @@ func (j *Journal) Tally(since time.Time) (t Tally) {
 // Add counts one attempt.
 func (t *Tally) Add(r *Record, since time.Time) {
 	later := func(t *time.Time) {
-		if r.Started.After(*t) {
+		if r.Started.After(*t) && r.Method != "MESSAGE" { // a text says nothing of calls
 			*t = r.Started
 		}
 	}
-	if r.Failed() && !r.IsTest() && !r.Started.Before(since) && r.Outcome != Redirected && r.Outcome != Refused {
-		t.unanswered = append(t.unanswered, r.Started)
+	if r.Failed() && !r.IsTest() && !r.Started.Before(since) && r.Outcome != Redirected && r.Method != "MESSAGE" {
+		t.unanswered = append(t.unanswered, r)
 	}
 	switch {
 	case r.Started.Before(since):

@@ -60,9 +60,10 @@ func (c Console) printCallbacks(all []callrecord.Callback, failed bool) error {
 
 // Follow prints each attempt as it appears, and again when its state changes, until ctx ends.
 func (c Console) Follow(ctx context.Context, query url.Values) error {
-	const lookBack = "2m" // a ringing call is listed whatever its age
+	const lookBack = 20 * time.Minute // a call may ring for core.timer_c before it fails
 	shown, failing := map[string]string{}, false
 	var warned []string
+	since, _ := admin.ParseTime(query.Get("since")) // the node reports a mistake in it
 	for first := true; ; first = false {
 		listing, err := c.find(ctx, query, nil)
 		switch {
@@ -93,12 +94,19 @@ func (c Console) Follow(ctx context.Context, query url.Values) error {
 		if err := c.printNews(news, first); err != nil {
 			return err
 		}
-		query.Set("since", lookBack)
+		query.Set("since", later(since, time.Now().Add(-lookBack)).Format(time.RFC3339Nano))
 		select {
 		case <-ctx.Done():
 		case <-time.After(time.Second):
 		}
 	}
+}
+
+func later(a, b time.Time) time.Time {
+	if a.After(b) {
+		return a
+	}
+	return b
 }
 
 // printNews gives JSON as lines, since an array would never be closed.

@@ -51,7 +51,6 @@ type Link struct {
 	health   health
 	joining  joining
 	members  map[ID]*member
-	absent   int
 	lastLeft time.Time
 	probeAt  time.Time // zero unless a member is suspected
 	probed   time.Time

@@ -74,17 +74,16 @@ func (l *Link) heard(f frame) bool {
 	return true
 }
 
-// Absent returns how many members have gone without another coming after, and when the last one did.
-func (l *Link) Absent() (count int, last time.Time) {
+// LastLeft returns when a member last went.
+func (l *Link) LastLeft() time.Time {
 	l.mu.Lock()
 	defer l.unlock()
-	return l.absent, l.lastLeft
+	return l.lastLeft
 }
 
 func (l *Link) admit(id ID) *member {
 	m := new(member)
 	l.members[id] = m
-	l.absent = max(0, l.absent-1)
 	l.later(func() { l.options.Logger.Info("another node is here", "node", string(id)) })
 	l.membersChanged()
 	return m
@@ -92,7 +91,7 @@ func (l *Link) admit(id ID) *member {
 
 func (l *Link) dismiss(id ID, why string) {
 	delete(l.members, id)
-	l.absent, l.lastLeft = l.absent+1, time.Now()
+	l.lastLeft = time.Now()
 	l.later(func() { l.options.Logger.Info("another node has gone", "node", string(id), "why", why) })
 	l.membersChanged()
 	for _, a := range l.asks {
