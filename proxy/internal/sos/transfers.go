@@ -3,6 +3,8 @@ package sos
 import (
 	"cmp"
 	"context"
+	"crypto/subtle"
+	"encoding/hex"
 	"fmt"
 	"strings"
 	"time"
@@ -19,14 +21,14 @@ import (
 // Transfers has the targets to which PSAPs have just referred callers that came from the core. The core's
 // INVITE to one is an emergency call, and no callback. It may reach any node. Transfers is safe for concurrent use.
 type Transfers struct {
-	targets *store.Table[string] // in memory alone
+	targets *store.Table[referral] // in memory alone
 	topic   *replica.Topic[referral, struct{}]
 }
 
 // NewTransfers returns them. Close must follow.
 func NewTransfers(replicas *replica.Link) *Transfers {
 	const most = 10_000
-	t := &Transfers{targets: store.New[string](store.Options{Capacity: most})}
+	t := &Transfers{targets: store.New[referral](store.Options{Capacity: most})}
 	t.topic = replica.NewTopic(replicas, "transit-referral", func(r referral, reply func(struct{}, bool)) {
 		t.keep(r)
 		reply(struct{}{}, false)
@@ -62,7 +64,21 @@ func (p *Procedures) callerOf(req *message.Message) string {
 	if asserted == "" {
 		return ""
 	}
-	return p.Signer.Endorse(referralKey(asserted, "caller"))
+	kind := "0"
+	if registry.NumberIn(asserted) != "" {
+		kind = numbered
+	}
+	return kind + kind + p.Signer.Endorse(referralKey(asserted, "caller"))[2:]
+}
+
+// numbered begins the name of a caller who has a number.
+const numbered = "1"
+
+// veil makes such a name differ from call to call, so that a PSAP cannot link them. Doing it again undoes it.
+func (p *Procedures) veil(caller, callID string) string {
+	name, _ := hex.DecodeString(caller) // a damaged one matches nobody
+	pad, _ := hex.DecodeString(p.Signer.Endorse("veil " + callID))
+	return hex.EncodeToString(pad[:subtle.XORBytes(pad, pad, name)])
 }
 
 func deviceOf(contact message.URI) string {
@@ -72,8 +88,9 @@ func deviceOf(contact message.URI) string {
 // announce takes one. then is called, on any goroutine, once the other nodes have heard or cannot.
 func (t *Transfers) announce(refer *message.Message, caller string, then func()) {
 	target, _, _ := strings.Cut(message.ParseAddress(refer.Get(message.ReferTo)).URI, "?")
+	const longestContact = 512
 	contact, _ := message.ParseURI(refer.URI)
-	if !registry.Storable(target+caller+refer.URI) || emergency.IsURN(target) {
+	if !registry.Storable(target) || len(refer.URI) > longestContact || emergency.IsURN(target) {
 		then()
 		return
 	}
@@ -87,7 +104,7 @@ func (t *Transfers) announce(refer *message.Message, caller string, then func())
 
 func (t *Transfers) keep(r referral) {
 	now := time.Now()
-	record := store.Record[string]{Value: r.Target, Since: now, Expires: now.Add(2 * transaction.Timeout)}
+	record := store.Record[referral]{Value: r, Since: now, Expires: now.Add(2 * transaction.Timeout)}
 	for _, name := range [...]string{r.Caller, r.Device, r.Host} {
 		if name != "" {
 			t.targets.Put(referralKey(r.Target, name), record)
@@ -101,11 +118,13 @@ func (p *Procedures) TransferTarget(req *message.Message, dialled bool) (string,
 	if emergency.IsResponder(req.URI) { // it can mean nothing else
 		return req.URI, cmp.Or(emergency.ResponderIn(req.URI), emergency.SOS)
 	}
-	r, referred := p.Transfers.targets.Local(referralKey(req.URI, p.callerOf(req)))
+	caller := p.callerOf(req)
+	r, referred := p.Transfers.targets.Local(referralKey(req.URI, caller))
 	// The identity may have changed, if the PCRF was slow for one of the two. A border controller's own address names no device.
 	contact := message.URIOf(req.First(message.Contact))
 	if !referred && (contact.User != "" || contact.Host != req.Via.Host) {
 		r, referred = p.Transfers.targets.Local(referralKey(req.URI, deviceOf(contact)))
+		referred = referred && (!strings.HasPrefix(caller, numbered) || !strings.HasPrefix(r.Value.Caller, numbered)) // two numbers are two callers
 	}
 	if !referred && !dialled {
 		r, referred = p.Transfers.targets.Local(referralKey(req.URI, contact.Host))
@@ -113,5 +132,5 @@ func (p *Procedures) TransferTarget(req *message.Message, dialled bool) (string,
 	if !referred || req.Method != message.INVITE || message.Mentions(req.Get(message.Priority), edge.PSAPCallback) {
 		return "", ""
 	}
-	return r.Value, emergency.SOS
+	return r.Value.Target, emergency.SOS
 }

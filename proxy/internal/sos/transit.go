@@ -105,8 +105,8 @@ func (t *transit) Outbound(req *message.Message, to relay.Hop) {
 	req.Add(message.Route, to.Target.Route)
 	if req.Method == message.INVITE {
 		entry := p.transitEntry(to.Flow, req.CallID, routetoken.Token{Flow: t.upstream, Private: to.Private}, toCaller)
-		if caller := p.callerOf(req); caller != "" && !to.Private { // it would link a private call to the caller's others
-			entry = strings.TrimSuffix(entry, ">") + ";" + callerParameter + "=" + caller + ">"
+		if caller := p.callerOf(req); caller != "" {
+			entry = strings.TrimSuffix(entry, ">") + ";" + callerParameter + "=" + p.veil(caller, req.CallID) + ">"
 		}
 		req.Push(message.RecordRoute, entry)
 	}
