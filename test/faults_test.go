@@ -314,7 +314,7 @@ func TestTrialTenTimesTheLoadUnderAMemoryCap(t *testing.T) {
 	s.startRedis()
 	s.startOpenPCRF()
 	s.listen("ecscf", "127.0.0.1", s.ecscf)
-	s.launcher = []string{"env", fmt.Sprint("GOMEMLIMIT=", limit*85/100)} // as the node sets it in such a container
+	s.launcher = []string{"env", fmt.Sprint("GOMEMLIMIT=", limit-28<<20)} // as the node sets it in such a container
 	s.startProxy()
 	s.awaitPeers()
 	idle := s.proxy.Memory()

@@ -42,8 +42,7 @@ func serveCommand() *cobra.Command {
 		}
 		// go-redis would print plain text among the JSON; the proxy logs the same faults itself.
 		logging.Disable()
-		// The rest of a container's memory is for what the runtime does not count. GOMEMLIMIT overrides this.
-		_, _ = memlimit.Set(memlimit.WithRatio(0.85)) // without a cgroup there is no limit
+		_, _ = memlimit.Set(memlimit.WithRatio(1), memlimit.WithProvider(runtimeShare)) // without a cgroup there is no limit, and GOMEMLIMIT overrides it
 		reload := make(chan os.Signal, 1)
 		signal.Notify(reload, syscall.SIGHUP)
 		p, err := proxy.Start(values, cmd.ErrOrStderr())
@@ -60,6 +59,13 @@ func serveCommand() *cobra.Command {
 		p.Shutdown(context.WithoutCancel(cmd.Context()))
 		return nil
 	})
+}
+
+// runtimeShare leaves some of a container's memory for what the runtime does not count, such as the program itself.
+func runtimeShare() (uint64, error) {
+	const program = 28 << 20
+	limit, err := memlimit.FromCgroup()
+	return limit - max(limit/100*15, min(program, limit/2)), err
 }
 
 func checkCommand() *cobra.Command {
