@@ -229,7 +229,7 @@ func TestCallersWhoAllGiveUpAreARisk(t *testing.T) {
 			if s := answerOf[admin.Status](w.a, "/v1/status"); s.AtRisk() {
 				t.Errorf("after %d it says %v", n, s.Problems)
 			}
-			w.ecscf.send(w.dial(w.phone(fmt.Sprint("127.0.0.11:", 6000+n))).reply("487 Terminated", "x"))
+			w.ecscf.send(w.dial(w.phone(fmt.Sprint("127.0.0.", 13+n, ":5060"))).reply("487 Terminated", "x"))
 			w.ecscf.expect("ACK")
 		}
 		w.sleep(time.Second)

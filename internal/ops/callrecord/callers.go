@@ -31,6 +31,13 @@ func (f Fact) Verified() bool { return f.Value != "" && f.Source != "phone" }
 
 // names returns what ties a record to its caller's others. A claim counts only with its address, so that no phone can take another off the list.
 func (r *Record) names() (names []string) {
+	switch {
+	case r.Path != "core":
+	case r.Callback == "" || strings.Contains(strings.ToLower(r.Callback), "anonymous"):
+		return nil
+	default: // a core may assert one identity for all whom it does not know
+		return []string{"core " + r.Callback + " " + r.IMEI.Value}
+	}
 	for kind, f := range map[string]Fact{"imsi ": r.IMSI, "nai ": r.NAI, "imei ": r.IMEI} {
 		if f.Verified() {
 			names = append(names, kind+f.Value)

@@ -92,6 +92,24 @@ func TestWhoHasNotGotThroughSince(t *testing.T) {
 	})
 }
 
+func TestCallersFromTheCoreStayApart(t *testing.T) {
+	for _, asserted := range []string{"sip:anonymous@anonymous.invalid", "tel:+447700900000"} {
+		var l Listing
+		var tally Tally
+		for n, outcome := range []Outcome{Cancelled, Cancelled, Cancelled, Answered} {
+			r := callBy(n, outcome)
+			r.Path, r.Address, r.Callback, r.IMSI, r.MSISDN, r.IMEI.Source = "core", netip.MustParseAddrPort("192.0.2.1:5060"), asserted, Fact{}, Fact{}, "phone"
+			l.Calls = append(l.Calls, r)
+			if r.Failed() {
+				tally.Add(&r, time.Time{})
+			}
+		}
+		if unserved := l.Unserved(time.Now()); len(unserved) != 3 || tally.Streak() != 3 {
+			t.Errorf("as %s, %d are unserved, and the streak is %d", asserted, len(unserved), tally.Streak())
+		}
+	}
+}
+
 func TestRotationsAreFoundOrMissed(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		dir := t.TempDir()

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"io"
 	"log/slog"
-	"net/netip"
 	"os"
 	"slices"
 	"sync"
@@ -121,10 +120,14 @@ type Tally struct {
 
 // Streak counts the callers since the last answer who have failed, or have hung up.
 func (t *Tally) Streak() int {
-	callers := map[netip.AddrPort]bool{}
+	callers := map[string]bool{}
 	for _, r := range t.unanswered {
-		if r.Started.After(t.LastAnswer) {
-			callers[r.Address] = true
+		switch {
+		case !r.Started.After(t.LastAnswer):
+		case r.Path == "core": // the address is a proxy's
+			callers[r.ID] = true
+		default:
+			callers[r.Address.Addr().String()] = true
 		}
 	}
 	return len(callers)
