@@ -135,7 +135,7 @@ func TestTransferOfACallFromTheCoreIsForThatCallerAlone(t *testing.T) {
 		c.psap.exchange(c.phone, "REFER", "Refer-To: <sip:fire@127.0.0.33>")
 		r.caller.through(r.a)
 		r.north.through(r.a)
-		r.completes(r.north, "sip:112@127.0.0.32", inTAC7, "P-Asserted-Identity: <tel:+447700900078>", phone)
+		r.completes(r.north, "sip:112@127.0.0.32", inTAC7, "P-Asserted-Identity: <sip:bob@home.test>, <tel:+447700900078>", phone)
 		r.completes(r.south, "sip:112@127.0.0.32", inTAC7, "P-Asserted-Identity: <sip:sosabc@pcscf.test>", phone)
 		r.completes(r.south, "sip:112@127.0.0.32", inTAC7, own, "Contact: <sip:anew@192.0.2.7>").invite.has("INVITE sip:112@127.0.0.32 SIP")
 		r.completes(r.airport, "sip:fire@127.0.0.33", own)

@@ -12,6 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/pcscf/pcscf/internal/lab/demo"
+	"github.com/pcscf/pcscf/internal/ops/version"
 )
 
 func main() {
@@ -36,12 +37,11 @@ func newRoot() *cobra.Command {
 	root := &cobra.Command{
 		Use:           "pcscf",
 		Short:         "A P-CSCF that gets a roamer's emergency call through, identified, and lets the PSAP call back",
-		Version:       versionText(),
+		Version:       version.String(),
 		SilenceUsage:  true,
 		SilenceErrors: true,
 	}
 	root.CompletionOptions.HiddenDefaultCmd = true
-	root.SetVersionTemplate("{{.Version}}\n")
 	root.SetOut(os.Stdout)
 	root.AddCommand(demoCommand(), serveCommand(), checkCommand(), callCommand(), statusCommand(), callsCommand(), showCommand(), traceCommand(), peerCommand(), lookupCommand(), routeCommand(), labCommand(), versionCommand())
 	return root

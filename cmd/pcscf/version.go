@@ -1,7 +1,6 @@
 package main
 
 import (
-	"fmt"
 	"runtime"
 
 	"github.com/spf13/cobra"
@@ -9,17 +8,13 @@ import (
 	"github.com/pcscf/pcscf/internal/ops/version"
 )
 
-func versionText() string {
-	return fmt.Sprintf("pcscf %s %s %s/%s", version.String(), runtime.Version(), runtime.GOOS, runtime.GOARCH)
-}
-
 func versionCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:   "version",
 		Short: "Print the version",
 		Args:  cobra.NoArgs,
 		Run: func(cmd *cobra.Command, _ []string) {
-			cmd.Println(versionText())
+			cmd.Printf("pcscf %s %s %s/%s\n", version.String(), runtime.Version(), runtime.GOOS, runtime.GOARCH)
 		},
 	}
 }

@@ -99,7 +99,8 @@ func TestCallersFromTheCoreStayApart(t *testing.T) {
 		for n, outcome := range []Outcome{Cancelled, Cancelled, Cancelled, Answered} {
 			r := callBy(n, outcome)
 			r.Path, r.Address, r.Callback, r.IMSI, r.MSISDN, r.IMEI.Source = "core", netip.MustParseAddrPort("192.0.2.1:5060"), asserted, Fact{}, Fact{}, "phone"
-			l.Calls = append(l.Calls, r)
+			saved, _ := fromRow(Columns, r.Row())
+			l.Calls = append(l.Calls, saved)
 			if r.Failed() {
 				tally.Add(&r, time.Time{})
 			}

@@ -10,7 +10,7 @@ import (
 
 // Columns are those of a listing in CSV. New ones go at the end.
 var Columns = strings.Fields("started answered ended service outcome status cause callback msisdn msisdn_source imsi imsi_source imei imei_source " +
-	"cell cell_source position address claimed dialled next_hop call_id node id nai nai_source claimed_imsi callback_until method")
+	"cell cell_source position address claimed dialled next_hop call_id node id nai nai_source claimed_imsi callback_until method path")
 
 // TimeText is a time as listings give it, or "".
 func TimeText(t time.Time) string {
@@ -23,7 +23,7 @@ func TimeText(t time.Time) string {
 func (r *Record) fields() (texts map[string]*string, times map[string]*time.Time) {
 	texts = map[string]*string{
 		"service": &r.Service, "outcome": (*string)(&r.Outcome), "cause": &r.Cause, "callback": &r.Callback, "position": &r.Position, "claimed": &r.Claimed,
-		"dialled": &r.Dialled, "next_hop": &r.NextHop, "call_id": &r.CallID, "node": &r.Node, "id": &r.ID, "claimed_imsi": &r.ClaimedIMSI, "method": &r.Method,
+		"dialled": &r.Dialled, "next_hop": &r.NextHop, "call_id": &r.CallID, "node": &r.Node, "id": &r.ID, "claimed_imsi": &r.ClaimedIMSI, "method": &r.Method, "path": &r.Path,
 	}
 	for name, f := range map[string]*Fact{"msisdn": &r.MSISDN, "imsi": &r.IMSI, "imei": &r.IMEI, "cell": &r.Cell, "nai": &r.NAI} {
 		texts[name], texts[name+"_source"] = &f.Value, &f.Source

@@ -60,13 +60,14 @@ const callerParameter = "pcscf-caller"
 
 // callerOf names the caller of a request from the core by its asserted identity, which it does not show.
 func (p *Procedures) callerOf(req *message.Message) string {
-	asserted := message.ParseAddress(req.First(message.PAssertedIdentity)).URI
+	asserted, kind := message.ParseAddress(req.First(message.PAssertedIdentity)).URI, "0"
+	for value := range req.Values(message.PAssertedIdentity) {
+		if uri := message.ParseAddress(value).URI; registry.NumberIn(uri) != "" {
+			asserted, kind = uri, numbered
+		}
+	}
 	if asserted == "" {
 		return ""
-	}
-	kind := "0"
-	if registry.NumberIn(asserted) != "" {
-		kind = numbered
 	}
 	return kind + kind + p.Signer.Endorse(referralKey(asserted, "caller"))[2:]
 }
