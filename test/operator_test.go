@@ -15,6 +15,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/pcscf/pcscf/internal/lab/rig"
 )
@@ -24,7 +25,7 @@ func TestWelfareListSurvivesACrash(t *testing.T) {
 	const token = "the token of the tests"
 	settings := []string{"RECORDS_PATH=calls.jsonl", "ADMIN_TOKEN=" + token}
 	s := fullSite(t, settings...)
-	records := filepath.Join(s.Dir, "calls.jsonl")
+	records, began := filepath.Join(s.Dir, "calls.jsonl"), time.Now().Format(time.RFC3339Nano)
 	config := must(s.Write("client.yaml", fmt.Sprintf("admin: {listen: ':%d', token: %s}", s.admin, token)))
 	ecscf := s.listen("ecscf", "127.0.0.1", s.ecscf)
 	s.phone("call", alice)
@@ -53,7 +54,7 @@ func TestWelfareListSurvivesACrash(t *testing.T) {
 	s.proxy.Kill()
 	s.startProxy(append(settings, "REDIS_URL=")...) // or it would let the call ring on
 	s.contains(s.cli("calls", "-c", config, "--format", "json"), aliceIMSI, bobIMSI)
-	list := s.cli("calls", "-c", config, "--failed", "--since", "1h", "--format", "csv")
+	list := s.cli("calls", "-c", config, "--failed", "--since", began, "--format", "csv")
 	rows := must(csv.NewReader(strings.NewReader(list)).ReadAll())
 	if len(rows) != 2 || list != s.cli("calls", "--failed", "--format", "csv", records, records+".1.gz") {
 		t.Fatalf("the list is\n%s", list)

@@ -4,6 +4,7 @@ package test
 
 import (
 	"encoding/json"
+	"fmt"
 	"os"
 	"path/filepath"
 	"reflect"
@@ -34,10 +35,11 @@ func TestUpgradeKeepsCallRecords(t *testing.T) {
 		if released["imsi"] == nil {
 			t.Fatalf("the release recorded only %v", released)
 		}
+		since := fmt.Sprint("--since=", written[0]["started"]) // of an earlier time it would warn that it has no records
 		for _, reader := range []*site{p.maker, p.other} {
 			reader.wantListed(written, released, file)
-			reader.wantListed(written, released, "--admin", rig.Local(p.maker.admin))
-			reader.wantListed(written, released, "--admin", rig.Local(p.other.admin))
+			reader.wantListed(written, released, "--admin", rig.Local(p.maker.admin), since)
+			reader.wantListed(written, released, "--admin", rig.Local(p.other.admin), since)
 		}
 	})
 }
