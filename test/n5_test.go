@@ -107,7 +107,8 @@ func TestEachKindOfN5Message(t *testing.T) {
 	}
 	requests := strings.Join(s.decoded("http2.headers.method", "http2.headers.method", "http2.headers.path"), "\n")
 	s.contains(requests, "/pcfBindings?ipDomain=a&ipv4Addr=127.0.0.11", "PATCH", "/app-sessions/1/delete", "/notify", "/terminate", "/oauth2/token", "DELETE")
-	s.wantDecoded("http2.rst_stream.error > 0 or http2.goaway.error > 0 or http2.headers.status >= 400", "frame.number tcp.srcport tcp.dstport http2.rst_stream.error _ws.col.Info")
+	// net/http hands over an answer without a body just before it notes the stream's end, so a CANCEL (8) may follow that.
+	s.wantDecoded("http2.rst_stream.error in {1..7, 9..13} or http2.goaway.error > 0 or http2.headers.status >= 400", "frame.number tcp.srcport tcp.dstport http2.rst_stream.error _ws.col.Info")
 	s.wantDecoded(fmt.Sprint(`sip.Method == "INVITE" and sip.P-Asserted-Identity contains "447700900001" and udp.dstport == `, s.ecscf), "sip.P-Access-Network-Info",
 		"3GPP-E-UTRAN-FDD;utran-cell-id-3gpp=0010100010019B01,3GPP-NR;utran-cell-id-3gpp=99970000007123456789000007ED9D5;network-provided")
 	if file := os.Getenv("TEST_N5_TRANSCRIPT"); file != "" { // for a check against 3GPP's own descriptions
