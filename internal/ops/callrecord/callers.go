@@ -32,7 +32,7 @@ func (f Fact) Verified() bool { return f.Value != "" && f.Source != "phone" }
 // names returns what ties a record to its caller's others. A claim counts only with its address, so that no phone can take another off the list.
 func (r *Record) names() (names []string) {
 	switch {
-	case r.Path != "core":
+	case r.Path != "core" && !r.isAbridged():
 	case r.Callback == "" || strings.Contains(strings.ToLower(r.Callback), "anonymous"):
 		return nil
 	default: // a core may assert one identity for all whom it does not know
@@ -90,6 +90,11 @@ func (l Listing) Unserved(now time.Time) []Caller {
 	return unserved
 }
 
+// HasAbridged reports whether some answered attempts take nobody off the list of Unserved, because too little is known of them.
+func (l Listing) HasAbridged() bool {
+	return slices.ContainsFunc(l.Calls, func(r Record) bool { return r.isAbridged() && r.Outcome == Answered })
+}
+
 func callerOf(r *Record, names []string, byName map[string]*Caller) *Caller {
 	differ := func(a, b Fact) bool { return a.Verified() && b.Verified() && a.Value != b.Value }
 	for _, name := range names {
@@ -101,7 +106,7 @@ func callerOf(r *Record, names []string, byName map[string]*Caller) *Caller {
 }
 
 func (c *Caller) add(r Record) {
-	if !r.Failed() && (r.Method != "MESSAGE" || !c.hasCalled) { // a text that got through is no call
+	if !r.Failed() && (r.Method == "INVITE" || r.Method == "MESSAGE" && !c.hasCalled) { // a text that got through is no call
 		c.Attempts, c.hasCalled = nil, false
 	}
 	if !r.Failed() {

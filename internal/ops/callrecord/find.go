@@ -155,6 +155,7 @@ func (c *collector) add(r Record) {
 	switch old := c.byID[r.ID]; {
 	case !selected, r.Started.Before(c.query.Since) || !c.query.Until.IsZero() && r.Started.After(c.query.Until):
 	case c.redeemed[r.ID] && r.Failed(), old.Event.rank() > r.Event.rank() && !r.redeems(old):
+	case r.isAbridged() && !old.isAbridged() && old.Event == r.Event && !r.redeems(old):
 	case c.query.Failed && r.Outcome == Answered, noNews, c.query.Live && r.Event == End:
 		c.noteRedemption(r, old)
 		delete(c.byID, r.ID)

@@ -13,6 +13,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/klauspost/compress/zstd"
 	"github.com/ulikunitz/xz"
@@ -94,5 +95,29 @@ func TestRecordsReadTheSameHoweverTheyAreKept(t *testing.T) {
 	}
 	if _, err := Read(Query{}, "testdata/none"); !errors.Is(err, os.ErrNotExist) {
 		t.Errorf("got %v", err)
+	}
+}
+
+func TestTheFirstReleasesCSVLosesNoCaller(t *testing.T) {
+	const table = "started,answered,ended,outcome,callback,imsi,imsi_source,imei,imei_source,address,id\n" +
+		"2026-01-01T10:00:00Z,,2026-01-01T10:00:01Z,rejected,tel:+1,001010000000001,pcrf,,,10.0.0.1,call\n" +
+		"2026-01-01T10:01:00Z,,2026-01-01T10:01:01Z,answered,tel:+1,001010000000001,pcrf,,,10.0.0.1,text\n" +
+		"2026-01-01T10:02:00Z,,2026-01-01T10:02:01Z,rejected,tel:+2,,,111,phone,10.0.0.9,core1\n" +
+		"2026-01-01T10:03:00Z,,2026-01-01T10:03:01Z,rejected,tel:+2,,,222,phone,10.0.0.9,core2\n"
+	const fuller = `{"v":1,"event":"end","id":"call","method":"INVITE","path":"registered","started":"2026-01-01T10:00:00Z","outcome":"rejected"}` + "\n"
+	lines, saved := filepath.Join(t.TempDir(), "lines"), filepath.Join(t.TempDir(), "saved")
+	sure(0, os.WriteFile(lines, []byte(fuller), 0o600))
+	sure(0, os.WriteFile(saved, []byte(table), 0o600))
+
+	listing := sure(Read(Query{}, saved))
+	if callers := listing.Unserved(time.Now()); len(callers) != 3 || !listing.HasAbridged() {
+		t.Errorf("got %+v, and a warning: %v", callers, listing.HasAbridged())
+	}
+	for _, paths := range [][]string{{lines, saved}, {saved, lines}} {
+		sure(0, os.Chtimes(paths[0], time.Time{}, time.Unix(1, 0)))
+		sure(0, os.Chtimes(paths[1], time.Time{}, time.Unix(2, 0)))
+		if first := sure(Read(Query{}, paths...)).Calls[0]; first.Path != "registered" {
+			t.Errorf("the row has replaced the record: %+v", first)
+		}
 	}
 }

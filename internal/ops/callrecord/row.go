@@ -50,6 +50,9 @@ func (r *Record) Row() []string {
 	return row
 }
 
+// isAbridged reports whether a record is from the first release's CSV, which says neither its method nor its path.
+func (r *Record) isAbridged() bool { return r.Method == "" }
+
 func fromRow(header, row []string) (r Record, ok bool) {
 	texts, times := r.fields()
 	for i, name := range header[:min(len(header), len(row))] {

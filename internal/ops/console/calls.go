@@ -35,6 +35,9 @@ func (c Console) Calls(ctx context.Context, query url.Values, files []string) er
 		err = errors.Join(err, errors.New("the list is incomplete"))
 	}
 	c.warnOf(listing)
+	if q.Unserved && listing.HasAbridged() {
+		c.warn("callers who have got through may be listed: a CSV without the column method does not tell a call from a text")
+	}
 	if q.Unserved {
 		return errors.Join(err, c.printCallers(listing.Unserved(time.Now())))
 	}
