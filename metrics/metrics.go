@@ -25,7 +25,7 @@ type Set struct {
 	SetupDelay, RxDuration prometheus.Histogram
 
 	Calls, Transactions, RxSessions, RecordsBacklog, Associations, ConfigValid, Replicas, RedisEvicting prometheus.Gauge
-	ICSCFUp, BuildInfo                                                                                  *prometheus.GaugeVec
+	ICSCFUp, BuildInfo, ConfigInfo                                                                      *prometheus.GaugeVec
 	ECSCFUp, RxPeerUp, StoreRecords, StoreBacklog, StoreUp                                              *prometheus.GaugeVec
 
 	PSAPsPassedOver, PSAPDefaults, LocationRequests *prometheus.CounterVec
@@ -120,6 +120,7 @@ func New() *Set {
 		Shed:        counters("pcscf_shed_total", "Messages refused or dropped to protect the node.", "class", "cause"),
 		Reloads:     counters("pcscf_config_reloads_total", "Reloads of the configuration.", "result"),
 		ConfigValid: gauge("pcscf_config_valid", "Whether the latest configuration that was read was accepted."),
+		ConfigInfo:  gauges("pcscf_config_info", "Always 1. The digest is that of the configuration file in force.", "digest"),
 		BuildInfo:   gauges("pcscf_build_info", "Always 1.", "version"),
 		HEPDropped:  counter("pcscf_hep_dropped_total", "SIP messages that were not exported to the HEP server."),
 		Panics:      counter("pcscf_panics_total", "Panics survived."),

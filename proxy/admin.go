@@ -24,6 +24,7 @@ func (n *node) adminHandler() http.Handler {
 		Token:   func() string { return n.settings.Load().Config.Admin.Token },
 		Metrics: n.metrics.Handler(n.gaugeRefresher()),
 		Status:  n.status, Calls: n.findCalls, Registrations: n.findRegistrations, Mapping: n.findMapping,
+		Reload: func() { _ = n.reload() }, AllowCallback: n.passes.Give,
 		Map: n.drawMap, SetService: n.setService, Tracer: &n.network.Tracer, Log: n.log.Logger,
 	})
 }

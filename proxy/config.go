@@ -10,9 +10,11 @@ import (
 // Config is a configuration that has passed every check.
 type Config struct {
 	values   *config.Config
+	text     []byte // of the file that gave them
 	warnings []string
 	source   source
 	files    fileStates // when they were read
+	rejected rejection  // set if text is the copy in node.fallback_path
 }
 
 // source is where a configuration is read from again.
@@ -36,16 +38,24 @@ func (s source) load() (*Config, error) {
 	if err != nil {
 		return nil, err
 	}
-	values, warnings, err := config.Parse(s.name, data, s.environ)
+	c, err := s.parse(data)
+	if err != nil {
+		c, err = s.fallBack(data, err)
+	}
 	if err != nil {
 		return nil, err
 	}
 	if before != nil && !before.Mode().IsRegular() { // a pipe can be read only once
 		s.path, s.yaml, before = "", data, nil
 	}
-	files := statesOf(values.Files())
-	files[s.path] = before
-	return &Config{values, warnings, s, files}, nil
+	c.source, c.files = s, statesOf(c.values.Files())
+	c.files[s.path] = before
+	return c, nil
+}
+
+func (s source) parse(text []byte) (*Config, error) {
+	values, warnings, err := config.Parse(s.name, text, s.environ)
+	return &Config{values: values, text: text, warnings: warnings}, err
 }
 
 // LoadConfig reads a YAML file, then the PCSCF_SECTION_KEY variables of the

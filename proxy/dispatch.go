@@ -34,6 +34,7 @@ type station struct {
 	calls     *call.Calls
 	sos       *sos.Procedures
 	home      *home.Procedures
+	passes    *sos.Passes
 }
 
 func (n *node) newStation(s *shard.Shard) *station {
@@ -50,7 +51,7 @@ func (n *node) newStation(s *shard.Shard) *station {
 		Settings: &n.settings, Records: n.rules.Records, Metrics: n.metrics, Log: n.log,
 		Locations: n.locations, Dialogs: n.dialogs, Transfers: n.transfers, Network: n.network, Signer: signer, TellOfTransit: func(news sos.TransitNews) { n.transits.Tell(news) },
 	}
-	st := &station{&n.settings, n.network, s, gate, forwarder, n.site, calls, emergencies, homes}
+	st := &station{&n.settings, n.network, s, gate, forwarder, n.site, calls, emergencies, homes, &n.passes}
 	homes.Escalate, calls.OnResume = emergencies.Escalate, st.resume
 	return st
 }
@@ -173,7 +174,11 @@ func (s *station) fromCore(req *message.Message, from transport.Flow) {
 			s.calls.InDialog(req, from)
 		}
 	case !s.settings.Load().Trusts(from):
-		s.gate.Refuse(req, from, message.Forbidden, edge.Untrusted, "source is not trusted")
+		if isTest := s.passes.Redeem(req, from); isTest {
+			s.sos.Callback(req, from)
+		} else {
+			s.gate.Refuse(req, from, message.Forbidden, edge.Untrusted, "source is not trusted")
+		}
 	case forNode:
 		s.home.Notified(req, from, subscriber)
 	case service != "":

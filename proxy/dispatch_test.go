@@ -120,7 +120,7 @@ func TestDrainWaitsForRingingCalls(t *testing.T) {
 		}
 		w.sleep(300 * time.Millisecond)
 		w.answer(phone, invite)
-		if took := <-drained; took < 300*time.Millisecond || took > 400*time.Millisecond {
+		if took := <-drained; took < 300*time.Millisecond+ackWait || took > 400*time.Millisecond+ackWait {
 			t.Errorf("draining took %v on the fake clock", took)
 		}
 	})

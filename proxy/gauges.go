@@ -30,7 +30,7 @@ func (n *node) tables() map[string]store.Stats {
 func (n *node) initSeries() {
 	m := n.metrics
 	m.BuildInfo.WithLabelValues(version.String()).Set(1)
-	m.ConfigValid.Set(1)
+	n.publish(n.reading.Load())
 	startAtZero(m.Reloads, []string{"applied", "rejected"})
 	startAtZero(m.Emergencies, []string{"INVITE", "MESSAGE"}, []string{"anonymous", "registered"}, emergency.Categories, callrecord.Outcomes)
 	startAtZero(m.Identities, []string{"pcrf", "registration", "none"}, []string{"msisdn", "temporary", "sip"})

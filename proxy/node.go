@@ -2,6 +2,7 @@ package proxy
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"io"
@@ -58,7 +59,7 @@ type node struct {
 	source    source
 	settings  settings.Live
 	reloading sync.Mutex
-	reloaded  atomic.Pointer[reloadResult]
+	reading   atomic.Pointer[reading]
 
 	name    string // in call records
 	log     *logging.Log
@@ -86,6 +87,7 @@ type node struct {
 	dialogs   *sos.Dialogs
 	listings  listings
 	transfers *sos.Transfers
+	passes    sos.Passes
 	transits  *replica.Topic[sos.TransitNews, struct{}]
 	stations  []*station
 
@@ -123,10 +125,15 @@ func startNode(cfg *Config, world surroundings) (*node, error) {
 	for _, warning := range cfg.warnings {
 		n.log.Warn(warning)
 	}
+	if cfg.rejected.cause != "" {
+		n.log.Error("the configuration is rejected; the copy in node.fallback_path is in force", "cause", cfg.rejected.cause)
+	}
+	n.reading.Store(&reading{digest: config.DigestOf(cfg.text), rejected: cfg.rejected})
 	if err := n.connect(world); err != nil {
 		n.disconnect()
 		return nil, err
 	}
+	n.keepFallback(cfg.text)
 	n.initSeries()
 	n.serve()
 	n.serveLocations(world.locationListener)
@@ -150,6 +157,9 @@ func (n *node) connect(world surroundings) (err error) {
 	defer cancel()
 	world.routes.Advertise = c.Advertised()
 	n.network = &wire.Network{Sockets: world.sockets, Routes: world.routes, Metrics: n.metrics}
+	if c.Core.AdvertiseDomain {
+		n.network.CoreName = func() string { return n.settings.Load().Domain() }
+	}
 	n.journal = callrecord.Open(c.Records.Path, n.log.Logger)
 	n.resolver = nexthop.NewResolver(world.dns, c.DNS.Refresh, n.log.Logger)
 	n.keys = routetoken.NewKeyring(c.Node.Secret, c.Node.PreviousSecrets...)
@@ -170,7 +180,9 @@ func (n *node) connect(world surroundings) (err error) {
 		return err
 	}
 	if c.Redis.URL != "" {
-		backend, err := world.dialRedis(c.RedisServer())
+		server := c.RedisServer()
+		server.TLS = n.renewable(func(c *config.Config) *tls.Config { return c.Loaded.Redis })
+		backend, err := world.dialRedis(server)
 		if err != nil {
 			return fmt.Errorf("redis.url: %w", err)
 		}
@@ -252,23 +264,6 @@ func (n *node) probeNextHops() {
 		interval := current.Config.Core.ProbeInterval
 		n.core.Probe(current.Probed(), current.Domain(), interval)
 		running = n.wait(interval)
-	}
-}
-
-// drain serves on while a load balancer notices, and then until no request is unanswered.
-func (n *node) drain(ctx context.Context) {
-	c := n.settings.Load().Config
-	n.draining.Store(true)
-	n.log.Info("draining")
-	ctx, cancel := context.WithTimeout(ctx, c.Node.DrainTimeout)
-	defer cancel()
-	select {
-	case <-time.After(c.Node.DrainDelay):
-	case <-ctx.Done():
-	}
-	n.pool.Gate.Drain()
-	for ctx.Err() == nil && n.pool.Load().Unanswered > 0 {
-		time.Sleep(20 * time.Millisecond)
 	}
 }
 

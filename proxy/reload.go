@@ -9,6 +9,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/pcscf/pcscf/internal/config"
 	"github.com/pcscf/pcscf/internal/sip/nexthop"
 	"github.com/pcscf/pcscf/proxy/internal/settings"
 )
@@ -23,19 +24,37 @@ const (
 // the call records. With an error, the last good configuration stays in force.
 func (p *Proxy) Reload() error { return p.node.reload() }
 
+// reading is what came of the last reading of the configuration.
+type reading struct {
+	at        time.Time     // zero at the start
+	digest    config.Digest // of the file in force
+	rejected  rejection
+	unapplied []string
+}
+
+// rejection is a file that is not in force, and why. The zero value is none.
+type rejection struct {
+	digest config.Digest
+	cause  string
+}
+
 func (n *node) reload() error {
 	n.reloading.Lock()
 	defer n.reloading.Unlock()
 	n.journal.Reopen()
-	next, unapplied, err := n.readAgain()
+	var next *settings.Settings
+	var unapplied []string
+	text, err := n.source.read()
+	if err == nil {
+		next, unapplied, err = n.settingsFrom(text)
+	}
 	if len(unapplied) > 0 {
 		n.log.Warn("these keys need a restart, and keep their values until then", "keys", strings.Join(unapplied, ", "))
 	}
 	if err != nil {
 		n.metrics.Reloads.WithLabelValues("rejected").Inc()
-		n.metrics.ConfigValid.Set(0)
 		n.log.Error("the configuration is rejected; the last good one stays in force", "cause", err)
-		n.reloaded.Store(&reloadResult{time.Now(), err.Error(), unapplied})
+		n.publish(&reading{time.Now(), n.reading.Load().digest, rejection{config.DigestOf(text), err.Error()}, unapplied})
 		return err
 	}
 	if old := n.settings.Load().Config.Loaded.LoST; old != nil {
@@ -45,26 +64,30 @@ func (n *node) reload() error {
 		n.log.Warn(warning)
 	}
 	n.apply(next)
+	n.keepFallback(text)
 	n.metrics.Reloads.WithLabelValues("applied").Inc()
-	n.metrics.ConfigValid.Set(1)
-	n.log.Info("the configuration is reloaded")
-	n.reloaded.Store(&reloadResult{time.Now(), "", unapplied})
+	n.log.Info("the configuration is reloaded", "digest", config.DigestOf(text))
+	n.publish(&reading{at: time.Now(), digest: config.DigestOf(text), unapplied: unapplied})
 	return nil
 }
 
-type reloadResult struct {
-	at        time.Time
-	failure   string
-	unapplied []string
+// publish shows a reading in the status and in the series.
+func (n *node) publish(r *reading) {
+	old := n.reading.Swap(r)
+	n.metrics.ConfigInfo.WithLabelValues(string(r.digest)).Set(1)
+	if old.digest != r.digest {
+		n.metrics.ConfigInfo.DeleteLabelValues(string(old.digest))
+	}
+	if r.rejected.cause == "" {
+		n.metrics.ConfigValid.Set(1)
+	} else {
+		n.metrics.ConfigValid.Set(0)
+	}
 }
 
-func (n *node) readAgain() (next *settings.Settings, unapplied []string, err error) {
-	data, err := n.source.read()
-	if err != nil {
-		return nil, nil, err
-	}
+func (n *node) settingsFrom(text []byte) (next *settings.Settings, unapplied []string, err error) {
 	old := n.settings.Load()
-	c, unapplied, err := old.Config.Reload(n.source.name, data, n.source.environ)
+	c, unapplied, err := old.Config.Reload(n.source.name, text, n.source.environ)
 	if err != nil {
 		return nil, unapplied, err
 	}
@@ -99,8 +122,8 @@ func (n *node) watchFiles(loaded fileStates) {
 		}
 		now := statesOf(append(n.settings.Load().Config.Files(), n.source.path))
 		// After a rejection the mistake may be in a file that only the new configuration names.
-		last := n.reloaded.Load()
-		retry := last != nil && last.failure != "" && time.Since(last.at) > time.Minute
+		last := n.reading.Load()
+		retry := last.rejected.cause != "" && time.Since(last.at) > time.Minute
 		if !now.changedFrom(seen) && (now.changedFrom(loaded) || retry) {
 			_ = n.reload() // it reports for itself
 			loaded = now

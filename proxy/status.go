@@ -22,9 +22,9 @@ func (n *node) status() admin.Status {
 	if limit := overload.MemoryLimit(); limit < 1<<62 {
 		st.MemoryLimit = limit
 	}
-	if last := n.reloaded.Load(); last != nil {
-		st.Reloaded, st.ReloadError, st.NeedRestart = last.at.UTC(), last.failure, last.unapplied
-	}
+	last := n.reading.Load()
+	st.Config, st.RejectedConfig = string(last.digest), string(last.rejected.digest)
+	st.Reloaded, st.ReloadError, st.NeedRestart = last.at.UTC(), last.rejected.cause, last.unapplied
 	for _, t := range slices.Concat(settings.Probed(), settings.PSAPs) {
 		st.NextHops = append(st.NextHops, n.describeHops(t)...)
 	}

@@ -2,16 +2,19 @@ package main
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"net/url"
 	"os"
 	"strings"
+	"syscall"
 	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/pcscf/pcscf/internal/config"
+	"github.com/pcscf/pcscf/internal/ops/callrecord"
 	"github.com/pcscf/pcscf/internal/ops/console"
 )
 
@@ -27,6 +30,15 @@ func formatFlags(cmd *cobra.Command, formats string) func() (console.Format, err
 	}
 }
 
+// peekConfig returns as much of a configuration as is good, or nil if the file cannot be read.
+func peekConfig(path string) (*config.Config, error) {
+	data, err := config.ReadFile(path)
+	if err != nil {
+		return nil, err
+	}
+	return config.Peek(cmp.Or(path, "environment"), data, os.Environ())
+}
+
 // withNode completes a command that asks a running node.
 func withNode(cmd *cobra.Command, formats string, run func(console.Console, *cobra.Command, []string) error) *cobra.Command {
 	var path, address string
@@ -34,11 +46,10 @@ func withNode(cmd *cobra.Command, formats string, run func(console.Console, *cob
 	cmd.Flags().StringVar(&address, "admin", "", "a node's admin `ADDRESS:PORT` or URL, or several between commas (default: admin.listen)")
 	format := formatFlags(cmd, formats)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		data, err := config.ReadFile(path)
-		if err != nil {
+		values, err := peekConfig(path)
+		if values == nil {
 			return err
 		}
-		values, err := config.Peek(cmp.Or(path, "environment"), data, os.Environ())
 		if err != nil { // the node may be running on an earlier, good file
 			cmd.PrintErrln("warning:", err)
 		}
@@ -55,13 +66,57 @@ func withNode(cmd *cobra.Command, formats string, run func(console.Console, *cob
 func statusCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "status", Short: "Show what is wrong at a node, and its peers, store and load", Args: cobra.NoArgs}
 	check := cmd.Flags().Bool("check", false, "exit 3 if emergency calls are at risk")
+	wait := cmd.Flags().String("wait", "", "first wait until the configuration file with this `DIGEST`, from sha256sum, is in force")
+	timeout := cmd.Flags().Duration("timeout", 3*time.Minute, "the longest that --wait waits")
 	return withNode(cmd, "table or json", func(c console.Console, cmd *cobra.Command, _ []string) error {
+		if cmd.Flags().Changed("wait") {
+			if err := await(cmd.Context(), c, *wait, *timeout); err != nil {
+				return err
+			}
+		}
 		err := c.Status(cmd.Context(), *check)
 		if errors.Is(err, console.ErrAtRisk) {
 			return exitError(3)
 		}
 		return err
 	})
+}
+
+func await(ctx context.Context, c console.Console, digest string, timeout time.Duration) error {
+	wanted, err := config.ParseDigest(digest)
+	if err != nil {
+		return fmt.Errorf("--wait: %w", err)
+	}
+	ctx, cancel := context.WithTimeout(ctx, timeout)
+	defer cancel()
+	return c.Await(ctx, wanted)
+}
+
+func reloadCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "reload", Short: "Have a node read its configuration again, and fail if it is rejected", Args: cobra.NoArgs}
+	pid := cmd.Flags().Int("pid", 0, "if the node cannot be asked, send SIGHUP to the process with this `ID`")
+	return withNode(cmd, "table or json", func(c console.Console, cmd *cobra.Command, _ []string) error {
+		err := c.Reload(cmd.Context())
+		if err == nil || *pid <= 0 || errors.Is(err, console.ErrRejected) {
+			return err
+		}
+		cmd.PrintErrln("warning: the node gets SIGHUP, and only its log tells what comes of that, since it cannot be asked:", err)
+		_, mistakes := peekConfig(cmd.Flag("config").Value.String())
+		return errors.Join(mistakes, syscall.Kill(*pid, syscall.SIGHUP))
+	})
+}
+
+func recordsCommand() *cobra.Command {
+	cmd := withConfig("records", "Print the lines of records.path and of its rotations, to copy them out", func(cmd *cobra.Command, path string) error {
+		values, err := peekConfig(path)
+		if values == nil || values.Records.Path == "" || values.Records.Path == "-" {
+			return errors.Join(err, errors.New("records.path names no file; give the node's configuration with --config"))
+		}
+		return callrecord.Copy(cmd.OutOrStdout(), values.Records.Path)
+	})
+	cmd.Use, cmd.Args = "records", cobra.NoArgs // a FILE would be taken for one of records
+	cmd.Example = "  kubectl exec pcscf-0 -c pcscf -- pcscf records -c /etc/pcscf/pcscf.yaml > pcscf-0.jsonl"
+	return cmd
 }
 
 func peerCommand() *cobra.Command {

@@ -1,6 +1,8 @@
 package main
 
 import (
+	"cmp"
+
 	"github.com/spf13/cobra"
 
 	"github.com/pcscf/pcscf/internal/lab/testphone"
@@ -14,6 +16,7 @@ Exit codes: 0 answered, 1 usage or local error, 3 refused, 4 redirected, 5 no an
 
 func callCommand() *cobra.Command {
 	o := testphone.Defaults()
+	var admin string
 	var format func() (console.Format, error)
 	cmd := &cobra.Command{
 		Use:   "call",
@@ -24,6 +27,10 @@ func callCommand() *cobra.Command {
 			chosen, err := format()
 			if err != nil {
 				return err
+			}
+			if o.CallBackThrough != "" {
+				values, _ := peekConfig("") // for PCSCF_ADMIN_LISTEN and PCSCF_ADMIN_TOKEN
+				o.PassFor = console.Console{Address: cmp.Or(admin, values.Admin.Listen), Token: values.Admin.Token}.PassFor
 			}
 			report, err := testphone.Run(cmd.Context(), o)
 			if err != nil {
@@ -60,6 +67,8 @@ func callCommand() *cobra.Command {
 	flags.DurationVar(&o.Timeout, "timeout", o.Timeout, "cancel a call that is not answered in this time")
 	flags.DurationVar(&o.Hold, "hold", o.Hold, "hang up this long after the answer")
 	flags.DurationVar(&o.Callback, "callback", 0, "then wait this long for a callback, and answer it")
+	flags.StringVar(&o.CallBackThrough, "call-back-through", "", "place that callback too, as a PSAP would, through the core listener at this `URL`")
+	flags.StringVar(&admin, "admin", "", "the admin `ADDRESS:PORT` of that listener's node, which must allow the callback; set PCSCF_ADMIN_TOKEN (default 127.0.0.1:8060)")
 	flags.BoolVar(&o.Attachment.CS, "cs-attached", o.Attachment.CS, "table H.1: the phone is attached to the CS domain")
 	flags.BoolVar(&o.Attachment.PS, "ps-attached", o.Attachment.PS, "table H.1: the phone is attached to the PS domain")
 	flags.BoolVar(&o.Attachment.IMSVoice, "ims-voice", o.Attachment.IMSVoice, "table H.1: the network supports voice over IMS")

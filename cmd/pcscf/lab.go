@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"log/slog"
 	"net/http"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -37,6 +38,7 @@ type psapFlags struct {
 	listen  []string
 	control string
 	quiet   bool
+	ring    time.Duration
 }
 
 func psapCommand() *cobra.Command {
@@ -50,6 +52,7 @@ func psapCommand() *cobra.Command {
 	flags := cmd.Flags()
 	flags.StringSliceVar(&f.listen, "listen", []string{"udp://127.0.0.1:5070"}, "a udp:// or tcp:// `URL` at which to take calls; may be repeated")
 	flags.StringVar(&f.control, "control", "", "serve HTTP at this `ADDRESS:PORT`: GET /calls, POST /callback")
+	flags.DurationVar(&f.ring, "ring", 0, "let each call ring this long before it is answered")
 	flags.BoolVar(&f.quiet, "quiet", false, "do not print each call")
 	return cmd
 }
@@ -66,6 +69,7 @@ func (f *psapFlags) run(cmd *cobra.Command, _ []string) error {
 		return err
 	}
 	defer psap.Close()
+	psap.Answering(f.ring, func(*lab.Call) {})
 	for _, url := range f.listen {
 		var l config.Listener
 		err = l.UnmarshalText([]byte(url))

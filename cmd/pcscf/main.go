@@ -43,7 +43,7 @@ func newRoot() *cobra.Command {
 	}
 	root.CompletionOptions.HiddenDefaultCmd = true
 	root.SetOut(os.Stdout)
-	root.AddCommand(demoCommand(), serveCommand(), checkCommand(), callCommand(), statusCommand(), callsCommand(), showCommand(), traceCommand(), peerCommand(), lookupCommand(), routeCommand(), labCommand(), versionCommand())
+	root.AddCommand(demoCommand(), serveCommand(), checkCommand(), callCommand(), statusCommand(), reloadCommand(), callsCommand(), recordsCommand(), showCommand(), traceCommand(), peerCommand(), lookupCommand(), routeCommand(), labCommand(), versionCommand())
 	return root
 }
 

@@ -131,6 +131,7 @@ func (c *Config) checkBounds(file *yamlfile.File) {
 	}{
 		{"node.drain_timeout", c.Node.DrainTimeout, 0, time.Hour},
 		{"node.drain_delay", c.Node.DrainDelay, 0, c.Node.DrainTimeout},
+		{"node.drain_closing", c.Node.DrainClosing, 0, time.Hour},
 		{"dns.refresh", c.DNS.Refresh, 100 * time.Millisecond, 24 * time.Hour},
 		{"limits.connection_idle", c.Limits.ConnectionIdle, time.Second, long},
 		{"core.probe_interval", c.Core.ProbeInterval, 100 * time.Millisecond, time.Hour},

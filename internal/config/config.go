@@ -29,6 +29,8 @@ type Config struct {
 		PreviousSecrets []string             `yaml:"previous_secrets"`
 		DrainDelay      time.Duration        `yaml:"drain_delay"`
 		DrainTimeout    time.Duration        `yaml:"drain_timeout"`
+		DrainClosing    time.Duration        `yaml:"drain_closing"`
+		FallbackPath    string               `yaml:"fallback_path"`
 	} `yaml:"node"`
 
 	Access struct {
@@ -41,16 +43,17 @@ type Config struct {
 	} `yaml:"access"`
 
 	Core struct {
-		Listen        []Listener       `yaml:"listen"`
-		Advertise     []Address        `yaml:"advertise"`
-		TLS           ListenerTLS      `yaml:"tls"`
-		Trusted       Ranges           `yaml:"trusted"`
-		PSAPSources   Ranges           `yaml:"psap_sources"`
-		ECSCF         []nexthop.Target `yaml:"ecscf"`
-		ICSCF         []nexthop.Target `yaml:"icscf"`
-		ProbeInterval time.Duration    `yaml:"probe_interval"`
-		TimerC        time.Duration    `yaml:"timer_c"`
-		DSCP          transport.DSCP   `yaml:"dscp"`
+		Listen          []Listener       `yaml:"listen"`
+		Advertise       []Address        `yaml:"advertise"`
+		AdvertiseDomain bool             `yaml:"advertise_domain"`
+		TLS             ListenerTLS      `yaml:"tls"`
+		Trusted         Ranges           `yaml:"trusted"`
+		PSAPSources     Ranges           `yaml:"psap_sources"`
+		ECSCF           []nexthop.Target `yaml:"ecscf"`
+		ICSCF           []nexthop.Target `yaml:"icscf"`
+		ProbeInterval   time.Duration    `yaml:"probe_interval"`
+		TimerC          time.Duration    `yaml:"timer_c"`
+		DSCP            transport.DSCP   `yaml:"dscp"`
 	} `yaml:"core"`
 
 	DNS struct {

@@ -1,11 +1,13 @@
 package config
 
 import (
+	"crypto/sha256"
 	"crypto/tls"
 	"fmt"
 	"io"
 	"os"
 	"path/filepath"
+	"strings"
 
 	"github.com/pcscf/pcscf/internal/config/yamlfile"
 	"github.com/pcscf/pcscf/internal/sip/transport"
@@ -32,6 +34,25 @@ func ReadFile(path string) ([]byte, error) {
 	return data, nil
 }
 
+// Digest tells one content of a configuration file from another. It is the start of what sha256sum prints.
+type Digest string
+
+const digestLength = 12
+
+// DigestOf returns that of a file's content.
+func DigestOf(text []byte) Digest {
+	return Digest(fmt.Sprintf("%x", sha256.Sum256(text))[:digestLength])
+}
+
+// ParseDigest also takes a whole line of sha256sum.
+func ParseDigest(text string) (Digest, error) {
+	sum, _, _ := strings.Cut(strings.ToLower(strings.TrimSpace(text)), " ")
+	if len(sum) < digestLength || strings.Trim(sum, "0123456789abcdef") != "" {
+		return "", fmt.Errorf("%.80q is no digest; give at least the first %d digits of the file's sha256sum", text, digestLength)
+	}
+	return Digest(sum[:digestLength]), nil
+}
+
 // inputs returns the keys that name a file to read.
 func (c *Config) inputs() []*string {
 	return []*string{
@@ -54,7 +75,7 @@ func (c *Config) Files() (paths []string) {
 
 // anchorPaths makes relative paths start from the configuration file.
 func (c *Config) anchorPaths(configFile string) {
-	for _, path := range append(c.inputs(), &c.Records.Path) {
+	for _, path := range append(c.inputs(), &c.Records.Path, &c.Node.FallbackPath) {
 		if *path != "" && *path != "-" && !filepath.IsAbs(*path) {
 			*path = filepath.Join(filepath.Dir(configFile), *path)
 		}

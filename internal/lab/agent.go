@@ -30,8 +30,9 @@ type agent struct {
 	client   *sipgo.Client
 	protocol transport.Protocol // of the requests that it starts
 	addr     netip.AddrPort
-	user     string // of its Contact
-	text     bool   // it offers real-time text in place of voice
+	user     string        // of its Contact
+	text     bool          // it offers real-time text in place of voice
+	ring     time.Duration // before it answers a call
 	sockets  []interface{ Close() error }
 	running  sync.WaitGroup
 
@@ -168,6 +169,11 @@ func (a *agent) answer(req *sip.Request, tx sip.ServerTransaction) {
 	if isInitial(req) {
 		a.onRequest(req)
 		_ = tx.Respond(ringing)
+		select {
+		case <-time.After(a.ring):
+		case <-tx.Done():
+			return
+		}
 	}
 	for wait := sip.T1; tx.Respond(ok) == nil; wait = min(2*wait, sip.T2) {
 		select {

@@ -47,6 +47,7 @@ func (a *agent) incoming(invite *sip.Request, answer *sip.Response) *Call {
 	if contact := invite.Contact(); contact != nil {
 		c.target = contact.Address
 	}
+	c.next, _ = netip.ParseAddrPort(invite.Source()) // it is a socket's
 	return c
 }
 

@@ -52,6 +52,11 @@ func NewPSAP(onReport func(Report)) (*PSAP, error) {
 	return p, nil
 }
 
+// Answering sets how long each call rings, and who gets it once it is established. It must come before Listen.
+func (p *PSAP) Answering(ring time.Duration, onCall func(*Call)) {
+	p.agent.ring, p.agent.onCall = ring, onCall
+}
+
 // Listen serves one more socket, and returns its address. Callbacks leave from the first.
 func (p *PSAP) Listen(protocol transport.Protocol, addr netip.AddrPort, tap Tap) (netip.AddrPort, error) {
 	if addr.Addr().IsUnspecified() {
@@ -98,14 +103,19 @@ func (p *PSAP) CallBack(ctx context.Context, identity string) (*Call, error) {
 		if identity == "" || !r.pcscf.IsValid() {
 			continue
 		}
-		invite, err := newRequest(sip.INVITE, identity, "<sip:psap@psap.lab.test>", "<"+identity+">",
-			"Contact: <"+p.agent.contactURI()+">", "Priority: psap-callback")
-		if err != nil {
-			return nil, err
-		}
-		return p.agent.call(ctx, invite, r.pcscf)
+		return p.Call(ctx, identity, r.pcscf)
 	}
 	return nil, errors.New("nobody has called yet")
+}
+
+// Call calls an identity back through a next hop.
+func (p *PSAP) Call(ctx context.Context, identity string, next netip.AddrPort) (*Call, error) {
+	invite, err := newRequest(sip.INVITE, identity, "<sip:psap@psap.lab.test>", "<"+identity+">",
+		"Contact: <"+p.agent.contactURI()+">", "Priority: psap-callback")
+	if err != nil {
+		return nil, err
+	}
+	return p.agent.call(ctx, invite, next)
 }
 
 // Handler serves GET /calls, and POST /callback with an optional form value "to".

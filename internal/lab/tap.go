@@ -100,6 +100,7 @@ func (u *uplink) connect(ctx context.Context) error {
 		return nil
 	}
 	dialer := net.Dialer{LocalAddr: net.TCPAddrFromAddrPort(netip.AddrPortFrom(u.agent.addr.Addr(), 0)), Timeout: firstResponseWait}
+	dialer.KeepAlive = -1 // a phone sends none
 	conn, err := dialer.DialContext(ctx, "tcp", u.to.String())
 	if err != nil {
 		return err

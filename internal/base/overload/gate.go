@@ -171,3 +171,9 @@ func (g *Gauge) Read() float64 {
 	}
 	return share
 }
+
+// Close sheds emergency registrations too, so that phones turn to another node.
+func (g *Gate) Close() { g.drainFloor.Store(int32(Emergency)) }
+
+// Closed reports whether new emergency calls are to be sent elsewhere.
+func (g *Gate) Closed() bool { return g.drainFloor.Load() == int32(Emergency) }

@@ -1,13 +1,16 @@
 package testphone
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"net"
 	"net/netip"
+	"net/url"
 	"regexp"
 	"strings"
 	"time"
+	"unicode"
 
 	"github.com/pcscf/pcscf/internal/config"
 	"github.com/pcscf/pcscf/internal/ims/emergency"
@@ -30,6 +33,10 @@ type Options struct {
 	Live            bool
 
 	Attachment Attachment
+
+	// CallBackThrough is the URL of a core listener. PassFor returns the identity that its node lets this host call there.
+	CallBackThrough string
+	PassFor         func(ctx context.Context, callID string) (string, error)
 
 	RegisterTimeout, Timeout, Hold, Callback time.Duration
 }
@@ -75,9 +82,9 @@ func (o Options) requestURI() (string, error) {
 // MCC and MNC, then the area and cell of E-UTRAN or of NR.
 var cellSyntax = regexp.MustCompile(`^\d{5,6}([[:xdigit:]]{11}|[[:xdigit:]]{15})$`)
 
-func (o Options) phone() (p lab.PhoneOptions, err error) {
-	var pcscf config.Listener
-	if err := pcscf.UnmarshalText([]byte(o.PCSCF)); err != nil {
+func (o Options) phone(ctx context.Context) (p lab.PhoneOptions, err error) {
+	pcscf, err := listenerAt(ctx, o.PCSCF)
+	if err != nil {
 		return p, fmt.Errorf("--pcscf: %w", err)
 	}
 	p = lab.PhoneOptions{PCSCF: pcscf.Addr, Protocol: pcscf.Protocol, Cell: o.Cell, Text: !o.Attachment.Voice}
@@ -110,6 +117,22 @@ func (o Options) phone() (p lab.PhoneOptions, err error) {
 		return p, fmt.Errorf("--source: %w", err)
 	}
 	return p, nil
+}
+
+// listenerAt reads a URL. A name in it stands for its first address.
+func listenerAt(ctx context.Context, text string) (l config.Listener, err error) {
+	err = l.UnmarshalText([]byte(text))
+	named, notURL := url.Parse(text)
+	if err == nil || notURL != nil || named.Port() == "" || !strings.ContainsFunc(named.Hostname(), unicode.IsLetter) || strings.Contains(named.Hostname(), ":") {
+		return l, err
+	}
+	addrs, err := net.DefaultResolver.LookupNetIP(ctx, "ip", named.Hostname())
+	if err != nil {
+		return l, err
+	}
+	named.Host = net.JoinHostPort(addrs[0].Unmap().String(), named.Port())
+	err = l.UnmarshalText([]byte(named.String()))
+	return l, err
 }
 
 func isHost(a netip.Addr) bool { return !a.IsUnspecified() && !a.IsMulticast() && a.Zone() == "" }

@@ -3,6 +3,7 @@
 package testphone
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -10,6 +11,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/pcscf/pcscf/internal/config"
 	"github.com/pcscf/pcscf/internal/lab"
 	"github.com/pcscf/pcscf/internal/sip/message"
 )
@@ -19,24 +21,29 @@ type run struct {
 	options Options
 	phone   *lab.Phone
 	report  *Report
-	secure  *tls.Config // for the location server
-	path    string      // the last Path entry of the registration
+	secure  *tls.Config     // for the location server
+	core    config.Listener // through which it calls itself back, if it does
+	path    string          // the last Path entry of the registration
 }
 
 // Run places the call. When ctx ends, it releases whatever it has started.
 // An error means that the options or this machine are at fault, and that nothing was sent.
 func Run(ctx context.Context, o Options) (*Report, error) {
 	uri, uriErr := o.requestURI()
-	phone, phoneErr := o.phone()
+	phone, phoneErr := o.phone(ctx)
 	selection, attached := o.Attachment.Select()
 	secure, fetchErr := o.fetcher()
-	if err := errors.Join(uriErr, phoneErr, fetchErr, o.checkTimes()); err != nil {
+	core, coreErr := o.core(ctx)
+	if err := errors.Join(uriErr, phoneErr, fetchErr, coreErr, o.checkTimes()); err != nil {
 		return nil, err
 	}
 	if !attached {
 		return nil, errors.New("table H.1 has no row for a phone attached to neither domain: set --cs-attached or --ps-attached")
 	}
-	r := &run{options: o, secure: secure, report: &Report{
+	if core.Addr.IsValid() {
+		o.Callback = cmp.Or(o.Callback, ownCallbackWait)
+	}
+	r := &run{options: o, secure: secure, core: core, report: &Report{
 		Time: time.Now(), PCSCF: phone.Protocol.String() + "://" + phone.PCSCF.String(), Dialled: uri, Live: o.Live,
 		Registration: Registration{Result: Skipped}, Selection: selection, Messages: []Message{},
 	}}
@@ -116,11 +123,11 @@ func (r *run) call(ctx context.Context, uri string) {
 	unlocated := r.fetchLocation(ctx, call)
 	err = r.hold(ctx, call)
 	if err == nil && r.options.Callback > 0 && ctx.Err() == nil {
-		err = r.awaitCallback(ctx)
+		err = r.awaitCallback(ctx, call.ID())
 	}
 	switch {
 	case errors.Is(err, errNoCallback):
-		r.end(NoCallback, fmt.Sprint("answered, but nobody called back within ", r.options.Callback))
+		r.end(NoCallback, "answered, but "+err.Error())
 	case err != nil:
 		r.end(NotReleased, "answered, but the BYE failed: "+err.Error())
 	case ctx.Err() != nil:
@@ -171,20 +178,6 @@ func (r *run) hold(ctx context.Context, call *lab.Call) error {
 		}
 	}
 	return err
-}
-
-var errNoCallback = errors.New("no callback")
-
-func (r *run) awaitCallback(ctx context.Context) error {
-	select {
-	case call := <-r.phone.Calls:
-		r.report.CalledBack = true
-		return r.hold(ctx, call)
-	case <-time.After(r.options.Callback):
-		return errNoCallback
-	case <-ctx.Done():
-		return nil
-	}
 }
 
 // releaseStrayCalls ends calls that nobody waited for: the phone answers every one.

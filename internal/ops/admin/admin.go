@@ -36,8 +36,12 @@ type Node struct {
 	Map           func(cell, position string) (svg []byte, err error)
 	// SetService takes a peer out of service or puts it back. by is who asks.
 	SetService func(name string, inService bool, by string) error
-	Tracer     *trace.Tracer
-	Log        *slog.Logger
+	// Reload reads the configuration again. The status tells what came of it.
+	Reload func()
+	// AllowCallback lets an address call an identity back, once.
+	AllowCallback func(identity string, from netip.Addr)
+	Tracer        *trace.Tracer
+	Log           *slog.Logger
 }
 
 // Handler returns the routes.
@@ -63,6 +67,8 @@ func Handler(node Node) http.Handler {
 		"GET /v1/trace":                      node.trace,
 		"POST /v1/peers/disable":             node.setService(false),
 		"POST /v1/peers/enable":              node.setService(true),
+		"POST /v1/reload":                    node.reload,
+		"POST /v1/test-callback":             inTurn(node.testCallback),
 		"GET /v1/registrations/{address...}": node.registrations,
 		"GET /v1/mappings/{identity}":        node.mapping,
 		"GET /debug/pprof/":                  pprof.Index,
@@ -158,6 +164,11 @@ func (node Node) setService(inService bool) http.HandlerFunc {
 		}
 		reply(w, node.Status())
 	}
+}
+
+func (node Node) reload(w http.ResponseWriter, _ *http.Request) {
+	node.Reload()
+	reply(w, node.Status())
 }
 
 func (node Node) registrations(w http.ResponseWriter, r *http.Request) {

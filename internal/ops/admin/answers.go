@@ -25,9 +25,12 @@ type Status struct {
 	DefaultPSAP string `json:"default_psap,omitempty"`
 	DefaultDown bool   `json:"-"`
 
-	Reloaded    time.Time `json:"reloaded,omitzero"`
-	ReloadError string    `json:"reload_error,omitempty"`
-	NeedRestart []string  `json:"need_restart,omitempty"`
+	// Config is the digest of the file in force, and RejectedConfig that of the one with the ReloadError.
+	Config         string    `json:"config"`
+	RejectedConfig string    `json:"rejected_config,omitempty"`
+	Reloaded       time.Time `json:"reloaded,omitzero"`
+	ReloadError    string    `json:"reload_error,omitempty"`
+	NeedRestart    []string  `json:"need_restart,omitempty"`
 
 	NextHops []Peer `json:"next_hops"`
 	RxPeers  []Peer `json:"rx_peers"`

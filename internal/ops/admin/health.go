@@ -83,7 +83,7 @@ func (s *Status) Diagnose(recent callrecord.Tally, choosesPSAPs bool) {
 	}
 	say(down > mostNamed, false, "%d more peers are down.", down-mostNamed)
 	first, _, _ := strings.Cut(s.ReloadError, "\n")
-	say(first != "", false, "The configuration was rejected, and the node would not start with it: %s", first)
+	say(first != "", false, "The configuration was rejected, and an earlier one is in force: %s", first)
 	say(len(s.NeedRestart) > 0, false, "These keys wait for a restart: %s.", strings.Join(s.NeedRestart, ", "))
 	s.Problems = slices.Compact(s.Problems)
 }

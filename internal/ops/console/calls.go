@@ -256,3 +256,9 @@ func asText(cell string) string {
 	}
 	return strings.Join(parts, ";")
 }
+
+// PassFor asks the node to let this host call a test call back, and returns the identity to call.
+func (c Console) PassFor(ctx context.Context, callID string) (string, error) {
+	pass, err := ask[admin.Pass](ctx, c, http.MethodPost, "/v1/test-callback?"+url.Values{"call_id": {callID}}.Encode())
+	return pass.Identity, err
+}

@@ -118,15 +118,7 @@ func statusRows(s *admin.Status) [][]string {
 		{"Node", state, fmt.Sprintf("%s, version %s, up %v", s.Node, s.Version, time.Since(s.Started).Round(time.Second))},
 		{"Emergency calls", fmt.Sprint(s.Failed, " failed"), fmt.Sprintf("and %d answered, in the last %.0f minutes", s.Answered, admin.RecentWindow.Minutes())},
 	}
-	switch {
-	case s.ReloadError != "":
-		first, _, _ := strings.Cut(s.ReloadError, "\n")
-		rows = append(rows, []string{"Configuration", "REJECTED", first})
-	case len(s.NeedRestart) > 0:
-		rows = append(rows, []string{"Configuration", "RESTART", "for " + strings.Join(s.NeedRestart, ", ")})
-	case !s.Reloaded.IsZero():
-		rows = append(rows, []string{"Configuration", "reloaded", timeText(s.Reloaded)})
-	}
+	rows = append(rows, configRows(s)...)
 	rows = append(rows, peerRows(s.Peers())...)
 	var held []string
 	redis := admin.Table{Up: true}

@@ -62,6 +62,7 @@ type Layer struct {
 	moved   *lingering[serverKey, transport.Flow] // where an accepted INVITE was last repeated from
 
 	unanswered int
+	accepts    int
 	seeds      [2]maphash.Seed
 	random     *rand.ChaCha8
 }
@@ -86,6 +87,9 @@ func NewLayer(timers *timer.Queue, sender Sender, timerC time.Duration) *Layer {
 func (l *Layer) Len() int {
 	return len(l.servers) + len(l.clients) + len(l.timerL.queue) + len(l.timerJ.queue) + len(l.timerK.queue)
 }
+
+// Accepts counts the 2xx responses to an INVITE that have been sent, repeats too.
+func (l *Layer) Accepts() int { return l.accepts }
 
 // Unanswered returns the number of requests that still wait for a final response.
 func (l *Layer) Unanswered() int { return l.unanswered }

@@ -72,6 +72,9 @@ func (s *Server) Respond(res *message.Message) {
 	if s.state == accepted && s.layer.moved.has(s.key) {
 		s.flow = s.layer.moved.entries[s.key]
 	}
+	if accepts {
+		s.layer.accepts++
+	}
 	data := res.Bytes()
 	s.layer.sender.Send(s.flow, data, nil)
 	switch {

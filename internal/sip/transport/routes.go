@@ -20,6 +20,11 @@ type Routes struct {
 // To returns a flow to remote. It keeps local if a listener has that address,
 // as it has unless the flow was stored by another node.
 func (r *Routes) To(side Side, protocol Protocol, remote, local netip.AddrPort) (Flow, bool) {
+	// Nothing leaves the host from loopback, and a dialog that began through an E-CSCF there may go on without it.
+	leaves := func(from netip.AddrPort) bool { return !from.Addr().IsLoopback() || remote.Addr().IsLoopback() }
+	if !leaves(local) {
+		local = netip.AddrPort{}
+	}
 	var best Endpoint
 	bestScore := 0
 	for _, e := range r.Endpoints {
@@ -35,6 +40,9 @@ func (r *Routes) To(side Side, protocol Protocol, remote, local netip.AddrPort) 
 		}
 		if e.Protocol == protocol || (protocol == Unpinned && e.Protocol == UDP) {
 			score += 4
+		}
+		if leaves(e.Addr) {
+			score += 8
 		}
 		if score > bestScore {
 			best, bestScore = e, score

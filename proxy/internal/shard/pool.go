@@ -84,13 +84,14 @@ func (p *Pool) Backlog() (longest int) {
 }
 
 // Load is what the shards held after their latest turns.
-type Load struct{ Transactions, Unanswered, Calls int64 }
+type Load struct{ Transactions, Unanswered, Accepts, Calls int64 }
 
 // Load returns the sums.
 func (p *Pool) Load() (l Load) {
 	for _, s := range p.shards {
 		l.Transactions += s.transactions.Load()
 		l.Unanswered += s.unanswered.Load()
+		l.Accepts += s.accepts.Load()
 		l.Calls += s.calls.Load()
 	}
 	return l

@@ -59,7 +59,7 @@ type Shard struct {
 	unreachable atomic.Int32 // the ICMP errors among them
 
 	// Published after each turn.
-	transactions, unanswered, calls atomic.Int64
+	transactions, unanswered, accepts, calls atomic.Int64
 
 	held     map[string][]func() // by Call-ID; see InOrder
 	deferred []func()            // see AfterSending
@@ -136,6 +136,7 @@ func (s *Shard) turn(first arrival) {
 		s.pool.Gate.Alert()
 	}
 	s.transactions.Store(int64(s.Transactions.Len()))
+	s.accepts.Store(int64(s.Transactions.Accepts())) // first, or a drain could see neither
 	s.unanswered.Store(int64(s.Transactions.Unanswered()))
 	s.calls.Store(int64(s.handler.Held()))
 }

@@ -94,6 +94,9 @@ func RetryLater(res *message.Message, to transport.Flow, class overload.Class) {
 	}
 }
 
+// Closed reports whether the node will stop too soon for a new call to be answered.
+func (s *Shard) Closed() bool { return s.pool.Gate.Closed() }
+
 // Limits bound what the node holds.
 type Limits struct{ Transactions, Calls int }
 

@@ -160,6 +160,9 @@ func (a *attempt) authorise(caller directory.Caller) {
 		}
 		a.outcome = callrecord.Refused
 		a.relay.Answer(a.alternativeService("anonymous emergency calls are not allowed", action))
+	case p.Shard.Closed() && a.relay.Request().Method == message.INVITE && !a.referred:
+		a.outcome = callrecord.Interrupted
+		a.relay.Answer(a.alternativeService(relay.ErrStopping.Error(), emergency.NoAction))
 	default:
 		a.assert(caller)
 	}

@@ -3,6 +3,7 @@
 package wire
 
 import (
+	"strconv"
 	"strings"
 	"sync"
 	"time"
@@ -35,6 +36,8 @@ type Network struct {
 	Trace   *hep.Exporter // nil without hep.server
 	Tracer  trace.Tracer
 	Metrics *metrics.Set
+	// CoreName returns the name by which the core reaches any replica. It is nil if the core uses an address.
+	CoreName func() string
 
 	replicas *replica.Link
 	parcels  *replica.Topic[parcel, struct{}]
@@ -128,6 +131,9 @@ func (n *Network) Entry(to transport.Flow, user string) string {
 	params := ";lr>"
 	if to.Reliable() && (n.Routes.Listens(to) || to.Side == transport.Access && Secure(to)) {
 		params = ";transport=" + to.Protocol.String() + params
+	}
+	if to.Side == transport.Core && n.CoreName != nil {
+		return "<sip:" + user + "@" + n.CoreName() + ":" + strconv.Itoa(int(to.Local.Port())) + params
 	}
 	return "<sip:" + user + "@" + string(n.Routes.Advertised(to).AppendTo(make([]byte, 0, 32))) + params
 }

@@ -1,0 +1,55 @@
+package proxy
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"os"
+
+	"github.com/pcscf/pcscf/internal/config"
+)
+
+// A running node outlives a mistake in its file. With node.fallback_path, so does its next start.
+
+// fallBack returns the last good configuration in place of one that has mistakes, or else those mistakes.
+func (s source) fallBack(rejected []byte, mistakes error) (*Config, error) {
+	values, _ := config.Peek(s.name, rejected, s.environ) // as much as can be read
+	if values.Node.FallbackPath == "" {
+		return nil, mistakes
+	}
+	text, err := config.ReadFile(values.Node.FallbackPath)
+	if err != nil {
+		return nil, errors.Join(mistakes, fmt.Errorf("node.fallback_path: %w", err))
+	}
+	c, err := s.parse(text)
+	if err != nil {
+		return nil, errors.Join(mistakes, errors.New("the copy in node.fallback_path is rejected too"))
+	}
+	c.rejected = rejection{config.DigestOf(rejected), mistakes.Error()}
+	return c, nil
+}
+
+// keepFallback copies a file that is in force.
+func (n *node) keepFallback(text []byte) {
+	path := n.settings.Load().Config.Node.FallbackPath
+	if kept, err := os.ReadFile(path); path == "" || err == nil && bytes.Equal(kept, text) {
+		return
+	}
+	if err := replaceFile(path, text); err != nil {
+		n.log.Warn("node.fallback_path cannot be written, so a later start may fall back on an older configuration, or on none", "cause", err)
+	}
+}
+
+// replaceFile never leaves half a file, which could be a valid one.
+func replaceFile(path string, content []byte) error {
+	file, err := os.OpenFile(path+".new", os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
+	if err != nil {
+		return err
+	}
+	_, err = file.Write(content)
+	err = errors.Join(err, file.Sync(), file.Close())
+	if err != nil {
+		return err
+	}
+	return os.Rename(file.Name(), path)
+}
