@@ -1,14 +1,14 @@
 # Any image with Go, a shell and CA roots at Debian's path will do.
 ARG BUILDER=docker.io/library/golang:1.26
 
-FROM --platform=$BUILDPLATFORM $BUILDER AS build
+# Without --platform=$BUILDPLATFORM, which only BuildKit knows.
+FROM $BUILDER AS build
 WORKDIR /src
 COPY go.mod go.sum ./
 RUN go mod download
 COPY . .
-ARG TARGETARCH
 ARG VERSION
-RUN CGO_ENABLED=0 GOARCH=$TARGETARCH go build -trimpath -o /out/pcscf \
+RUN CGO_ENABLED=0 go build -trimpath -o /out/pcscf \
       -ldflags "-s -w -X github.com/pcscf/pcscf/internal/ops/version.release=$VERSION" ./cmd/pcscf \
  && mkdir /out/records
 

@@ -1,7 +1,5 @@
 # A lab. No SIP port is published, because Docker's port forwarding can rewrite a phone's source address,
 # which is its identity. Call 192.0.2.10:5060 from this network, or from a Linux host.
-name: pcscf-lab
-
 x-pcscf: &pcscf
   build: ../..
   read_only: true

@@ -77,6 +77,8 @@ func TestChartRefuses(t *testing.T) {
 		{"a PLMN that lost its zeros", "--set-json config.home.plmns=[101]", "/config/home/plmns"},
 		{"a number that lost its zeros", "--set config.emergency.numbers.0=sos", "'0'"},
 		{"no image", "--set image.repository=", "/image/repository"},
+		{"a Service that the core is not told of", "--set config.core.advertise=null", "needs config.core.advertise"},
+		{"a NetworkPolicy that would guard nothing", "--set networkPolicy.phones={10.45.0.0/16}", "needs network.mode service"},
 		{"an unknown alert", "--set prometheusRule.enabled=true,prometheusRule.without={Nothing}", "no alert Nothing"},
 	} {
 		t.Run(c.name, func(t *testing.T) {

@@ -1,6 +1,7 @@
 package deploy
 
 import (
+	"fmt"
 	"os"
 	"path/filepath"
 	"strings"
@@ -62,4 +63,11 @@ func TestComposeLabFitsTogether(t *testing.T) {
 
 	grafana := project.Services["grafana"]
 	want(t, "the dashboard", onHost(t, grafana, *grafana.Environment["GF_DASHBOARDS_DEFAULT_HOME_DASHBOARD_PATH"]), must(filepath.Abs(dashboardFile)))
+}
+
+// Debian 12 has Docker 20.10 without BuildKit, and Compose 1.
+func TestNothingNeedsALaterDocker(t *testing.T) {
+	t.Parallel()
+	want(t, "what only BuildKit knows", fmt.Sprint(captures(`(?m)^[A-Z].*(--platform|--mount|--link|--chmod|<<)`, read("Dockerfile"))), "[]")
+	want(t, "the sections", fmt.Sprint(captures(`(?m)^([a-z]+):`, read("deploy/compose/compose.yaml"))), "[services networks volumes]")
 }

@@ -1,6 +1,7 @@
 package deploy
 
 import (
+	"cmp"
 	"fmt"
 	"os"
 	"slices"
@@ -22,7 +23,7 @@ type pod struct {
 	container corev1.Container
 }
 
-// podOf also supplies the Secret that docs/deployment.md has the operator create.
+// podOf also supplies the Secret that docs/kubernetes.md has the operator create.
 func podOf(t *testing.T, m manifests) pod {
 	t.Helper()
 	secret := &corev1.Secret{Data: map[string][]byte{"redis-url": []byte("redis://192.0.2.40:6379")}}
@@ -88,15 +89,21 @@ func (p pod) mount(root string) *strings.Replacer {
 	return moved
 }
 
-// check requires what holds for every way of deploying.
-func (p pod) check() {
+// layOut returns where a file of the container lies here, and the variables to go with it.
+func (p pod) layOut(path string) (here string, variables []string) {
 	p.t.Helper()
 	moved := p.mount(p.t.TempDir())
-	var variables []string
 	for name, value := range p.environment(0) {
 		variables = append(variables, name+"="+moved.Replace(value))
 	}
-	checkConfiguration(p.t, moved.Replace(configOf(p.t, p.container.Args)), variables...)
+	return moved.Replace(path), variables
+}
+
+// check requires what holds for every way of deploying.
+func (p pod) check() {
+	p.t.Helper()
+	path, variables := p.layOut(configOf(p.t, p.container.Args))
+	checkConfiguration(p.t, path, variables...)
 	want(p.t, "sharing an Origin-Host", p.environment(0)["PCSCF_RX_ORIGIN_HOST"] == p.environment(1)["PCSCF_RX_ORIGIN_HOST"], false)
 
 	security := p.container.SecurityContext
@@ -104,8 +111,17 @@ func (p pod) check() {
 	want(p.t, "privilege escalation", *security.AllowPrivilegeEscalation, false)
 	want(p.t, "the dropped capabilities", fmt.Sprint(security.Capabilities.Drop), "[ALL]")
 
-	// Liveness on /readyz would kill a draining node.
-	for probe, path := range map[*corev1.Probe]string{p.container.StartupProbe: "/healthz", p.container.LivenessProbe: "/healthz", p.container.ReadinessProbe: "/readyz"} {
+	want(p.t, "mounting a token", *p.spec.AutomountServiceAccountToken, false)
+	want(p.t, "the group", *cmp.Or(security.RunAsGroup, p.spec.SecurityContext.RunAsGroup), 65532)
+	want(p.t, "when the records are opened to the group", *p.spec.SecurityContext.FSGroupChangePolicy, corev1.FSGroupChangeOnRootMismatch)
+
+	// Liveness on /readyz would kill a draining node. Behind a Service, readiness on it would cost the pod its UDP flows.
+	readiness := "/readyz"
+	if slices.ContainsFunc(all[*corev1.Service](p.manifests), func(s *corev1.Service) bool { return strings.HasSuffix(s.Name, "-access") }) {
+		readiness = "/healthz"
+	}
+	want(p.t, "sending new calls elsewhere", p.environment(0)["PCSCF_NODE_DRAIN_CLOSING"] != "", readiness == "/readyz" && *p.set.Spec.Replicas > 1)
+	for probe, path := range map[*corev1.Probe]string{p.container.StartupProbe: "/healthz", p.container.LivenessProbe: "/healthz", p.container.ReadinessProbe: readiness} {
 		want(p.t, "a probe's path", probe.HTTPGet.Path, path)
 		want(p.t, "the probe's port being declared", p.port(probe.HTTPGet.Port.StrVal) != 0, true)
 	}

@@ -1,6 +1,7 @@
 package deploy
 
 import (
+	"fmt"
 	"os/exec"
 	"strings"
 	"testing"
@@ -8,7 +9,7 @@ import (
 
 func TestSystemdUnitIsValidAndConfined(t *testing.T) {
 	t.Parallel()
-	for name, dropIn := range map[string]string{"plain": "", "IPsec": read("deploy/systemd/ipsec.conf")} {
+	for name, dropIn := range map[string]string{"plain": "", "IPsec": read("deploy/systemd/ipsec.conf"), "TLS": read("deploy/systemd/tls.conf")} {
 		t.Run(name, func(t *testing.T) {
 			dir := t.TempDir()
 			// systemd-analyze wants the program to exist.
@@ -22,6 +23,8 @@ func TestSystemdUnitIsValidAndConfined(t *testing.T) {
 			}
 			run(t, "systemd-analyze", "security", "--offline=true", "--threshold=20", unit) // an exposure of 2.0 out of 10
 
+			// A command of its own would not see the service's credentials.
+			want(t, "the reload", fmt.Sprint(captures(`(?m)^ExecReload=\S+ (\S+)`, text)), "[reload]")
 			checkConfiguration(t, "deploy/pcscf.yaml", captures(`(?m)^Environment=(.*)$`, text+dropIn)...)
 		})
 	}

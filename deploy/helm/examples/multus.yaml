@@ -5,5 +5,10 @@ network:
   ipFamilies: [IPv4, IPv6]
   multus:
     networks: [ims-access, ims-core]
+  coreService: {type: ""}   # a Service leads to no further interface
+config:
+  core:
+    advertise: []
+    advertise_domain: true   # node.domain must resolve to the pods' addresses on ims-core
 ipsec:
   enabled: true

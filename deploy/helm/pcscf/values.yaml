@@ -1,4 +1,4 @@
-# docs/deployment.md explains the choices, and ../examples has a complete file for each network mode.
+# docs/kubernetes.md explains the choices, and ../examples has a complete file for each network mode.
 
 # A phone's source address is its identity. Each mode keeps it.
 network:
@@ -19,6 +19,15 @@ network:
     externalTrafficPolicy: Local
     loadBalancerClass: ""
     annotations: {}
+  # A Service for the address in config.core.advertise, by which the core reaches any pod. It remains after an uninstall.
+  coreService:
+    type: ""           # LoadBalancer, or ClusterIP for a core inside the cluster. Empty: none
+    loadBalancerClass: ""
+    annotations: {}
+
+# The phones' address pools, as CIDRs. With any, a NetworkPolicy lets them reach the access ports only. For network.mode service.
+networkPolicy:
+  phones: []
 
 image:
   repository: ""       # required: build it from the Dockerfile
@@ -55,12 +64,22 @@ secrets:
 drain:
   delaySeconds: 10     # unready but serving, while traffic is moved away
   timeoutSeconds: 40   # the whole drain, the delay included
+  closingSeconds: 30   # with replicas, and not in service mode: for this last part of it, new emergency calls are sent to the phone's other P-CSCF
+
+# Before each upgrade, a Job runs pcscf check on the new configuration with the new image.
+check:
+  enabled: true
+  timeoutSeconds: 120
+
+# helm test dials urn:service:test.sos, which the E-CSCF or a PSAP must answer. It needs the admin token.
+test:
+  flags: []            # further flags of pcscf call, such as --service=sos.fire
 
 # Runs the process as user 0 with NET_ADMIN alone: Kubernetes gives added capabilities to no other user.
 ipsec:
   enabled: false
 
-# The record of every emergency attempt. It holds personal data.
+# The record of every emergency attempt. It holds personal data. An upgrade that changes the volume is refused, with the steps to take.
 records:
   destination: volume  # or stdout, or memory
   size: 1Gi

@@ -26,6 +26,13 @@
 {{- end -}}
 {{- end -}}
 
+{{- if and (dig "coreService" "type" "" $network) (not (or .Values.config.core.advertise (and .Values.config.core.advertise_domain (eq $network.coreService.type "LoadBalancer")))) -}}
+{{- fail "network.coreService needs config.core.advertise, the Service's address: without it the core is still given each pod's own" -}}
+{{- end -}}
+{{- if and (dig "networkPolicy" "phones" list .Values.AsMap) (ne $network.mode "service") -}}
+{{- fail "networkPolicy.phones needs network.mode service: a NetworkPolicy guards neither the host's network nor a Multus interface. docs/kubernetes.md has the firewall rules for those" -}}
+{{- end -}}
+
 {{- if and .Values.secrets.existingSecret (include "pcscf.secrets" .) -}}
 {{- fail "give secrets.existingSecret or the secrets' values, not both" -}}
 {{- end -}}
@@ -48,7 +55,7 @@
 
 {{- $owned := dict
   "access.listen" "network.access" "core.listen" "network.core" "admin.listen" "network.adminPort"
-  "node.drain_delay" "drain.delaySeconds" "node.drain_timeout" "drain.timeoutSeconds"
+  "node.drain_delay" "drain.delaySeconds" "node.drain_timeout" "drain.timeoutSeconds" "node.drain_closing" "drain.closingSeconds"
   "n5.listen" "network.n5.port" "n5.url" "network.n5.url"
   "rx.origin_host" "originHostDomain" "ipsec.enabled" "ipsec.enabled" "records.path" "records.destination" -}}
 {{- range include "pcscf.secretKeys" . | fromYamlArray -}}
@@ -60,6 +67,32 @@
 {{- fail (printf "the chart sets config.%s; use the value %s" $key $value) -}}
 {{- end -}}
 {{- end -}}
+{{- end -}}
+
+{{/* Kubernetes refuses a change to a StatefulSet's claims, but only after Helm has applied the rest. */}}
+{{- define "pcscf.claimRefusal" -}}
+{{- $name := include "pcscf.name" . -}}
+{{- with lookup "apps/v1" "StatefulSet" .Release.Namespace $name -}}
+{{- $has := "" -}}
+{{- range .spec.volumeClaimTemplates -}}
+{{- $has = printf "%s %s" (include "pcscf.bytes" .spec.resources.requests.storage) (.spec.storageClassName | default "") -}}
+{{- end -}}
+{{- $records := $.Values.records -}}
+{{- $wants := eq $records.destination "volume" | ternary (printf "%s %s" (include "pcscf.bytes" $records.size) $records.storageClassName) "" -}}
+{{- if ne $has $wants -}}
+{{- fail (printf `Nothing was changed. Kubernetes cannot change the volumes of a StatefulSet, as these values of records would. Take these steps, during which the pods go on serving:
+  1. kubectl -n %[1]s delete statefulset %[2]s --cascade=orphan
+  2. Run this upgrade again.
+  3. A volume that exists keeps its size and its class. To grow it, for each pod: kubectl -n %[1]s patch pvc records-%[2]s-0 -p '{"spec":{"resources":{"requests":{"storage":"%[3]s"}}}}'` $.Release.Namespace $name $records.size) -}}
+{{- end -}}
+{{- end -}}
+{{- end -}}
+
+{{/* Kubernetes gives 1024Mi back as 1Gi. */}}
+{{- define "pcscf.bytes" -}}
+{{- $number := regexFind "^[0-9]+" . -}}
+{{- $units := dict "M" 1000000 "G" 1000000000 "T" 1000000000000 "Mi" 1048576 "Gi" 1073741824 "Ti" 1099511627776 -}}
+{{- trimPrefix $number . | get $units | mul (atoi $number) -}}
 {{- end -}}
 
 {{/* What keeps a service mesh from injecting its proxy. Istio reads a label, and Linkerd an annotation. */}}

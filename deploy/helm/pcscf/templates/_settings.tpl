@@ -21,6 +21,18 @@
 {{- join "," $urls -}}
 {{- end -}}
 
+{{- define "pcscf.families" -}}
+ipFamilyPolicy: {{ len .Values.network.ipFamilies | eq 1 | ternary "SingleStack" "RequireDualStack" }}
+ipFamilies: {{ toJson .Values.network.ipFamilies }}
+{{- end -}}
+
+{{/* config.core.advertise as a JSON list, though it may be written as text with commas. */}}
+{{- define "pcscf.coreAddresses" -}}
+{{- $given := .Values.config.core.advertise | default list -}}
+{{- if kindIs "string" $given }}{{ $given = nospace $given | splitList "," }}{{ end -}}
+{{- toJson $given -}}
+{{- end -}}
+
 {{/* Each secret's configuration key, its key in a Secret, and its name under the value secrets. */}}
 {{- define "pcscf.secretKeys" -}}
 - {setting: node.secret, key: node-secret, value: nodeSecret}
@@ -56,9 +68,40 @@
 {{- .Values.originHostDomain | default (get (.Values.config.rx | default dict) "origin_realm") -}}
 {{- end -}}
 
+{{/* Empty without a location server. */}}
+{{- define "pcscf.locationPort" -}}
+{{- get (.Values.config.location | default dict) "listen" | toString | splitList ":" | last -}}
+{{- end -}}
+
+{{/*
+kube-proxy forgets the UDP flows of a pod that is not ready, and the answer to a ringing call would then leave from the pod's own
+address. So behind a Service a pod stays ready while it drains. Its deletion alone fails the load balancer's health check.
+*/}}
+{{- define "pcscf.readiness" -}}
+{{- eq .Values.network.mode "service" | ternary "/healthz" "/readyz" -}}
+{{- end -}}
+
+{{- define "pcscf.configFile" -}}
+{{ toYaml .Values.config }}
+{{ end -}}
+
+{{/* As pcscf status shows it. */}}
+{{- define "pcscf.digest" -}}
+{{- include "pcscf.configFile" . | sha256sum | trunc 12 -}}
+{{- end -}}
+
+{{- define "pcscf.files" -}}
+pcscf.yaml: |
+  {{- include "pcscf.configFile" . | trimSuffix "\n" | nindent 2 }}
+{{- with .Values.files }}
+{{ toYaml . }}
+{{- end }}
+{{- end -}}
+
+{{/* Follows POD_NAME. Takes the root context, and the suffix of the name of the chart's own Secret. */}}
 {{- define "pcscf.environment" -}}
-- name: POD_NAME
-  valueFrom: {fieldRef: {fieldPath: metadata.name}}
+{{- $suffix := index . 1 -}}
+{{- with $root := index . 0 -}}
 {{- with include "pcscf.originHostDomain" . }}
 - name: PCSCF_RX_ORIGIN_HOST
   value: "$(POD_NAME).{{ . }}"
@@ -81,6 +124,10 @@
   value: {{ .Values.drain.delaySeconds }}s
 - name: PCSCF_NODE_DRAIN_TIMEOUT
   value: {{ .Values.drain.timeoutSeconds }}s
+{{- if and (ne .Values.network.mode "service") (gt (int .Values.replicas) 1) }}
+- name: PCSCF_NODE_DRAIN_CLOSING
+  value: {{ dig "closingSeconds" 30 .Values.drain }}s
+{{- end }}
 - name: PCSCF_IPSEC_ENABLED
   value: {{ quote .Values.ipsec.enabled }}
 {{- with get (dict "volume" "/var/lib/pcscf/calls.jsonl" "stdout" "-") .Values.records.destination }}
@@ -92,9 +139,10 @@
 - name: PCSCF_{{ replace "." "_" .setting | upper }}
   valueFrom:
     secretKeyRef:
-      name: {{ $.Values.secrets.existingSecret | default (include "pcscf.name" $) | quote }}
+      name: {{ $root.Values.secrets.existingSecret | default (print (include "pcscf.name" $root) $suffix) | quote }}
       key: {{ .key }}
-      optional: {{ or (ne .key "redis-url") (le (int $.Values.replicas) 1) }}
+      optional: {{ or (ne .key "redis-url") (le (int $root.Values.replicas) 1) }}
 {{- end }}
 {{- end }}
+{{- end -}}
 {{- end -}}

@@ -25,8 +25,7 @@ spec:
   {{- end }}
   # A phone's CANCEL and ACK must reach the pod that has its INVITE.
   sessionAffinity: ClientIP
-  ipFamilyPolicy: {{ len .Values.network.ipFamilies | eq 1 | ternary "SingleStack" "RequireDualStack" }}
-  ipFamilies: {{ toJson .Values.network.ipFamilies }}
+  {{- include "pcscf.families" . | nindent 2 }}
   selector:
     {{- include "pcscf.selector" . | nindent 4 }}
   ports:

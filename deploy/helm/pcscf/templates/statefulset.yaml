@@ -1,4 +1,5 @@
 {{- include "pcscf.refusals" . -}}
+{{- include "pcscf.claimRefusal" . -}}
 {{- $host := eq .Values.network.mode "host" -}}
 {{- $volume := eq .Values.records.destination "volume" -}}
 {{- $noMesh := include "pcscf.noMesh" . | fromYaml -}}
@@ -28,22 +29,9 @@ spec:
     spec:
       hostNetwork: {{ $host }}
       dnsPolicy: {{ $host | ternary "ClusterFirstWithHostNet" "ClusterFirst" }}
-      automountServiceAccountToken: false
-      # Their variables would start with PCSCF_, like settings.
-      enableServiceLinks: false
       # The process exits within 3 s of the end of its drain.
       terminationGracePeriodSeconds: {{ add .Values.drain.timeoutSeconds 5 }}
-      {{- with .Values.priorityClassName }}
-      priorityClassName: {{ quote . }}
-      {{- end }}
-      {{- with .Values.image.pullSecrets }}
-      imagePullSecrets:
-        {{- range . }}
-        - name: {{ quote . }}
-        {{- end }}
-      {{- end }}
-      nodeSelector: {{ toJson .Values.nodeSelector }}
-      tolerations: {{ toJson .Values.tolerations }}
+      {{- include "pcscf.placement" . | nindent 6 }}
       affinity:
         podAntiAffinity:
           {{- $term := dict "topologyKey" "kubernetes.io/hostname" "labelSelector" (dict "matchLabels" (include "pcscf.selector" . | fromYaml)) }}
@@ -57,59 +45,46 @@ spec:
           preferredDuringSchedulingIgnoredDuringExecution:
             {{- toYaml $preferred | nindent 12 }}
       securityContext:
-        runAsNonRoot: {{ not .Values.ipsec.enabled }}
-        runAsUser: {{ .Values.ipsec.enabled | ternary 0 65532 }}
-        runAsGroup: 65532
-        fsGroup: 65532
-        seccompProfile: {type: RuntimeDefault}
+        {{- include "pcscf.podSecurity" .Values.ipsec.enabled | nindent 8 }}
       containers:
         - name: pcscf
-          image: "{{ .Values.image.repository }}:{{ .Values.image.tag }}"
-          imagePullPolicy: {{ .Values.image.pullPolicy }}
+          {{- include "pcscf.container" (list . (.Values.ipsec.enabled | ternary (list "NET_ADMIN") list)) | nindent 10 }}
           args: [serve, --config, /etc/pcscf/pcscf.yaml]
           env:
-            {{- include "pcscf.environment" . | nindent 12 }}
+            - name: POD_NAME
+              valueFrom: {fieldRef: {fieldPath: metadata.name}}
+            {{- include "pcscf.environment" (list . "") | trim | nindent 12 }}
+            {{- if and $volume (not (hasKey .Values.config.node "fallback_path")) }}
+            - name: PCSCF_NODE_FALLBACK_PATH
+              value: /var/lib/pcscf/fallback.yaml
+            {{- end }}
           ports:
             - {name: admin, protocol: TCP, containerPort: {{ .Values.network.adminPort }}}
             {{- if .Values.config.n5 }}
             - {name: n5, protocol: TCP, containerPort: {{ .Values.network.n5.port }}}
+            {{- end }}
+            {{- with include "pcscf.locationPort" . }}
+            - {name: location, protocol: TCP, containerPort: {{ . }}}
             {{- end }}
             {{- range $side := list "access" "core" }}
             {{- range include "pcscf.ports" (list $ $side) | fromYamlArray }}
             - {name: {{ .name }}, protocol: {{ .protocol }}, containerPort: {{ .port }}}
             {{- end }}
             {{- end }}
-          {{- range $probe, $path := dict "startup" "/healthz" "readiness" "/readyz" "liveness" "/healthz" }}
+          {{- range $probe, $path := dict "startup" "/healthz" "readiness" (include "pcscf.readiness" .) "liveness" "/healthz" }}
           {{ $probe }}Probe:
             httpGet: {path: {{ $path }}, port: admin}
             {{- get $.Values.probes $probe | toYaml | nindent 12 }}
           {{- end }}
           resources:
             {{- toYaml .Values.resources | nindent 12 }}
-          securityContext:
-            readOnlyRootFilesystem: true
-            allowPrivilegeEscalation: false
-            capabilities:
-              drop: [ALL]
-              {{- if .Values.ipsec.enabled }}
-              add: [NET_ADMIN]
-              {{- end }}
           volumeMounts:
-            # The directory, not a subPath, which would never see an update.
-            - {name: config, mountPath: /etc/pcscf, readOnly: true}
+            {{- include "pcscf.mounts" . | nindent 12 }}
             {{- if $volume }}
             - {name: records, mountPath: /var/lib/pcscf}
             {{- end }}
-            {{- range $i, $name := .Values.secrets.mounts }}
-            - {name: secret-{{ $i }}, mountPath: /etc/pcscf-secrets/{{ $name }}, readOnly: true}
-            {{- end }}
       volumes:
-        - name: config
-          configMap: {name: {{ include "pcscf.name" . }}}
-        {{- range $i, $name := .Values.secrets.mounts }}
-        - name: secret-{{ $i }}
-          secret: {secretName: {{ quote $name }}, defaultMode: 288} # 0440
-        {{- end }}
+        {{- include "pcscf.volumes" (list . "") | nindent 8 }}
   {{- if $volume }}
   volumeClaimTemplates:
     - metadata: {name: records}
