@@ -1,6 +1,6 @@
 version: "2"
 run:
-  build-tags: [peers]
+  build-tags: [peers, cluster]
 linters:
   default: standard
   enable: [copyloopvar, durationcheck, errname, errorlint, gocritic, intrange, nolintlint, revive, unconvert, usestdlibvars]
