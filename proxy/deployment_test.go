@@ -32,7 +32,7 @@ func (w *world) wantConfig(inForce, rejected string) {
 func TestAMistakeInTheFileKeepsNoNodeFromStarting(t *testing.T) {
 	fallback := filepath.Join(t.TempDir(), "fallback.yaml")
 	good := baseConfig + "callback: {ttl: 40m}\n"
-	for _, bad := range []string{good + "emergency: {anonymus: false}\n", "{{ no YAML", "# nothing\n"} {
+	for _, bad := range []string{good + "emergency: {anonymus: false}\n", "{{ no YAML", "# nothing\n", strings.Replace(good, "127.0.0.2:5070", "mistyped.test", 1)} {
 		play(t, func(w *world) {
 			w.wantConfig(baseConfig, "")
 			w.reconfigure(baseConfig, good)

@@ -121,6 +121,22 @@ func TestDialogFromTheCoreFollowsItsRouteAtAnyNode(t *testing.T) {
 	}, withRedis)
 }
 
+func TestPSAPHangsUpThroughANameThatWasNeverLookedUp(t *testing.T) {
+	t.Parallel()
+	playRegion(t, func(r *region) {
+		r.locate()
+		r.caller = r.core("127.0.0.2:5080")
+		c := r.completes(r.airport, sosURN, inTAC7+";network-provided", "Record-Route: <sip:edge.test:5080;lr>")
+		survivor := r.core("127.0.0.3:5080")
+		r.dns.set("edge.test", "127.0.0.3")
+		r.caller.leave()
+		r.airport.send(c.psap.request("BYE"))
+		r.sleep(100 * time.Millisecond)
+		survivor.send(survivor.expect("BYE").reply("200 OK", ""))
+		r.airport.expect("200")
+	}, "CORE_TRUSTED=127.0.0.0/24")
+}
+
 func TestTransferOfACallFromTheCoreIsForThatCallerAlone(t *testing.T) {
 	t.Parallel()
 	playRegion(t, func(r *region) {

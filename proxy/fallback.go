@@ -29,10 +29,30 @@ func (s source) fallBack(rejected []byte, mistakes error) (*Config, error) {
 	return c, nil
 }
 
-// keepFallback copies a file that is in force.
+// avoidDeadEnd is for the mistake that only DNS shows. If no emergency call could be routed, and by the copy one could, the copy is put in force.
+func (n *node) avoidDeadEnd(text []byte) {
+	n.reloading.Lock()
+	defer n.reloading.Unlock()
+	current := n.settings.Load()
+	kept, err := os.ReadFile(current.Config.Node.FallbackPath)
+	if err != nil || bytes.Equal(kept, text) || n.leadSomewhere(current.EmergencyHops()) {
+		return
+	}
+	next, _, err := n.settingsFrom(kept)
+	if err != nil || !n.leadSomewhere(next.EmergencyHops()) || n.leadSomewhere(current.EmergencyHops()) { // DNS may only have been slow
+		n.resolver.Keep(current.NextHops())
+		return
+	}
+	n.apply(next)
+	n.log.Error("the configuration is rejected; the copy in node.fallback_path is in force", "cause", errNoRoute)
+	n.publish(&reading{digest: config.DigestOf(kept), rejected: rejection{config.DigestOf(text), n.source.name + ": " + errNoRoute.Error()}})
+}
+
+// keepFallback copies a file that is in force, unless it leads nowhere.
 func (n *node) keepFallback(text []byte) {
-	path := n.settings.Load().Config.Node.FallbackPath
-	if kept, err := os.ReadFile(path); path == "" || err == nil && bytes.Equal(kept, text) {
+	current := n.settings.Load()
+	path := current.Config.Node.FallbackPath
+	if kept, err := os.ReadFile(path); path == "" || err == nil && (bytes.Equal(kept, text) || !n.leadSomewhere(current.EmergencyHops())) {
 		return
 	}
 	if err := replaceFile(path, text); err != nil {

@@ -101,7 +101,7 @@ func reloadCommand() *cobra.Command {
 			return err
 		}
 		cmd.PrintErrln("warning: the node gets SIGHUP, and only its log tells what comes of that, since it cannot be asked:", err)
-		_, mistakes := peekConfig(cmd.Flag("config").Value.String())
+		_, _, mistakes := parseConfig(cmd.Flag("config").Value.String())
 		return errors.Join(mistakes, syscall.Kill(*pid, syscall.SIGHUP))
 	})
 }

@@ -47,7 +47,7 @@ type agent struct {
 	connect func(context.Context) error
 
 	mu      sync.Mutex
-	unacked map[string]chan struct{} // by Call-ID
+	unacked map[string]chan struct{} // by dialog
 }
 
 func newAgent(user string) (a *agent, err error) {
@@ -154,18 +154,17 @@ func (a *agent) answer(req *sip.Request, tx sip.ServerTransaction) {
 		_ = tx.Respond(sip.NewResponseFromRequest(req, sip.StatusBadRequest, "Bad Request", nil))
 		return
 	}
-	callID, acked := req.CallID().Value(), make(chan struct{})
-	a.mu.Lock()
-	a.unacked[callID] = acked
-	a.mu.Unlock()
-	defer a.acknowledged(req, nil)
-
 	ringing := sip.NewResponseFromRequest(req, sip.StatusRinging, "Ringing", nil)
 	ringing.AppendHeader(sip.NewHeader("Contact", "<"+a.contactURI()+">"))
 	ok := ringing.Clone()
 	ok.StatusCode, ok.Reason = sip.StatusOK, "OK"
 	ok.AppendHeader(sip.NewHeader("Content-Type", "application/sdp"))
 	ok.SetBody(a.sdp())
+	dialog, acked := dialogOf(ok), make(chan struct{})
+	a.mu.Lock()
+	a.unacked[dialog] = acked
+	a.mu.Unlock()
+	defer a.settle(dialog)
 	if isInitial(req) {
 		a.onRequest(req)
 		_ = tx.Respond(ringing)
@@ -189,14 +188,23 @@ func (a *agent) answer(req *sip.Request, tx sip.ServerTransaction) {
 	}
 }
 
+// dialogOf has the To tag too: after a failover, one call can arrive twice.
+func dialogOf(m sip.Message) string {
+	tag, _ := m.To().Params.Get("tag")
+	return m.CallID().Value() + " " + tag
+}
+
 func (a *agent) acknowledged(req *sip.Request, _ sip.ServerTransaction) {
-	if req.CallID() == nil {
-		return
+	if req.CallID() != nil && req.To() != nil {
+		a.settle(dialogOf(req))
 	}
+}
+
+func (a *agent) settle(dialog string) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	if acked, ok := a.unacked[req.CallID().Value()]; ok {
-		delete(a.unacked, req.CallID().Value())
+	if acked, ok := a.unacked[dialog]; ok {
+		delete(a.unacked, dialog)
 		close(acked)
 	}
 }

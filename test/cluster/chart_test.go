@@ -53,6 +53,7 @@ func (r release) endure(whileTheFirstStops ...event) {
 		r.wantImage("v1.0.0")
 	}, whileTheFirstStops...)
 	r.spread.Store(true)
+	r.testWithHelm()
 	r.through("node drain", r.drainNode)
 	r.through("killed pod", func(*traffic) { r.killPod() }, lost, noACK, otherAddress, redialled)
 	r.through("bad configuration", func(*traffic) { r.refuseBadConfiguration() })
@@ -95,7 +96,7 @@ func TestServiceMode(t *testing.T) {
 func TestChartInUse(t *testing.T) {
 	r := release{newSite(t, "use", "edge-1-pcscf", accessAddress), "edge.1", []string{"host.yaml", "service.yaml"}}
 	run(t, "kubectl", "label", "namespace", r.namespace, "pod-security.kubernetes.io/enforce=restricted")
-	r.helm(append([]string{"install"}, r.values(".")...)...)
+	r.helm(append([]string{"install"}, r.values(".", "--set", "records.destination=stdout")...)...)
 	r.balance(r.set+"-core", coreAddress)
 	r.balance(r.set+"-access", accessAddress)
 	r.spread.Store(true)
@@ -103,6 +104,7 @@ func TestChartInUse(t *testing.T) {
 	psap()
 
 	r.testWithHelm()
+	r.failTheTest()
 	r.wantPhonesKeptOut()
 	r.reload()
 	r.changeRecords()
@@ -117,7 +119,9 @@ func (r release) testWithHelm() {
 	write(filepath.Join(labDir, "hosts", r.namespace), hosts)
 	r.helm("test", r.name, "--logs")
 	wantIn(r.t, r.inPod(0, "calls", "--site", "--callbacks"), "answered")
+}
 
+func (r release) failTheTest() {
 	run(r.t, "nft", "add table ip cut; add chain ip cut input { type filter hook input priority 0; }; add rule ip cut input ip daddr 192.0.2.30 drop")
 	defer run(r.t, "nft", "delete table ip cut")
 	fails(r.t, "", r.command("helm", "test", r.name)...)
@@ -150,7 +154,7 @@ func (r release) wantPhonesKeptOut() {
 // reload follows the notes that Helm prints.
 func (r release) reload() {
 	before, began := r.ofPod(0, ".metadata.uid"), time.Now()
-	notes := run(r.t, r.upgrade("--set", "config.core.ecscf={sip:192.0.2.11:5060}")...)
+	notes := run(r.t, r.upgrade("--set", "records.destination=stdout,config.core.ecscf={sip:192.0.2.11:5060}")...)
 	commands := regexp.MustCompile(`(?m)^  kubectl .*`).FindAllString(notes, -1)
 	if len(commands) != 3 {
 		r.t.Fatalf("the notes are:\n%s", notes)
@@ -166,18 +170,31 @@ func (r release) reload() {
 	}
 }
 
-func (r release) changeRecords() {
-	run(r.t, r.upgrade("--set", "records.size=1024Mi")...) // the same size
-	for _, change := range []string{"records.destination=stdout", "records.storageClassName=other", "records.size=2Gi"} {
-		wantIn(r.t, fails(r.t, "", r.upgrade("--set", change+",config.callback.ttl=77m")...), "Nothing was changed", "--cascade=orphan")
-	}
+func (r release) wantRefused(change string) {
+	wantIn(r.t, fails(r.t, "", r.upgrade("--set", change+",config.callback.ttl=77m")...), "Nothing was changed", "--cascade=orphan")
 	if config := r.kubectl("get", "configmap", r.set, "-o", "yaml"); strings.Contains(config, "77m") {
 		r.t.Error("a refused upgrade has changed the configuration")
 	}
-	r.through("a larger volume", func(*traffic) {
+}
+
+// changeRecords follows the steps that a refusal gives.
+func (r release) changeRecords() {
+	r.wantRefused("records.destination=volume")
+	r.through("a volume is added", func(*traffic) {
 		r.kubectl("delete", "statefulset", r.set, "--cascade=orphan")
 		run(r.t, r.upgrade("--set", "records.size=2Gi")...)
+		for i := range 2 {
+			r.kubectl("delete", "pod", r.pod(i))
+			r.awaitReady(i)
+		}
 		r.settle()
-		wantIn(r.t, r.kubectl("get", "statefulset", r.set, "-o", "jsonpath={..storage}"), "2Gi")
 	})
+	run(r.t, r.upgrade("--set", "records.size=2048Mi")...) // the same size
+	for _, change := range []string{"records.size=2Gi,records.destination=stdout", "records.size=2Gi,records.storageClassName=other", "records.size=3Gi"} {
+		r.wantRefused(change)
+	}
+	r.kubectl("delete", "statefulset", r.set, "--cascade=orphan")
+	run(r.t, r.upgrade("--set", "records.size=3Gi")...)
+	r.settle()
+	wantIn(r.t, r.kubectl("get", "statefulset", r.set, "-o", "jsonpath={..storage}"), "3Gi")
 }

@@ -40,6 +40,8 @@ func newSite(t *testing.T, namespace, set string, addresses ...string) *site {
 		events, _ := try("", s.command("kubectl", "get", "events", "--sort-by", "lastTimestamp")...)
 		write(filepath.Join(labDir, "logs", namespace+"-events.log"), events)
 		run(t, "kubectl", "uncordon", "node1", "node2")
+		run(t, s.command("kubectl", "delete", "statefulset", "--all", "--cascade=orphan")...)
+		run(t, s.command("kubectl", "delete", "pod", "--all", "--grace-period", "1")...)
 		run(t, "kubectl", "delete", "namespace", namespace)
 	})
 	return s
@@ -81,6 +83,11 @@ func (s *site) inGuestOf(i int, script string) string {
 func (s *site) settle() {
 	s.t.Helper()
 	s.kubectl("rollout", "status", "statefulset", s.set, "--timeout", (2 * patience).String())
+	s.awaitTraffic()
+}
+
+func (s *site) awaitTraffic() {
+	s.t.Helper()
 	for _, port := range s.checks {
 		until(s.t, "both nodes pass the health check", func() bool { return healthy(1, port) && healthy(2, port) })
 	}
@@ -112,8 +119,14 @@ func (s *site) killPod() {
 
 func (s *site) awaitPod(i int) {
 	s.t.Helper()
-	s.kubectl("wait", "--for", "create", "--for", "condition=Ready", "pod", s.pod(i), "--timeout", patience.String())
+	s.awaitReady(i)
 	s.settle()
+}
+
+func (s *site) awaitReady(i int) {
+	s.t.Helper()
+	s.kubectl("wait", "--for", "create", "--for", "condition=Ready", "pod", s.pod(i), "--timeout", patience.String())
+	s.awaitTraffic()
 }
 
 func (s *site) restartPod(i int) {

@@ -2,10 +2,12 @@ package relay
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"log/slog"
 	"net/netip"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -156,6 +158,26 @@ func (s *streamHealth) isHung(peer netip.AddrPort) bool {
 	defer s.mu.Unlock()
 	until, known := s.until[peer]
 	return known && time.Now().Before(until)
+}
+
+// lookUpWait is how long a request within a dialog waits for the first look-up of the name in its route.
+const lookUpWait = 500 * time.Millisecond
+
+// WhenRouteIsKnown goes on once the name in a request's first Route, if it has one, has been looked up. The hop that the dialog began with may be gone.
+func (f *Forwarder) WhenRouteIsKnown(r *Relay, then func()) {
+	resolver := f.core.resolver
+	next, err := nexthop.ParseTarget(strings.Clone(message.ParseAddress(r.Request().First(message.Route)).URI))
+	if _, literal := next.Addr(); err != nil || literal || len(resolver.Hops(next)) > 0 {
+		then()
+		return
+	}
+	lookUp := func(ctx context.Context) (struct{}, error) {
+		ctx, cancel := context.WithTimeout(ctx, lookUpWait)
+		defer cancel()
+		resolver.Await(ctx, next)
+		return struct{}{}, nil
+	}
+	Await(r, lookUp, func(struct{}, error) { then() })
 }
 
 // hopsByRoute follows a request's route set into the core. An entry whose name has yet to

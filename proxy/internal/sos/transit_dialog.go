@@ -67,7 +67,9 @@ func (p *Procedures) InTransit(req *message.Message, from transport.Flow) bool {
 	}
 	p.follow(req, through.toPSAP)
 	through.relay.Procedure = through
-	forward := func() { through.relay.Forward(relay.Plan{Hops: p.transitHops(req, from, token)}) }
+	forward := func() {
+		p.Forwarder.WhenRouteIsKnown(through.relay, func() { through.relay.Forward(relay.Plan{Hops: p.transitHops(req, from, token)}) })
+	}
 	if req.Method == message.REFER && !through.toPSAP && p.Settings.Load().Trusts(from) {
 		p.Transfers.announce(req, p.veil(caller, req.CallID), func() { p.Shard.Post(func() { through.relay.Step(forward) }) })
 	} else {

@@ -83,7 +83,8 @@
 {{- fail (printf `Nothing was changed. Kubernetes cannot change the volumes of a StatefulSet, as these values of records would. Take these steps, during which the pods go on serving:
   1. kubectl -n %[1]s delete statefulset %[2]s --cascade=orphan
   2. Run this upgrade again.
-  3. A volume that exists keeps its size and its class. To grow it, for each pod: kubectl -n %[1]s patch pvc records-%[2]s-0 -p '{"spec":{"resources":{"requests":{"storage":"%[3]s"}}}}'` $.Release.Namespace $name $records.size) -}}
+  3. If the pods had no volume, Kubernetes does not replace them by itself. Delete them one at a time, and wait until each is ready again.
+  4. A volume that exists keeps its size and its class. To grow it, for each pod: kubectl -n %[1]s patch pvc records-%[2]s-0 -p '{"spec":{"resources":{"requests":{"storage":"%[3]s"}}}}'` $.Release.Namespace $name $records.size) -}}
 {{- end -}}
 {{- end -}}
 {{- end -}}

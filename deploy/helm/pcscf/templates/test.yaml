@@ -20,6 +20,11 @@ metadata:
 spec:
   restartPolicy: Never
   activeDeadlineSeconds: 180
+  {{- if eq $.Values.network.mode "host" }}
+  # The cluster's network may rewrite the source address of what a pod sends to a Kubernetes node.
+  hostNetwork: true
+  dnsPolicy: ClusterFirstWithHostNet
+  {{- end }}
   {{- include "pcscf.placement" $ | nindent 2 }}
   securityContext:
     {{- include "pcscf.podSecurity" false | nindent 4 }}
