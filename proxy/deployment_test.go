@@ -56,6 +56,23 @@ func TestAMistakeInTheFileKeepsNoNodeFromStarting(t *testing.T) {
 	}
 }
 
+func TestANameThatLeadsNowhereGivesWayOnceDNSIsBack(t *testing.T) {
+	good := strings.Replace(baseConfig, "127.0.0.2:5070", "ecscf.test:5070", 1)
+	bad := strings.Replace(good, "ecscf.test", "mistyped.test", 1)
+	play(t, func(w *world) {
+		w.dns.set("ecscf.test", "127.0.0.2")
+		w.reconfigure(baseConfig, good)
+		w.reconfigure(baseConfig, bad)
+		w.dns.fail()
+		w.restart()
+		w.wantConfig(bad, "")
+		w.dns.Misbehave(nil)
+		w.sleep(30 * time.Second)
+		w.wantConfig(good, bad)
+		w.callAndHangUp(w.phone(aliceAt))
+	}, "NODE_FALLBACK_PATH="+filepath.Join(t.TempDir(), "fallback.yaml"))
+}
+
 func TestTheCoreKnowsTheReplicasByOneName(t *testing.T) {
 	playReplicas(t, func(w *world, b *host) {
 		c := w.call(w.phone(aliceAt))

@@ -16,7 +16,7 @@ func (n *node) drain(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(ctx, c.DrainTimeout)
 	defer cancel()
 	accepts, acknowledged := n.pool.Load().Accepts, began
-	for ; ctx.Err() == nil; time.Sleep(20 * time.Millisecond) {
+	for wasQuiet := false; ctx.Err() == nil; time.Sleep(20 * time.Millisecond) {
 		load, elapsed := n.pool.Load(), time.Since(began)
 		if load.Accepts != accepts {
 			accepts, acknowledged = load.Accepts, time.Now().Add(ackWait)
@@ -29,9 +29,12 @@ func (n *node) drain(ctx context.Context) {
 		default:
 			n.pool.Gate.Drain()
 		}
-		if load.Unanswered == 0 && !time.Now().Before(acknowledged) {
+		// A shard publishes its load only after it has sent, so one look could miss a call.
+		quiet := load.Unanswered == 0 && !time.Now().Before(acknowledged)
+		if quiet && wasQuiet {
 			return
 		}
+		wasQuiet = quiet
 	}
 	n.pool.Gate.Drain()
 }

@@ -121,20 +121,27 @@ func TestDialogFromTheCoreFollowsItsRouteAtAnyNode(t *testing.T) {
 	}, withRedis)
 }
 
-func TestPSAPHangsUpThroughANameThatWasNeverLookedUp(t *testing.T) {
+func TestPSAPHangsUpThroughAnotherAddressOfAName(t *testing.T) {
 	t.Parallel()
-	playRegion(t, func(r *region) {
-		r.locate()
-		r.caller = r.core("127.0.0.2:5080")
-		c := r.completes(r.airport, sosURN, inTAC7+";network-provided", "Record-Route: <sip:edge.test:5080;lr>")
-		survivor := r.core("127.0.0.3:5080")
-		r.dns.set("edge.test", "127.0.0.3")
-		r.caller.leave()
-		r.airport.send(c.psap.request("BYE"))
-		r.sleep(100 * time.Millisecond)
-		survivor.send(survivor.expect("BYE").reply("200 OK", ""))
-		r.airport.expect("200")
-	}, "CORE_TRUSTED=127.0.0.0/24")
+	for _, records := range [][]string{{"edge.test. A 127.0.0.3"}, {"edge.test. A 127.0.0.2", "edge.test. A 127.0.0.3"}} {
+		for _, icmp := range []bool{true, false} {
+			playRegion(t, func(r *region) {
+				r.locate()
+				r.caller = r.core("127.0.0.2:5080")
+				c := r.completes(r.airport, sosURN, inTAC7+";network-provided", "Record-Route: <sip:edge.test:5080;lr>")
+				survivor := r.core("127.0.0.3:5080")
+				r.dns.Set(records...)
+				r.caller.change(func() { r.icmp = icmp })
+				r.caller.leave()
+				r.airport.send(c.psap.request("BYE"))
+				for survivor.idle() && r.airport.idle() {
+					r.sleep(50 * time.Millisecond)
+				}
+				survivor.send(survivor.expect("BYE").reply("200 OK", ""))
+				r.airport.expect("200")
+			}, "CORE_TRUSTED=127.0.0.0/24")
+		}
+	}
 }
 
 func TestTransferOfACallFromTheCoreIsForThatCallerAlone(t *testing.T) {

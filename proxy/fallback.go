@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"time"
 
 	"github.com/pcscf/pcscf/internal/config"
 )
@@ -46,6 +47,13 @@ func (n *node) avoidDeadEnd(text []byte) {
 	n.apply(next)
 	n.log.Error("the configuration is rejected; the copy in node.fallback_path is in force", "cause", errNoRoute)
 	n.publish(&reading{digest: config.DigestOf(kept), rejected: rejection{config.DigestOf(text), n.source.name + ": " + errNoRoute.Error()}})
+}
+
+// watchDeadEnd tries again while the first file leads nowhere, since DNS may have been away at the start.
+func (n *node) watchDeadEnd(text []byte) {
+	for n.wait(10*time.Second) && n.reading.Load().digest == config.DigestOf(text) && !n.leadSomewhere(n.settings.Load().EmergencyHops()) {
+		n.avoidDeadEnd(text)
+	}
 }
 
 // keepFallback copies a file that is in force, unless it leads nowhere.

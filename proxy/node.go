@@ -137,7 +137,10 @@ func startNode(cfg *Config, world surroundings) (*node, error) {
 	n.initSeries()
 	n.serve()
 	n.serveLocations(world.locationListener)
-	n.avoidDeadEnd(cfg.text)
+	if c.Node.FallbackPath != "" {
+		n.avoidDeadEnd(cfg.text)
+		n.running.Go(func() { n.watchDeadEnd(cfg.text) })
+	}
 	n.running.Go(n.probeNextHops)
 	n.running.Go(n.probePSAPs)
 	n.running.Go(n.trimRecords)

@@ -217,7 +217,7 @@ func (c *caller) play() {
 // triesElsewhere reports whether the P-CSCF is not there, or has said to go elsewhere (TS 24.229 5.1.6.8.1).
 func triesElsewhere(err error) bool {
 	if refusal, ok := errors.AsType[*lab.RefusedError](err); ok {
-		return refusal.Response.StatusCode == 380 || refusal.Response.StatusCode == 503
+		return slices.Contains([]int{380, 503}, refusal.Response.StatusCode)
 	}
 	_, rang := errors.AsType[*lab.AbandonedError](err)
 	return !rang

@@ -64,7 +64,7 @@ secrets:
 drain:
   delaySeconds: 10     # unready but serving, while traffic is moved away
   timeoutSeconds: 40   # the whole drain, the delay included
-  closingSeconds: 30   # with replicas, and not in service mode: for this last part of it, new emergency calls are sent to the phone's other P-CSCF
+  closingSeconds: 30   # for this last part of it, new emergency calls are sent to the phone's other P-CSCF. Only with replicas, and without config.access.advertise
 
 # Before each upgrade, a Job runs pcscf check on the new configuration with the new image.
 check:

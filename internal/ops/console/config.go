@@ -72,6 +72,8 @@ func (c Console) await(ctx context.Context, wanted string) error {
 	for ctx.Err() == nil {
 		switch s, err := ask[admin.Status](ctx, c, http.MethodGet, "/v1/status"); {
 		case ctx.Err() != nil:
+		case errors.Is(err, errNoToken):
+			return err
 		case err != nil: // it may be restarting
 			notYet = err
 		case s.Config == "":

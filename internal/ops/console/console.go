@@ -65,6 +65,8 @@ func (c Console) nodes() (nodes []Console) {
 	return nodes
 }
 
+var errNoToken = errors.New("set PCSCF_ADMIN_TOKEN, or give --config")
+
 func (c Console) open(ctx context.Context, method, path string) (io.ReadCloser, error) {
 	req, err := http.NewRequestWithContext(ctx, method, c.baseURL()+path, nil)
 	if err != nil {
@@ -83,7 +85,7 @@ func (c Console) open(ctx context.Context, method, path string) (io.ReadCloser, 
 		text, _ := io.ReadAll(io.LimitReader(res.Body, 500))
 		cause := ladder.Printable(strings.TrimSpace(string(text)))
 		if res.StatusCode == http.StatusUnauthorized {
-			cause += "; set PCSCF_ADMIN_TOKEN, or give --config"
+			return nil, fmt.Errorf("%s; %w", cause, errNoToken)
 		}
 		return nil, errors.New(cause)
 	}

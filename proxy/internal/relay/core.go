@@ -194,14 +194,14 @@ func (c *Core) hopsByRoute(req *message.Message, began Hop) []Hop {
 	}
 	next, err := nexthop.ParseTarget(text)
 	addr, literal := next.Addr()
-	var hops []Hop
+	var hops, spares []Hop
 	switch {
 	case err != nil:
 	case !literal:
-		// Of several addresses, the dialog's own is the one with its state.
+		// Of several addresses, the dialog's own is the one with its state. The others are for when it has gone (RFC 3263 4.3).
 		hops = c.HopsTo(&Target{Next: next})
-		if slices.ContainsFunc(hops, func(h Hop) bool { return h.Flow.Remote == began.Flow.Listener() }) {
-			hops = nil
+		if own := slices.IndexFunc(hops, func(h Hop) bool { return h.Flow.Remote == began.Flow.Listener() }); own >= 0 {
+			hops, spares = nil, slices.Delete(hops, own, own+1)
 		}
 	case addr != began.Flow.Listener() || next.Protocol != transport.Unpinned && next.Protocol != began.Flow.Protocol:
 		if h, ok := c.HopTo(next.Protocol, addr, began.Flow.Local); ok {
@@ -213,7 +213,7 @@ func (c *Core) hopsByRoute(req *message.Message, began Hop) []Hop {
 	}
 	flow, ok := c.network.Fit(began.Flow)
 	if !ok {
-		return nil
+		return spares
 	}
-	return []Hop{{Flow: flow, Pinned: began.Pinned || next.Protocol == began.Flow.Protocol}}
+	return append([]Hop{{Flow: flow, Pinned: began.Pinned || next.Protocol == began.Flow.Protocol}}, spares...)
 }

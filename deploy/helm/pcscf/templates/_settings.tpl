@@ -124,7 +124,7 @@ pcscf.yaml: |
   value: {{ .Values.drain.delaySeconds }}s
 - name: PCSCF_NODE_DRAIN_TIMEOUT
   value: {{ .Values.drain.timeoutSeconds }}s
-{{- if and (ne .Values.network.mode "service") (gt (int .Values.replicas) 1) }}
+{{- if and (not (get (.Values.config.access | default dict) "advertise")) (gt (int .Values.replicas) 1) }}
 - name: PCSCF_NODE_DRAIN_CLOSING
   value: {{ dig "closingSeconds" 30 .Values.drain }}s
 {{- end }}
