@@ -73,6 +73,29 @@ func TestANameThatLeadsNowhereGivesWayOnceDNSIsBack(t *testing.T) {
 	}, "NODE_FALLBACK_PATH="+filepath.Join(t.TempDir(), "fallback.yaml"))
 }
 
+func TestASlowServerKeepsItsDialogThoughItsNameHasAnotherAddress(t *testing.T) {
+	play(t, func(w *world) {
+		w.dns.Set("ecscf.test. A 127.0.0.2", "ecscf.test. A 127.0.0.3")
+		phone, spare := w.phone(aliceAt), w.core("127.0.0.3:5070")
+		invite := w.dial(phone)
+		c := w.answer(phone, invite, "Record-Route: <sip:ecscf.test:5070;lr>, "+invite.all(message.RecordRoute))
+		for _, method := range []string{"UPDATE", "BYE"} {
+			w.sleep(time.Second)
+			phone.send(c.phone.request(method))
+			request := w.ecscf.expect(method)
+			w.sleep(2200 * time.Millisecond)
+			if method == "BYE" {
+				spare.send(spare.expect(method).reply("481 No Such Call", ""))
+			}
+			w.sleep(time.Second)
+			spare.expectNothing()
+			w.ecscf.drain()
+			w.ecscf.send(request.reply("200 OK", ""))
+			phone.expect("200")
+		}
+	})
+}
+
 func TestTheCoreKnowsTheReplicasByOneName(t *testing.T) {
 	playReplicas(t, func(w *world, b *host) {
 		c := w.call(w.phone(aliceAt))

@@ -36,13 +36,12 @@ func (n *node) avoidDeadEnd(text []byte) {
 	defer n.reloading.Unlock()
 	current := n.settings.Load()
 	kept, err := os.ReadFile(current.Config.Node.FallbackPath)
-	if err != nil || bytes.Equal(kept, text) || n.leadSomewhere(current.EmergencyHops()) {
+	if err != nil || bytes.Equal(kept, text) || n.reading.Load().digest != config.DigestOf(text) || n.leadSomewhere(current.EmergencyHops()) {
 		return
 	}
 	next, _, err := n.settingsFrom(kept)
 	if err != nil || !n.leadSomewhere(next.EmergencyHops()) || n.leadSomewhere(current.EmergencyHops()) { // DNS may only have been slow
-		n.resolver.Keep(current.NextHops())
-		return
+		return // the copy's names stay fresh, for the next try
 	}
 	n.apply(next)
 	n.log.Error("the configuration is rejected; the copy in node.fallback_path is in force", "cause", errNoRoute)
@@ -51,8 +50,17 @@ func (n *node) avoidDeadEnd(text []byte) {
 
 // watchDeadEnd tries again while the first file leads nowhere, since DNS may have been away at the start.
 func (n *node) watchDeadEnd(text []byte) {
-	for n.wait(10*time.Second) && n.reading.Load().digest == config.DigestOf(text) && !n.leadSomewhere(n.settings.Load().EmergencyHops()) {
+	inForce := func() bool { return n.reading.Load().digest == config.DigestOf(text) }
+	for inForce() && !n.leadSomewhere(n.settings.Load().EmergencyHops()) {
+		if running := n.wait(10 * time.Second); !running {
+			return
+		}
 		n.avoidDeadEnd(text)
+	}
+	n.reloading.Lock()
+	defer n.reloading.Unlock()
+	if inForce() {
+		n.keepFallback(text)
 	}
 }
 

@@ -211,9 +211,16 @@ func (c *Core) hopsByRoute(req *message.Message, began Hop) []Hop {
 	if len(hops) > 0 {
 		return hops
 	}
+	for i := range spares {
+		spares[i].Guess = true
+	}
 	flow, ok := c.network.Fit(began.Flow)
 	if !ok {
 		return spares
 	}
-	return append([]Hop{{Flow: flow, Pinned: began.Pinned || next.Protocol == began.Flow.Protocol}}, spares...)
+	own := Hop{Flow: flow, Pinned: began.Pinned || next.Protocol == began.Flow.Protocol}
+	if len(spares) > 0 && req.Method != message.BYE { // it may only be slow, and a spare's 481 would end the call
+		own.Patience = UntilFailure
+	}
+	return append([]Hop{own}, spares...)
 }

@@ -83,7 +83,7 @@ func (p *Procedures) transitHops(req *message.Message, from transport.Flow, toke
 	began, settings := relay.Hop{Flow: token.Flow, Pinned: token.Pinned}, p.Settings.Load()
 	hops := p.Forwarder.HopsByRoute(req, began)
 	if !settings.Trusts(from) {
-		hops = slices.DeleteFunc(hops, func(h relay.Hop) bool { return !settings.Trusts(h.Flow) })
+		hops = slices.DeleteFunc(hops, func(h relay.Hop) bool { return !settings.Trusts(h.Flow) && h.Flow.Remote != began.Flow.Remote })
 	}
 	if flow, ok := p.Network.Fit(began.Flow); ok && len(hops) == 0 {
 		return []relay.Hop{{Flow: flow, Pinned: began.Pinned}}
