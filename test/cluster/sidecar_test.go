@@ -39,12 +39,16 @@ func TestSidecar(t *testing.T) {
 	s.balance("ecscf-core", coreAddress)
 	s.settle()
 
+	between := edited(today, append(outside, "    node:\n", "    node:\n      drain_timeout: 40s\n")...)
+	reconfigure := func(manifests string) {
+		s.apply(manifests)
+		s.awaitConfig(string(config.DigestOf([]byte(s.sidecarConfig()))))
+	}
 	s.through("upgrade", func(*traffic) {
-		s.apply(edited(today, append(outside, "    node:\n", "    node:\n      drain_timeout: 40s\n")...))
+		s.apply(between)
 		s.settle()
 		s.wantImage("v1.0.0")
-		s.apply(today)
-		s.awaitConfig(string(config.DigestOf([]byte(s.sidecarConfig()))))
+		reconfigure(today)
 	})
 	s.spread.Store(true)
 	s.through("node drain", s.drainNode)
@@ -56,12 +60,12 @@ func TestSidecar(t *testing.T) {
 		s.apply(edited(today, "plmns", "plnms")) // all the same
 		s.restartPod(0)
 		wantIn(s.t, s.inPod(0, "status"), "REJECTED", "home.plnms")
-		s.apply(today)
-		s.awaitConfig(string(config.DigestOf([]byte(s.sidecarConfig()))))
+		reconfigure(today)
 	})
 	s.wantRecords()
 	wantIn(t, s.inGuestOf(0, `pid=$(pidof pcscf); grep ^Gid: /proc/$pid/status; grep -q serviceaccount /proc/$pid/mounts || echo no token`), "Gid:\t65532", "no token")
 	s.spread.Store(false)
+	reconfigure(between)
 	s.through("rollback", func(*traffic) {
 		s.apply(first)
 		s.settle()
