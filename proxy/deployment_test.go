@@ -96,6 +96,27 @@ func TestASlowServerKeepsItsDialogThoughItsNameHasAnotherAddress(t *testing.T) {
 	})
 }
 
+func TestAServerThatLacksTheDialogCannotEndIt(t *testing.T) {
+	for _, refusal := range []string{"481 No Such Call", "404 Not Found"} {
+		play(t, func(w *world) {
+			w.dns.Set("ecscf.test. A 127.0.0.2", "ecscf.test. A 127.0.0.3")
+			phone, spare := w.phone(aliceAt), w.core("127.0.0.3:5070")
+			invite := w.dial(phone)
+			c := w.answer(phone, invite, "Record-Route: <sip:ecscf.test:5070;lr>, "+invite.all(message.RecordRoute))
+			w.sleep(time.Second)
+			spare.change(func() { w.icmp = true })
+			w.ecscf.leave()
+			phone.send(c.phone.request("UPDATE"))
+			spare.send(spare.expect("UPDATE").reply(refusal, ""))
+			phone.expect("500")
+
+			phone.send(c.phone.request("BYE"))
+			spare.send(spare.expect("BYE").reply("200 OK", ""))
+			phone.expect("200")
+		})
+	}
+}
+
 func TestTheCoreKnowsTheReplicasByOneName(t *testing.T) {
 	playReplicas(t, func(w *world, b *host) {
 		c := w.call(w.phone(aliceAt))

@@ -64,7 +64,9 @@ func (n *node) reload() error {
 		n.log.Warn(warning)
 	}
 	n.apply(next)
-	n.keepFallback(text)
+	if len(unapplied) == 0 { // only a start shows whether those work
+		n.keepFallback(text)
+	}
 	n.metrics.Reloads.WithLabelValues("applied").Inc()
 	n.log.Info("the configuration is reloaded", "digest", config.DigestOf(text))
 	n.publish(&reading{at: time.Now(), digest: config.DigestOf(text), unapplied: unapplied})

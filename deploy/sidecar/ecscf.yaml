@@ -100,7 +100,7 @@ spec:
             - {name: PCSCF_NODE_DRAIN_DELAY, value: 10s}
             - {name: PCSCF_NODE_DRAIN_TIMEOUT, value: 40s}
             - {name: PCSCF_NODE_DRAIN_CLOSING, value: 30s}
-            # With this, a mistake in the ConfigMap cannot keep a pod from starting again.
+            # With this, a pod can start again though its ConfigMap fails pcscf check.
             - {name: PCSCF_NODE_FALLBACK_PATH, value: /var/lib/pcscf/fallback.yaml}
             - name: PCSCF_REDIS_URL
               valueFrom: {secretKeyRef: {name: pcscf-secrets, key: redis-url}}

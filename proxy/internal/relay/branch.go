@@ -170,6 +170,10 @@ func (b *branch) proceed(res *message.Message) {
 // refused takes a final response other than 2xx.
 func (b *branch) refused(res *message.Message) {
 	r := b.relay
+	if hop := b.runner.hop; hop.Guess && hop.Flow.Side == transport.Core && disownsDialog(res.Status) {
+		r.race.failed(&b.runner, ErrUnreachable) // passed on, its word would end a call that the dialog's own server still has
+		return
+	}
 	f, _ := r.Procedure.(Failover)
 	b.refusal = res
 	if f != nil && f.FailsOver(res.Status, b.runner.hop) {
@@ -180,6 +184,11 @@ func (b *branch) refused(res *message.Message) {
 	if final {
 		r.Answer(b.passUp(res))
 	}
+}
+
+// disownsDialog reports whether a server that lacks a dialog might answer so. Most of these end it (RFC 5057 5.1).
+func disownsDialog(status message.Status) bool {
+	return slices.Contains([]message.Status{403, 404, 408, 410, 416, 480, 481, 482, 483, 484, 485, 502, 604}, status)
 }
 
 func (b *branch) Failure(cause error) {
