@@ -117,6 +117,22 @@ func TestAServerThatLacksTheDialogCannotEndIt(t *testing.T) {
 	}
 }
 
+func TestAServerThatHasLeftDNSKeepsItsDialog(t *testing.T) {
+	play(t, func(w *world) {
+		w.dns.Set("ecscf.test. A 127.0.0.3")
+		phone, other := w.phone(aliceAt), w.core("127.0.0.3:5070")
+		invite := w.dial(phone)
+		c := w.answer(phone, invite, "Record-Route: <sip:ecscf.test:5070;lr>, "+invite.all(message.RecordRoute))
+		for _, method := range []string{"UPDATE", "BYE"} {
+			w.sleep(time.Second)
+			phone.send(c.phone.request(method))
+			other.send(other.expect(method).reply("481 No Such Call", ""))
+			w.ecscf.send(w.ecscf.expect(method).reply("200 OK", ""))
+			phone.expect("200")
+		}
+	})
+}
+
 func TestTheCoreKnowsTheReplicasByOneName(t *testing.T) {
 	playReplicas(t, func(w *world, b *host) {
 		c := w.call(w.phone(aliceAt))

@@ -194,33 +194,38 @@ func (c *Core) hopsByRoute(req *message.Message, began Hop) []Hop {
 	}
 	next, err := nexthop.ParseTarget(text)
 	addr, literal := next.Addr()
-	var hops, spares []Hop
+	flow, hasOwn := c.network.Fit(began.Flow)
+	own := Hop{Flow: flow, Pinned: began.Pinned || next.Protocol == began.Flow.Protocol}
+	var named []Hop
 	switch {
 	case err != nil:
 	case !literal:
-		// Of several addresses, the dialog's own is the one with its state. The others are for when it has gone (RFC 3263 4.3).
-		hops = c.HopsTo(&Target{Next: next})
-		if own := slices.IndexFunc(hops, func(h Hop) bool { return h.Flow.Remote == began.Flow.Listener() }); own >= 0 {
-			hops, spares = nil, slices.Delete(hops, own, own+1)
-		}
+		named = c.HopsTo(&Target{Next: next})
 	case addr != began.Flow.Listener() || next.Protocol != transport.Unpinned && next.Protocol != began.Flow.Protocol:
 		if h, ok := c.HopTo(next.Protocol, addr, began.Flow.Local); ok {
-			hops = []Hop{h}
+			return []Hop{h}
 		}
 	}
-	if len(hops) > 0 {
-		return hops
+	if !hasOwn {
+		return named
 	}
-	for i := range spares {
-		spares[i].Guess = true
+	return withOwn(own, named, req.Method)
+}
+
+// withOwn orders a name's addresses and the hop that a dialog began with, which has its state unless it has gone (RFC 3263 4.3).
+func withOwn(own Hop, named []Hop, method message.Method) []Hop {
+	for i := range named {
+		named[i].Guess = true
 	}
-	flow, ok := c.network.Fit(began.Flow)
-	if !ok {
-		return spares
-	}
-	own := Hop{Flow: flow, Pinned: began.Pinned || next.Protocol == began.Flow.Protocol}
-	if len(spares) > 0 && req.Method != message.BYE { // it may only be slow, and a spare's 481 would end the call
+	at := slices.IndexFunc(named, func(h Hop) bool { return h.Flow.Remote == own.Flow.Listener() })
+	switch {
+	case len(named) == 0:
+		return []Hop{own}
+	case at < 0: // it may have left DNS to be drained, and still serve its calls
+		named[len(named)-1].Patience = UntilFailure
+		return append(named, own)
+	case len(named) > 1 && method != message.BYE: // it may only be slow
 		own.Patience = UntilFailure
 	}
-	return append([]Hop{own}, spares...)
+	return append([]Hop{own}, slices.Delete(named, at, at+1)...)
 }
