@@ -42,11 +42,13 @@ func TestEachKindOfRxMessage(t *testing.T) {
 		pcrf+"|1|736f73|9|1|0|2|41000|41000|1,2|1|"+
 			"permit out 17 from 127.0.0.1 to 127.0.0.11 40000,permit in 17 from 127.0.0.11 to 127.0.0.1 42000,"+
 			"permit out 17 from 127.0.0.1 to 127.0.0.11 40001,permit in 17 from 127.0.0.11 to 127.0.0.1 42001")
-	s.wantDecoded(request(258), "diameter.Specific-Action gtpv2.5gs_tai_tac gtpv2.ncgi_nrci", "12|0x000007|0x0000000123456789", "2||")
+	// An answer that shares its segment with some other request would pass for a request too.
+	fromPCRF, toPCRF := fmt.Sprint(" and tcp.srcport == ", s.rx), fmt.Sprint(" and tcp.dstport == ", s.rx)
+	s.wantDecoded(request(258)+fromPCRF, "diameter.Specific-Action gtpv2.5gs_tai_tac gtpv2.ncgi_nrci", "12|0x000007|0x0000000123456789", "2||")
 	s.wantDecoded(fmt.Sprint(`sip.Method == "INVITE" and udp.dstport == `, s.ecscf), "sip.P-Access-Network-Info",
 		"3GPP-E-UTRAN-FDD;utran-cell-id-3gpp=0010100010019B01,3GPP-NR;utran-cell-id-3gpp=00101000007123456789;network-provided")
-	s.wantDecoded(request(274), "diameter.Abort-Cause", "0")
-	s.wantDecoded(request(280), "diameter.Origin-Host diameter.applicationId", "pcscf.lab.test|0")
+	s.wantDecoded(request(274)+fromPCRF, "diameter.Abort-Cause", "0")
+	s.wantDecoded(request(280)+toPCRF, "diameter.Origin-Host diameter.applicationId", "pcscf.lab.test|0")
 	s.wantDecoded(request(257)+" and diameter.Origin-State-Id == 0", "diameter.Product-Name", "pcscf")
 	// Messages can share a segment, so these are judged field by field.
 	s.wantDecoded("diameter.Result-Code ~= 2001 or diameter.Experimental-Result or diameter.flags.error == 1", "frame.number")
